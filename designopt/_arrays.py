@@ -1,0 +1,99 @@
+"""Turn what users write into float arrays, or say what is wrong with it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Rows: TypeAlias = NDArray[np.intp]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+
+MAX_VARIABLES = 10_000
+MAX_DENSE_ENTRIES = 1_000_000_000
+
+
+def real_array(value: Any, what: str, *, copy: bool = True) -> Array:
+    """Return `value` as a float array of any shape; `what` names it in errors."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy() if copy else value
+    if value is None:
+        raise TypeError(f"{what} must be real numbers, got None")
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{what} must be a rectangular array of numbers, got items of different lengths"
+        ) from error
+    if array.dtype.kind == "c":
+        raise TypeError(f"{what} must be real, got complex numbers; take abs() or .real")
+    if array.dtype.kind in "biufO":
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{what} must be real numbers, got {value!r:.60}")
+
+
+def real_vector(value: Any, what: str) -> Array:
+    """Return a copy of `value` as a non-empty vector. Scalars, rows and columns are accepted."""
+    array = real_array(value, what)
+    if array.ndim != 1:
+        if array.size and array.size != max(array.shape, default=1):
+            raise ValueError(f"{what} must be a number or a vector, got shape {array.shape}")
+        array = array.reshape(-1)
+    if not array.size:
+        raise ValueError(f"{what} must hold at least one number, got none")
+    return array
+
+
+def finite_vector(value: Any, what: str) -> Array:
+    """As `real_vector`, and refuse NaN and infinities."""
+    vector = real_vector(value, what)
+    if not np.isfinite(vector).all():
+        index = int(np.argmin(np.isfinite(vector)))
+        raise ValueError(f"{what} must be finite, got {vector[index]} at index {index}")
+    return vector
+
+
+def jacobian_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
+    """Return a dense or CSR matrix of the given shape, without copying a float array."""
+    if type(value) is not np.ndarray and scipy.sparse.issparse(value):
+        if value.dtype.kind == "c":
+            raise TypeError(f"{what} must be real, got complex numbers; take .real")
+        matrix = scipy.sparse.csr_array(value, dtype=float)
+    else:
+        matrix = real_array(value, what, copy=False)
+    if matrix.shape == shape:
+        return matrix
+    size = shape[0] * shape[1]
+    if 1 in shape and matrix.shape in ((size,), (size, 1), (1, size), () if size == 1 else None):
+        return matrix.reshape(shape)
+    hint = "; transpose it" if matrix.shape == shape[::-1] else ""
+    raise ValueError(
+        f"{what} must have shape {shape}, one row per value and one column per variable, "
+        f"got shape {matrix.shape}{hint}"
+    )
+
+
+def require_dense_size(rows: int, columns: int, what: str) -> None:
+    """Refuse a dense matrix beyond the stated limit, before it is allocated."""
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{what} would be a dense {rows:,} x {columns:,} matrix, "
+            f"and the limit is {MAX_DENSE_ENTRIES:,} entries"
+        )
+
+
+def require_callable(value: Any, what: str, *, optional: bool = False) -> None:
+    """Refuse an argument that cannot be called."""
+    if not (callable(value) or (optional and value is None)):
+        expected = "a callable or None" if optional else "a callable"
+        raise TypeError(f"{what} must be {expected}, got {value!r:.60}")

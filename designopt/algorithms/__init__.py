@@ -1,0 +1,1 @@
+"""How it is minimised: algorithms, direction solvers, step rules and metrics."""

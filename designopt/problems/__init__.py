@@ -1,0 +1,1 @@
+"""What is minimised: the kinds of MaxFunction, index sets, constraints and derivatives."""

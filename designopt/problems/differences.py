@@ -1,0 +1,206 @@
+"""Derivatives by differences that stay inside the bounds and choose their own steps.
+
+A fixed step would tie the answer to the user's units. Each variable's step is instead steered so
+that the second difference it produces is a set multiple of the round-off, or of the noise when the
+function turns out to have some.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from designopt._arrays import EPS, TINY, Array, require_dense_size
+from designopt.problems.context import Context
+
+Function: TypeAlias = Callable[[Array], Any]
+
+_BEND = 1e4  # wanted second difference, in units of the noise
+_RECALIBRATE = 5  # forward differences cannot see curvature, so every so often take central ones
+_ATTEMPTS = 8
+
+
+@attrs.define(eq=False)
+class _Steps:
+    """The steps that suited the last point."""
+
+    central: Array
+    forward: Array
+    typical: Array
+    noise: float = 0.0
+    noise_level: float = 1.0  # size of the values when the noise was measured
+    age: int = _RECALIBRATE
+
+
+def differences(function: Function, x: Array, values: Array, context: Context) -> Array:
+    """Return the Jacobian of `function`, whose `values` at `x` are known.
+
+    `function` may run on a worker, so it must not count its own calls: they are counted here.
+    """
+    require_dense_size(values.size, x.size, "the Jacobian")
+    steps = context.memory.get("differences")
+    if steps is None:
+        typical = np.where(x != 0, np.abs(x), np.minimum(1.0, context.upper - context.lower))
+        steps = context.memory["differences"] = _Steps(1e-5 * typical, 1e-8 * typical, typical)
+    with np.errstate(all="ignore"):
+        if not context.accurate and steps.age < _RECALIBRATE and not steps.noise:
+            steps.age += 1
+            jacobian = _forward(function, x, values, steps.forward, context)
+            if np.isfinite(jacobian).all():
+                return jacobian
+        steps.age = 0
+        return _central(function, x, values, steps, context)
+
+
+def complex_step(function: Function, x: Array, count: int, context: Context) -> Array:
+    """Return the Jacobian of an analytic `function` of `count` values, exact to round-off."""
+    require_dense_size(count, x.size, "the Jacobian")
+    step = 1e-100
+    jacobian = np.empty((count, x.size))
+    points = (x + 1j * step * (np.arange(x.size) == i) for i in range(x.size))
+    context.nfev += x.size
+    for i, values in enumerate(context.map(function, points)):
+        if not np.iscomplexobj(values):
+            raise TypeError(
+                "complex_step=True needs a function that returns complex values for complex x, "
+                "got real ones; abs, .real and float() drop the imaginary part"
+            )
+        jacobian[:, i] = np.imag(values).reshape(count) / step
+    return jacobian
+
+
+def _moved(x: Array, index: int, coordinate: float) -> Array:
+    point = x.copy()
+    point[index] = coordinate
+    return point
+
+
+def _forward(function: Function, x: Array, values: Array, steps: Array, context: Context) -> Array:
+    steps = np.maximum(steps, 1e-9 * np.abs(x))
+    above, below = context.upper - x, x - context.lower
+    signed = np.where((above >= steps) | (above >= below), steps, -steps)
+    target = np.clip(x + signed, context.lower, context.upper)
+    free = np.flatnonzero(target != x)
+    columns = np.zeros((x.size, values.size))
+    context.nfev += free.size
+    moved = context.map(function, (_moved(x, i, target[i]) for i in free))
+    for i, shifted in zip(free, moved, strict=True):
+        columns[i] = shifted
+    columns[free] -= values
+    columns[free] /= (target - x)[free, None]
+    return columns.T
+
+
+def _central(function: Function, x: Array, values: Array, steps: _Steps, context: Context) -> Array:
+    size = np.abs(x)
+    floor = 1e-7 * np.maximum(size, 1e-8 * steps.typical)
+    step = np.maximum(steps.central, floor)
+    lower, upper = context.lower.copy(), context.upper.copy()
+    columns = np.zeros((x.size, values.size))
+    pending = np.flatnonzero(lower < upper)
+    defined = np.isfinite(values)
+    last_step, last_bend = np.zeros((2, x.size))
+    for attempt in range(_ATTEMPTS):
+        if not pending.size:
+            break
+        used, bends, failed = _parabolas(function, x, values, step, pending, lower, upper,
+                                         columns, context)  # fmt: skip
+        slopes = np.abs(columns)
+        magnitude = np.where(defined, np.abs(values), 0.0) + size @ slopes
+        rise, bend = slopes[pending].max(axis=1) * used, bends.max(axis=1)
+        level = magnitude.max() + TINY
+
+        # A second difference that does not shrink with the step is noise.
+        shrunk = used < last_step[pending] / 20
+        stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | (rise == 0)
+        if (noisy := shrunk & stuck & ~failed).any():
+            steps.noise = float(np.maximum(bend, last_bend[pending])[noisy].max() / 2)
+            steps.noise_level = level
+        noise = steps.noise * min(1.0, level / steps.noise_level)
+        if noise < 100 * EPS * level:
+            steps.noise = 0.0
+        last_step[pending], last_bend[pending] = used, bend
+
+        error = np.maximum(EPS * (magnitude + slopes[pending] * used[:, None] + bends), noise)
+        worst = error.max(axis=1) + TINY
+        wanted = min(_BEND, (level / max(noise, TINY)) ** (1 / 3))
+        curved = (bends / (error + TINY)).max(axis=1)
+        straight = curved < 10
+        growth = np.where(straight, 1e3 if not noise else 10.0, np.sqrt(wanted / curved))
+        # However curved a small piece is, the large ones must stay clear of their round-off.
+        audible = np.minimum(1e8 * worst / rise, np.sqrt(wanted / 100 * worst / bend))
+        growth = np.clip(np.maximum(growth, audible), 1e-4, 1e4)
+        reach = np.maximum(size, steps.typical)[pending]
+        reach = np.where(rise > 10 * worst, np.maximum(reach, level * used / rise), reach)
+        reach = np.where((rise > 0) & (rise <= 10 * worst), 1e4 * reach, reach)
+        best = np.maximum(np.minimum(used * growth, 0.02 * reach), floor[pending])
+        best[failed] = used[failed] / 100
+
+        step[pending] = best
+        steps.forward[pending] = np.where(straight, np.minimum(best, used), best / 50)
+        has_room = 4 * used < (upper - lower)[pending]
+        too_short = (best > 30 * used) & has_room | (best > 3 * used) & has_room & (noise > 0)
+        too_long = best < used / (30 if not noise else 3)
+        if attempt == _ATTEMPTS - 1:
+            columns[pending[failed]] = np.nan
+        pending = pending[failed | too_short | too_long]
+    steps.central = step
+    return columns.T
+
+
+def _parabolas(
+    function: Function,
+    x: Array,
+    values: Array,
+    step: Array,
+    pending: Array,
+    lower: Array,
+    upper: Array,
+    columns: Array,
+    context: Context,
+) -> tuple[Array, Array, Array]:
+    """Fit a parabola along each pending variable, and write its slope at x into `columns`.
+
+    Returns the steps used, the second differences, and which variables met an undefined value.
+    A side that is undefined is closed off in `lower` or `upper` for the next attempt.
+    """
+    centre, low, high = x[pending], lower[pending], upper[pending]
+    above, below = high - centre, centre - low
+    two_sided = np.minimum(above, below) >= step[pending]
+    room = np.maximum(above, below)
+    used = np.where(two_sided, step[pending], np.minimum(step[pending], room / 2))
+    signed = np.where(two_sided | (above >= below), used, -used)
+    first = np.clip(centre + signed, low, high)
+    second = np.clip(centre + np.where(two_sided, -signed, 2 * signed), low, high)
+
+    points = (_moved(x, i, ends[k]) for k, i in enumerate(pending) for ends in (first, second))
+    context.nfev += 2 * pending.size
+    bends = np.empty((pending.size, values.size))
+    slopes = np.empty_like(bends)
+    for k, shifted in enumerate(context.map(function, points)):
+        (bends if k % 2 else slopes)[k // 2] = shifted
+    a, b = (first - centre)[:, None], (second - centre)[:, None]
+    slopes -= values
+    slopes /= a
+    bends -= values
+    bends /= b
+    if not (defined := np.isfinite(values)).all():
+        slopes[:, ~defined] = bends[:, ~defined] = 0.0
+    first_failed, second_failed = ~np.isfinite(slopes).all(axis=1), ~np.isfinite(bends).all(axis=1)
+    bends -= slopes
+    bends *= a / (b - a)
+    slopes -= bends
+    bends *= 2 * a
+    np.abs(bends, out=bends)
+
+    failed = ~np.isfinite(slopes).all(axis=1)
+    if failed.any():
+        slopes[failed] = bends[failed] = 0.0
+        closed_above = pending[two_sided & first_failed & ~second_failed]
+        closed_below = pending[two_sided & second_failed & ~first_failed]
+        upper[closed_above], lower[closed_below] = x[closed_above], x[closed_below]
+        # Bounds a few units in the last place apart leave no room for a difference.
+        failed &= (first != centre) & (second != first) | (high - low > 8 * EPS * np.abs(centre))
+    columns[pending] = slopes
+    return used, bends, failed

@@ -1,0 +1,139 @@
+"""The largest of several functions of any kind."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt._arrays import Array, Rows
+from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.context import Context
+from designopt.problems.finite import finite_max
+
+
+class Stacked(Pieces):
+    """The pieces of several functions, one after the other."""
+
+    def __init__(self, parts: Sequence[Pieces], context: Context, name: str | None = None) -> None:
+        values = np.concatenate([part.values for part in parts])
+        super().__init__(parts[0].x, values, context, name)
+        self.parts = parts
+        self.starts = np.cumsum([0] + [part.values.size for part in parts])
+        self.fixed = all(part.fixed for part in parts)
+
+    def split(self, rows: Rows) -> Iterator[tuple[int, Array, Rows]]:
+        """Yield each part that `rows` touch: its number, where in `rows`, and its own rows."""
+        owners = self.starts.searchsorted(rows, side="right") - 1
+        for index in sorted(set(owners.tolist())):
+            where = owners == index
+            yield index, where, rows[where] - self.starts[index]
+
+    def locate(self, row: int) -> tuple[int, int]:
+        """Return the number of the part that owns `row`, and the row within it."""
+        index = int(self.starts.searchsorted(row, side="right")) - 1
+        return index, int(row - self.starts[index])
+
+    def values_at(self, x: Array) -> Array:
+        return np.concatenate([part.values_at(x) for part in self.parts])
+
+    def differentiate(self) -> Array:
+        return self.gradients(np.arange(self.values.size))
+
+    def gradients(self, rows: Rows) -> Array:
+        gradients = np.empty((len(rows), self.x.size))
+        for index, where, own in self.split(rows):
+            gradients[where] = self.parts[index].gradients(own)
+        return gradients
+
+    def slopes(self, step: Array) -> Array:
+        return np.concatenate([part.slopes(step) for part in self.parts])
+
+    def follow(self, earlier: Pieces, rows: Rows) -> Rows:
+        if self.fixed:
+            return rows
+        assert isinstance(earlier, Stacked)
+        followed = np.empty_like(rows)
+        for index, where, own in earlier.split(rows):
+            part = self.parts[index]
+            followed[where] = part.follow(earlier.parts[index], own) + self.starts[index]
+        return followed
+
+    def accept(self, rows: Rows) -> None:
+        owned = {index: own for index, _, own in self.split(rows)}
+        for index, part in enumerate(self.parts):
+            part.accept(owned.get(index, rows[:0]))
+
+    def extended(self, trial: Pieces) -> Pieces:
+        assert isinstance(trial, Stacked)
+        return self._with([a.extended(b) for a, b in zip(self.parts, trial.parts, strict=True)])
+
+    def refined(self) -> Pieces:
+        return self._with([part.refined() for part in self.parts])
+
+    def _with(self, parts: Sequence[Pieces]) -> "Stacked":
+        if all(new is old for new, old in zip(parts, self.parts, strict=True)):
+            return self
+        return type(self)(parts, self.context, self.name)
+
+    def matrix(self, row: int) -> Array | None:
+        index, own = self.locate(row)
+        return self.parts[index].matrix(own)
+
+    def label(self, row: int) -> tuple[str | None, Any]:
+        index, own = self.locate(row)
+        name, point = self.parts[index].label(own)
+        return name or f"{self.name or 'member'} {index}", point
+
+    def coverage(self) -> str:
+        return "; ".join(dict.fromkeys(filter(None, (part.coverage() for part in self.parts))))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Maximum(MaxFunction):
+    """The function that `maximum` returns."""
+
+    members: tuple[MaxFunction, ...]
+    name: str | None
+
+    def pieces(self, x: Array, context: Context) -> Pieces:
+        parts = [member.pieces(x, context.child(i)) for i, member in enumerate(self.members)]
+        return Stacked(parts, context, self.name)
+
+
+def as_max_function(function: Any, what: str) -> MaxFunction:
+    """Return a `MaxFunction` as it is, and read any other callable as `finite_max`."""
+    if isinstance(function, MaxFunction):
+        return function
+    if isinstance(function, type) and issubclass(function, MaxFunction):
+        raise TypeError(f"{what} must be an instance, got the class {function.__name__}; add ()")
+    if not callable(function):
+        raise TypeError(f"{what} must be a MaxFunction or a callable, got {function!r:.60}")
+    return finite_max(function)
+
+
+def maximum(*functions: MaxFunction | Callable[[Array], Any], name: str | None = None) -> MaxFunction:
+    """Make the largest of several functions, of any kinds.
+
+    Parameters
+    ----------
+    *functions : MaxFunction or callable
+        The members. A plain callable is read as `finite_max`.
+    name : str, optional
+        What reports call the whole. Members keep their own names.
+
+    Returns
+    -------
+    MaxFunction
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> worst = do.maximum(lambda x: (x[0] - 1) ** 2, lambda x: (x[0] + 3) ** 2)
+    >>> do.minimize(worst, [5]).x.round(6)
+    array([-1.])
+    """
+    if not functions:
+        raise ValueError("functions must hold at least one function, got none")
+    members = [as_max_function(each, f"functions[{i}]") for i, each in enumerate(functions)]
+    return Maximum(tuple(members), name)
