@@ -1,8 +1,64 @@
 """Worst-case engineering design: minimise the largest of many smooth functions."""
 
+from designopt.algorithms.active_set import ActiveSet
+from designopt.algorithms.base import Algorithm
+from designopt.algorithms.metrics import BFGS, Metric, Secant
+from designopt.algorithms.model import Direction, Model
+from designopt.algorithms.pshenichnyi import Pshenichnyi
+from designopt.algorithms.simplex_dual import SimplexDual
+from designopt.algorithms.step_rules import Armijo, ExactLineSearch, Interpolation, Line, StepRule
+from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
+from designopt.algorithms.variable_metric import VariableMetric
 from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.composite import CompositeMax, composite_max
 from designopt.problems.context import Context
 from designopt.problems.finite import FiniteMax, finite_max
+from designopt.problems.index_sets import Box, IndexSet, Interval, Points
+from designopt.problems.jacobian_check import WrongEntry, check_jacobian
 from designopt.problems.maximum import maximum
+from designopt.problems.semi_infinite import SemiInfiniteMax, semi_infinite_max
+from designopt.result import ActivePiece, Iterate, Result, Specification, Status
+from designopt.solving.minimize import minimize
 
-__all__ = ["Context", "FiniteMax", "MaxFunction", "Pieces", "finite_max", "maximum"]
+__all__ = [
+    "BFGS",
+    "ActivePiece",
+    "ActiveSet",
+    "Algorithm",
+    "Armijo",
+    "Box",
+    "CompositeMax",
+    "Context",
+    "Direction",
+    "DirectionSolver",
+    "ExactLineSearch",
+    "FiniteMax",
+    "IndexSet",
+    "Interpolation",
+    "Interval",
+    "Iterate",
+    "Line",
+    "MaxFunction",
+    "Metric",
+    "Model",
+    "Pieces",
+    "Points",
+    "Pshenichnyi",
+    "Result",
+    "Secant",
+    "SemiInfiniteMax",
+    "SimplexDual",
+    "Solution",
+    "Specification",
+    "Status",
+    "StepRule",
+    "Subproblem",
+    "VariableMetric",
+    "WrongEntry",
+    "check_jacobian",
+    "composite_max",
+    "finite_max",
+    "maximum",
+    "minimize",
+    "semi_infinite_max",
+]

@@ -97,3 +97,47 @@ def require_callable(value: Any, what: str, *, optional: bool = False) -> None:
     if not (callable(value) or (optional and value is None)):
         expected = "a callable or None" if optional else "a callable"
         raise TypeError(f"{what} must be {expected}, got {value!r:.60}")
+
+
+def given_derivative(derivative: Any, what: str, *arguments: Any) -> Any:
+    """Call a derivative that was passed to a factory; None, for differences, only if none was."""
+    if derivative is None:
+        return None
+    if (value := derivative(*arguments)) is None:
+        raise TypeError(f"{what} must return an array, got None")
+    return value
+
+
+def number_array(value: Any, what: str) -> Array:
+    """As `real_array`, but complex numbers are kept."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if np.iscomplexobj(value) if hasattr(value, "dtype") else _holds_complex(value):
+        return np.array(value, complex)
+    return real_array(value, what)
+
+
+def _holds_complex(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_complex, value))
+    return bool(np.iscomplexobj(value))
+
+
+def constant_matrix(value: Any, what: str) -> Any:
+    """Return a finite, dense or CSR copy of a matrix. A vector is read as one row."""
+    if scipy.sparse.issparse(value):
+        matrix = scipy.sparse.csr_array(value, dtype=np.result_type(value.dtype, float), copy=True)
+        entries = matrix.data
+    else:
+        matrix = entries = np.atleast_2d(number_array(value, what))
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{what} must be a matrix of shape (l, n), got shape {matrix.shape}")
+    if not np.isfinite(entries).all():
+        raise ValueError(f"{what} must be finite, got NaN or inf")
+    return matrix
+
+
+def real_matrix(matrix: Any) -> Array:
+    """Return a dense real matrix; a complex one becomes its real part above its imaginary part."""
+    dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    return np.concatenate((dense.real, dense.imag)) if dense.dtype.kind == "c" else dense

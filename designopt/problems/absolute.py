@@ -15,7 +15,6 @@ class Mirrored(Pieces):
         values = np.concatenate((inner.values, -inner.values))
         super().__init__(inner.x, values, inner.context, inner.name)
         self.inner = inner
-        self.analytic = inner.analytic
 
     def values_at(self, x: Array) -> Array:
         values = self.inner.values_at(x)
@@ -37,3 +36,9 @@ class Mirrored(Pieces):
 
     def label(self, row: int) -> tuple[str | None, Any]:
         return self.inner.label(row % self.inner.values.size)
+
+    def _origins(self) -> Rows:
+        return np.tile(self.inner._origins(), 2)
+
+    def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
+        return self.inner._leaves(rows % self.inner.values.size)

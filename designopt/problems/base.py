@@ -131,6 +131,14 @@ class Pieces(ABC):
         """Say what was sampled to find `value`; empty if every piece was evaluated."""
         return ""
 
+    def _origins(self) -> Rows:
+        """For each row, the number of the piece that the user wrote; a continuum counts as one."""
+        return np.arange(self.values.size) if self.fixed else np.zeros(self.values.size, np.intp)
+
+    def _leaves(self, rows: Rows) -> list[tuple["Pieces", Rows]]:
+        """The single functions that make up these pieces, each with its own part of `rows`."""
+        return [(self, rows)]
+
 
 class MaxFunction(ABC):
     """The largest of many smooth functions, psi(x).

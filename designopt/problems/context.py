@@ -48,6 +48,7 @@ class Context:
     nfev: int = 0
     njev: int = 0
     accurate: bool = True
+    _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
 
     @classmethod

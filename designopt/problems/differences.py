@@ -31,6 +31,13 @@ class _Steps:
     noise: float = 0.0
     noise_level: float = 1.0  # size of the values when the noise was measured
     age: int = _RECALIBRATE
+    precision: float = EPS  # of the last central differences, relative to the largest entries
+
+
+def precision(context: Context) -> float:
+    """Return the relative error of the derivatives that were last taken in `context`."""
+    steps = (each.memory.get("differences") for each in context._family())
+    return max((each.precision for each in steps if each is not None), default=EPS)
 
 
 def differences(function: Function, x: Array, values: Array, context: Context) -> Array:
@@ -100,7 +107,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
     columns = np.zeros((x.size, values.size))
     pending = np.flatnonzero(lower < upper)
     defined = np.isfinite(values)
-    last_step, last_bend = np.zeros((2, x.size))
+    last_step, last_bend, errors, signals = np.zeros((4, x.size))
     for attempt in range(_ATTEMPTS):
         if not pending.size:
             break
@@ -132,20 +139,25 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         audible = np.minimum(1e8 * worst / rise, np.sqrt(wanted / 100 * worst / bend))
         growth = np.clip(np.maximum(growth, audible), 1e-4, 1e4)
         reach = np.maximum(size, steps.typical)[pending]
-        reach = np.where(rise > 10 * worst, np.maximum(reach, level * used / rise), reach)
-        reach = np.where((rise > 0) & (rise <= 10 * worst), 1e4 * reach, reach)
+        errors[pending] = worst / used * reach
+        signals[pending] = (rise + bend * reach / used) / used * reach
+        # A variable that shows no curvature may be much larger than its present value suggests.
+        unheard = np.where(rise > 0, 1e4 * reach, 1.0)
+        wider = np.where(rise > 10 * worst, level * used / rise, unheard)
+        reach = np.where(straight | (size[pending] < used), np.maximum(reach, wider), reach)
         best = np.maximum(np.minimum(used * growth, 0.02 * reach), floor[pending])
         best[failed] = used[failed] / 100
 
         step[pending] = best
         steps.forward[pending] = np.where(straight, np.minimum(best, used), best / 50)
-        has_room = 4 * used < (upper - lower)[pending]
-        too_short = (best > 30 * used) & has_room | (best > 3 * used) & has_room & (noise > 0)
-        too_long = best < used / (30 if not noise else 3)
+        leeway = np.where((noise > 0) | (used > 1e-3 * reach), 3, 30)
+        too_short = (best > leeway * used) & (4 * used < (upper - lower)[pending])
+        too_long = best < used / leeway
         if attempt == _ATTEMPTS - 1:
             columns[pending[failed]] = np.nan
         pending = pending[failed | too_short | too_long]
     steps.central = step
+    steps.precision = min(max(errors.max() / (signals.max() + TINY), EPS), 1e-7)
     return columns.T
 
 

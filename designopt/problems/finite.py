@@ -9,7 +9,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from designopt._arrays import Array, Rows, jacobian_matrix, real_vector, require_callable
+from designopt._arrays import (
+    Array,
+    Rows,
+    given_derivative,
+    jacobian_matrix,
+    real_vector,
+    require_callable,
+)
 from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
@@ -54,8 +61,8 @@ class FiniteMax(MaxFunction):
     def pieces(self, x: Array, context: Context) -> Pieces:
         """Evaluate every piece at `x`."""
         context.nfev += 1
-        values = _checked_values(self, context.memory.get("count"), x)
-        context.memory["count"] = values.size
+        values = _checked_values(self, context._scratch.get("count"), x)
+        context._scratch["count"] = values.size
         pieces = _FinitePieces(self, x, values, context)
         return Mirrored(pieces) if self.absolute else pieces
 
@@ -92,7 +99,7 @@ class _FinitePieces(Pieces):
         what = f"the jacobian of {function.name or 'the function'}"
         jacobian = jacobian_matrix(given, (count, self.x.size), what)
         dense = type(jacobian) is np.ndarray
-        if not dense or jacobian.size <= _COPIED_ENTRIES or "reuses_buffer" in context.memory:
+        if not dense or jacobian.size <= _COPIED_ENTRIES or "reuses_buffer" in context._scratch:
             return jacobian.copy()
         self._witness = jacobian[:: count // 16 + 1]
         self._seen = self._witness.tobytes()
@@ -100,7 +107,7 @@ class _FinitePieces(Pieces):
 
     def jacobian(self) -> Any:
         if self._witness is not None and self._witness.tobytes() != self._seen:
-            self.context.memory["reuses_buffer"] = True
+            self.context._scratch["reuses_buffer"] = True
             self._jacobian = self._witness = None
         return super().jacobian()
 
@@ -123,11 +130,7 @@ class _FromCallables(FiniteMax):
         return self.function(x)
 
     def jacobian(self, x: Array) -> Any:
-        if self.derivative is None:
-            return None
-        if (jacobian := self.derivative(x)) is None:
-            raise TypeError("jacobian must return a matrix, got None")
-        return jacobian
+        return given_derivative(self.derivative, "jacobian", x)
 
 
 def finite_max(

@@ -88,6 +88,15 @@ class Stacked(Pieces):
     def coverage(self) -> str:
         return "; ".join(dict.fromkeys(filter(None, (part.coverage() for part in self.parts))))
 
+    def _origins(self) -> Rows:
+        origins: list[Rows] = []
+        for part in self.parts:
+            origins.append(part._origins() + (origins[-1].max() + 1 if origins else 0))
+        return np.concatenate(origins)
+
+    def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
+        return [leaf for i, _, own in self.split(rows) for leaf in self.parts[i]._leaves(own)]
+
 
 @attrs.frozen(eq=False, slots=False)
 class Maximum(MaxFunction):
@@ -112,7 +121,9 @@ def as_max_function(function: Any, what: str) -> MaxFunction:
     return finite_max(function)
 
 
-def maximum(*functions: MaxFunction | Callable[[Array], Any], name: str | None = None) -> MaxFunction:
+def maximum(
+    *functions: MaxFunction | Callable[[Array], Any], name: str | None = None
+) -> MaxFunction:
     """Make the largest of several functions, of any kinds.
 
     Parameters

@@ -1,0 +1,66 @@
+"""The abstract algorithm."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+
+from designopt._arrays import Array
+from designopt._settings import instance
+from designopt.algorithms.active_set import ActiveSet
+from designopt.algorithms.metrics import Secant
+from designopt.algorithms.model import Direction, Model
+from designopt.algorithms.step_rules import Armijo, StepRule
+from designopt.algorithms.subproblem import DirectionSolver
+from designopt.algorithms.working_set import find_direction
+
+
+@attrs.frozen(kw_only=True)
+class Algorithm(ABC):
+    """A way to choose search directions. `minimize` runs the loop and gives the verdict.
+
+    Subclass it and define `direction`, usually by way of `solve`. An algorithm holds settings
+    only: what it learns in a run is the state that `start` and `update` return.
+
+    Parameters
+    ----------
+    step_rule : StepRule
+    direction_solver : DirectionSolver
+
+    Attributes
+    ----------
+    second_order : bool
+        Whether the loop may add steps of its own: a correction when the unit step is refused, a
+        last Newton step, an escape from a saddle, and cuts at a kink. False here.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> class Relative(do.Algorithm):
+    ...     def direction(self, model, state):
+    ...         return self.solve(model, np.diag(model.sizes))
+    >>> do.minimize(lambda x: [x[0], 2 - x[0]], [4], algorithm=Relative()).x.round(6)
+    array([1.])
+    """
+
+    step_rule: StepRule = attrs.field(factory=Armijo, validator=instance(StepRule))
+    direction_solver: DirectionSolver = attrs.field(
+        factory=ActiveSet, validator=instance(DirectionSolver)
+    )
+    second_order = False
+
+    def start(self, model: Model) -> Any:
+        """Return the first state, which must pickle. It is also called after a failed search."""
+        return None
+
+    @abstractmethod
+    def direction(self, model: Model, state: Any) -> Direction | None:
+        """Return the search direction, or None if the linearised constraints are inconsistent."""
+
+    def update(self, state: Any, secant: Secant) -> Any:
+        """Return the state after a step."""
+        return state
+
+    def solve(self, model: Model, factor: Array) -> Direction | None:
+        """Find the direction with `direction_solver`, in the metric of inverse W W' = `factor`."""
+        return find_direction(model, factor, self.direction_solver)

@@ -1,0 +1,195 @@
+"""The first-order model of a whole problem at one point."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from designopt._arrays import Array, Rows
+from designopt.problems.base import Pieces
+from designopt.problems.maximum import Stacked
+
+# Up to this many Jacobian entries, choosing a working set costs more than it saves.
+_SMALL = 3000
+
+
+class UndefinedGradient(ArithmeticError):
+    """A piece that sets the worst case has a gradient that is not finite."""
+
+
+@attrs.define(eq=False)
+class Direction:
+    """A search direction, and what the direction-finding problem says about the point.
+
+    Attributes
+    ----------
+    step : ndarray, shape (n,)
+        The direction h.
+    theta : float
+        The optimal value of the problem (eq. 6), measured from psi(x).
+    slope : float
+        The change of the objective's linear model at `step`.
+    rows : ndarray of int
+        The rows of the `Model` that carry a multiplier.
+    multipliers : ndarray
+        Their multipliers.
+    gradients : ndarray, shape (len(rows), n)
+        Their gradients.
+    factor : ndarray, shape (n, n)
+        The factor W of the metric that was used.
+    scaled_step : ndarray, shape (n,)
+        d with ``step = factor @ d``.
+    working : ndarray of int
+        All the rows that were looked at.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> class Watching(do.Pshenichnyi):
+    ...     def direction(self, model, state):
+    ...         found = super().direction(model, state)
+    ...         print(found.step.round(6), round(found.theta, 6))
+    ...         return found
+    >>> _ = do.minimize(lambda x: 3 * x[0], [0], algorithm=Watching(), max_iterations=0)
+    [-3.] -4.5
+    """
+
+    step: Array
+    theta: float
+    slope: float
+    rows: Rows
+    multipliers: Array
+    gradients: Array
+    factor: Array
+    scaled_step: Array
+    working: Rows
+
+
+class Model:
+    """The objective's pieces and the constraints at one point, as numbered rows.
+
+    Algorithms and metrics receive one; users do not make them. Rows below `count` are pieces of
+    the objective. The others are constraints, ``value <= 0``: nonlinear ones first, in comparable
+    units, then linear ones and bounds.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+    value : float
+        psi(x).
+    values : ndarray
+        Every row's value; for the objective's pieces, less psi(x).
+    count : int
+        The number of the objective's pieces.
+    sizes : ndarray, shape (n,)
+        A natural unit for each variable, which changes with the user's units as x does.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> class Scaled(do.Metric):
+    ...     def start(self, model):
+    ...         return np.diag(model.sizes)
+    ...     def update(self, factor, secant):
+    ...         return factor
+    >>> algorithm = do.VariableMetric(metric=Scaled())
+    >>> do.minimize(lambda x: [x[0], 2 - x[0]], [4], algorithm=algorithm).x.round(6)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Pieces],
+        scales: Sequence[float | Array],
+        objectives: int,
+        nonlinear: int,
+        sizes: Array,
+    ) -> None:
+        first = parts[0]
+        self.x, self.sizes = first.x, sizes
+        self._parts = parts
+        self._scale: Array | None = None
+        if len(parts) == 1 and type(scales[0]) is float and scales[0] == 1:
+            self._pieces, self.value = first, first.value
+            self.values = first.values - first.value
+            self.count = self._linear = self.values.size
+        else:
+            self._pieces = stacked = Stacked(parts, first.context)
+            self.count, self._linear = stacked.starts[objectives], stacked.starts[nonlinear]
+            self._scale = np.empty(stacked.values.size)
+            for index, scale in enumerate(scales):
+                self._scale[stacked.starts[index] : stacked.starts[index + 1]] = scale
+            self.values = stacked.values * self._scale
+            self.value = float(self.values[: self.count].max())
+            self.values[: self.count] -= self.value
+            # Linear constraints hold from the start; what exceeds them is round-off.
+            np.minimum(self.values[self._linear :], 0.0, out=self.values[self._linear :])
+        self._small = self.values.size * self.x.size <= _SMALL
+        self._all: Array | None = None
+        # Left by the driver: the last direction's rows, renumbered, and the decrease that matters.
+        self._warm: tuple[Rows, Array] | None = None
+        self._negligible = 0.0
+        self._restoring = False
+        self._margin = 0.0
+
+    def gradients(self, rows: Rows) -> Array:
+        """Return the gradients of some rows, shape (len(rows), n)."""
+        return self._every_gradient()[rows] if self._small else self._gradients(rows)
+
+    def slopes(self, step: Array) -> Array:
+        """Return every row's derivative along `step`."""
+        if self._small:
+            return self._every_gradient() @ step
+        slopes = self._pieces.slopes(step)
+        return slopes if self._scale is None else slopes * self._scale
+
+    def matrix(self, row: int) -> Array | None:
+        """Return the A_j of a row of the form g_j(A_j x), else None."""
+        return self._pieces.matrix(int(row))
+
+    def sample(self) -> Rows:
+        """Return a few times n of the objective's rows: the largest, and a spread of the others."""
+        return representatives(self.values[: self.count], 3 * self.x.size + 20)
+
+    def _every_gradient(self) -> Array:
+        if self._all is None:
+            self._all = self._gradients(None)
+        return self._all
+
+    def _gradients(self, rows: Rows | None) -> Array:
+        which: Rows | slice = slice(None) if rows is None else rows
+        if rows is not None:
+            gradients = self._pieces.gradients(rows)
+        elif len(self._parts) == 1:
+            gradients = self._parts[0].gradients(np.arange(self.values.size))
+        else:
+            gradients = np.concatenate([p.gradients(np.arange(p.values.size)) for p in self._parts])
+        if self._scale is not None:
+            gradients = gradients * self._scale[which, None]
+        if not abs(gradients.sum()) < np.inf:
+            # A piece below the worst case may lack a gradient, as |e| does where e = 0.
+            undefined = ~np.isfinite(gradients).all(axis=1)
+            if (self.values[which][undefined] >= 0).any():
+                raise UndefinedGradient
+            gradients = np.where(undefined[:, None], 0.0, gradients)
+        return gradients
+
+    def _with(self, values: Array, warm: tuple[Rows, Array]) -> "Model":
+        """The same gradients with other values."""
+        other = object.__new__(Model)
+        other.__dict__ = self.__dict__ | {"values": values, "_warm": warm}
+        return other
+
+    def _follow(self, earlier: "Model", rows: Rows) -> Rows:
+        return self._pieces.follow(earlier._pieces, rows)
+
+
+def representatives(values: Array, number: int) -> Rows:
+    """Return about `number` rows, sorted: a third the largest, the rest spread over all."""
+    if values.size <= number:
+        return np.flatnonzero(values > -np.inf)
+    largest = np.argpartition(values, -(number // 3))[-(number // 3) :]
+    # Multiples of the golden ratio do not fall into step with a pattern in the rows.
+    spread = (np.arange(2 * number // 3) * 0.6180339887498949 % 1 * values.size).astype(np.intp)
+    rows = np.union1d(largest, spread)
+    return rows[values[rows] > -np.inf]

@@ -1,0 +1,122 @@
+"""The direction from the dual problem over the simplex (eq. 8 to 11)."""
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import EPS, TINY, Array, Rows
+from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
+
+
+@attrs.frozen(kw_only=True)
+class SimplexDual(DirectionSolver):
+    """Find the direction from its dual, as the paper does (eq. 8 to 11).
+
+    It maximises ``mu @ values - |mu @ gradients|^2 / 2`` over the unit simplex. The support of mu
+    is kept affinely independent, by orthogonal factorisations, so repeated and dependent gradients
+    do no harm.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> algorithm = do.Pshenichnyi(direction_solver=do.SimplexDual())
+    >>> do.minimize(lambda x: [x[0], x[0], 2 - x[0]], [5], algorithm=algorithm).x.round(6)
+    array([1.])
+    """
+
+    def solve(self, problem: Subproblem) -> Solution | None:
+        """Return the solution, or None if the constraints are inconsistent."""
+        values, gradients, count = problem.values, problem.gradients, problem.count
+        norms = np.sqrt(np.einsum("ij,ij->i", gradients, gradients))
+        multipliers = problem.first_multipliers()
+        support = np.flatnonzero(multipliers)
+        barred = np.zeros(values.size, bool)
+        entering, seen = -1, set()
+        for _ in range(20 * (values.size + 10)):
+            settled = _settle(problem, norms, support, multipliers)
+            if settled is None:
+                return None
+            support, step = settled
+            # Round-off can bring a support back; its entering row then has nothing to give.
+            if (key := np.sort(support).tobytes()) in seen:
+                barred[entering] = True
+            seen.add(key)
+
+            excess = values + gradients @ step
+            error = 8 * EPS * (np.abs(values) + norms * np.sqrt(step @ step))
+            pieces = support[support < count]
+            excess[:count] -= excess[pieces].max()
+            error[:count] += error[pieces].min()
+            reach = norms + TINY
+            reach[:count] += norms[pieces].min()
+            distance = np.where((excess > error) & ~barred, excess / reach, 0.0)
+            distance[support] = 0.0
+            entering = int(distance.argmax())
+            if not distance[entering] > 0:
+                break
+            support = np.append(support, entering)
+        return Solution(step, multipliers)
+
+
+def _settle(
+    problem: Subproblem, norms: Array, support: Rows, multipliers: Array
+) -> tuple[Rows, Array] | None:
+    """Move `multipliers`, in place, to the dual's maximum over `support`, dropping rows that block.
+
+    Returns what is left of the support and the step, or None if the dual is unbounded.
+    """
+    values, gradients = problem.values, problem.gradients
+    n = gradients.shape[1]
+    while True:
+        # Measuring the pieces from one of them removes the simplex's equation.
+        pieces = support[support < problem.count]
+        anchor = pieces[multipliers[pieces].argmax()]
+        others = support[support != anchor]
+        is_piece = (others < problem.count).astype(float)
+        edges = gradients[others] - is_piece[:, None] * gradients[anchor]
+        offsets = values[others] - is_piece * values[anchor]
+        if not others.size:
+            multipliers[anchor] = 1.0
+            return support, -gradients[anchor]
+        basis, triangle = scipy.linalg.qr(edges.T, mode="economic", check_finite=False)
+        lengths = norms[others] + is_piece * norms[anchor]
+        independent = np.abs(triangle.diagonal()) > 50 * EPS * lengths[:n]
+        rank = int(np.append(independent, False).argmin())
+        support = np.append(others, anchor)
+
+        if rank == others.size:
+            along = -_solve(triangle, offsets, transposed=True)
+            slope = gradients[anchor] @ basis
+            target = -_solve(triangle, along + slope)
+            target = np.append(target, 1 - target @ is_piece)
+            if target.min() >= 0:
+                multipliers[support] = target
+                free = basis @ slope - gradients[anchor] if rank < n else np.zeros(n)
+                return support, free + basis @ (along - free @ basis)
+            change = target - multipliers[support]
+        else:
+            # Along a dependence the dual is linear: go uphill until a multiplier vanishes.
+            change = np.zeros(others.size)
+            change[rank] = 1.0
+            change[:rank] = -_solve(triangle[:rank, :rank], triangle[:rank, rank])
+            change[:rank][np.abs(change * lengths)[:rank] < 1e3 * EPS * lengths[rank]] = 0.0
+            rise = change @ offsets
+            error = 1e3 * EPS * (np.abs(change) @ np.abs(offsets))
+            change = np.append(change, -change @ is_piece)
+            if change.min() >= 0 and rise > error:
+                return None
+            if change.min() >= 0 or rise < 0:
+                change = -change
+
+        falling = np.flatnonzero(change < 0)
+        ratios = multipliers[support[falling]] / -change[falling]
+        multipliers[support] = np.maximum(multipliers[support] + ratios.min() * change, 0.0)
+        leaving = support[falling[ratios.argmin()]]
+        multipliers[leaving] = 0.0
+        support = support[support != leaving]
+
+
+def _solve(triangle: Array, right: Array, *, transposed: bool = False) -> Array:
+    if not right.size:
+        return right
+    return scipy.linalg.lapack.dtrtrs(triangle, right, trans=int(transposed))[0]

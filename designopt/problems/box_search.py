@@ -1,0 +1,218 @@
+"""Find the peaks of a function on a box: sample it, then climb from many points at once."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from designopt._arrays import EPS, TINY, Array
+from designopt.problems.index_sets import Box
+from designopt.problems.search import Curve, Found, Hints, Region, squared_distances, undefined
+
+_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]
+_SAME_PEAK = 1e-4**2
+
+
+class BoxRegion(Region):
+    """A box, as the unit cube in those of its dimensions that have width."""
+
+    def __init__(self, box: Box) -> None:
+        self.lower, self.upper = np.array(box.lower), np.array(box.upper)
+        self.wide = self.upper > self.lower
+        self.dimension = int(self.wide.sum())
+
+    def points(self, coordinates: Array) -> Array:
+        position = coordinates
+        if self.dimension < self.wide.size:
+            position = np.zeros((len(coordinates), self.wide.size))
+            position[:, self.wide] = coordinates
+        y = self.lower * (1 - position) + self.upper * position
+        return np.minimum(np.maximum(y, self.lower), self.upper)
+
+    def search(
+        self, curve: Curve, hints: Hints, *, absolute: bool, variables: int, noise: float,
+        thorough: bool,
+    ) -> Found:  # fmt: skip
+        def surface(coordinates: Array) -> Array:
+            return curve(self.points(coordinates))
+
+        size = max(300, 20 * variables, 100 * self.dimension) * 2 ** min(hints.level, 6)
+        grid = _offered(self.dimension, 3 * variables + 12)
+        sample, side = _sample(self.dimension, max(20_000, 4 * size) if thorough else size)
+        seeds = np.concatenate((hints.peaks, hints.pinned))
+        everything = np.concatenate((grid, hints.anchors, seeds, sample))
+        values = surface(everything)
+        if (trouble := undefined(everything, np.abs(values) if absolute else values)) is not None:
+            return trouble
+        fixed, first = len(grid) + len(hints.anchors), len(everything) - len(sample)
+
+        most = 4 * variables + (200 if thorough else 12)
+        starts = [np.arange(fixed, first)]
+        for sign in (1.0, -1.0) if absolute else (1.0,):
+            heights = sign * values[first:]
+            tops = (
+                _grid_maxima(heights, side, self.dimension)
+                if side
+                else _spaced(sample, heights, most)
+            )
+            tops = tops[heights[tops] >= 0] if absolute else tops
+            starts.append(first + tops[np.argsort(-heights[tops])[:most]])
+        starts.append((np.abs(values) if absolute else values).argmax(keepdims=True))
+        at = np.unique(np.concatenate(starts))
+        signs = np.where(absolute & (values[at] < 0), -1.0, 1.0)
+        heights = signs * values[at]
+        level = abs(heights.max())
+        spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
+        tolerance = 1e-13 * min(level, spread) + 2 * EPS * level + noise + 1e-15 * spread
+        peaks, heights = _climb(surface, everything[at], heights, signs, tolerance, spread)
+
+        order = np.argsort(np.where(heights == heights, -heights, -np.inf), kind="stable")
+        peaks, heights, signs = peaks[order], heights[order], signs[order]
+        twins = np.tril(squared_distances(peaks, peaks) < _SAME_PEAK, -1).any(axis=1)
+        keep = (~twins).nonzero()[0][: 2 * most]
+        peaks, heights, signs = peaks[keep], heights[keep], signs[keep]
+        rows = np.arange(fixed)
+        if len(hints.anchors):
+            apart = squared_distances(hints.anchors, peaks).min(axis=1) > 100 * _SAME_PEAK
+            rows = rows[np.append(np.ones(len(grid), bool), apart)]
+        return Found(
+            np.concatenate((everything[rows], peaks)),
+            np.concatenate((values[rows], signs * heights)),
+            len(grid), signs, np.zeros(signs.size), len(everything),
+        )  # fmt: skip
+
+
+def _scattered(dimension: int, count: int) -> Array:
+    """A low-discrepancy (Kronecker) sequence, pushed outwards so that faces and edges get points."""
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (dimension + 1))
+    steps = root ** -np.arange(1.0, dimension + 1)
+    if dimension > 6:
+        points = np.random.default_rng(0).random((count, dimension))
+    else:
+        points = (0.5 + np.arange(count)[:, None] * steps) % 1
+    return np.clip(1.3 * points - 0.15, 0.0, 1.0)
+
+
+def _corners(dimension: int, most: int) -> Array:
+    if 2**dimension <= most:
+        return np.indices((2,) * dimension).reshape(dimension, -1).T.astype(float)
+    return np.random.default_rng(1).integers(0, 2, (most, dimension)).astype(float)
+
+
+@lru_cache(maxsize=32)
+def _offered(dimension: int, count: int) -> Array:
+    return np.concatenate((_corners(dimension, 64), _scattered(dimension, count)))
+
+
+@lru_cache(maxsize=32)
+def _sample(dimension: int, count: int) -> tuple[Array, int]:
+    """Return about `count` points, and their number a side if they form a grid, else 0."""
+    side = round(count ** (1 / dimension))
+    if side >= 7:
+        return np.indices((side,) * dimension).reshape(dimension, -1).T / (side - 1), side
+    return np.concatenate((_corners(dimension, count), _scattered(dimension, count))), 0
+
+
+def _grid_maxima(heights: Array, side: int, dimension: int) -> Array:
+    cube = heights.reshape((side,) * dimension)
+    highest = cube
+    for axis in range(dimension):
+        before = highest.swapaxes(0, axis)
+        after = before.copy()
+        np.maximum(after[1:], before[:-1], out=after[1:])
+        np.maximum(after[:-1], before[1:], out=after[:-1])
+        highest = after.swapaxes(0, axis)
+    return (cube >= highest).ravel().nonzero()[0]
+
+
+def _spaced(sample: Array, heights: Array, most: int) -> Array:
+    """Return high points of a scattered sample that have no higher one among their neighbours."""
+    top = np.argsort(-heights)[: min(6 * most, 800)]
+    distances = squared_distances(sample[top], sample[top])
+    distances[np.triu_indices(top.size)] = np.inf
+    # The points farthest from any higher point head their own hills.
+    return top[np.argsort(-distances.min(axis=1), kind="stable")[:most]]
+
+
+@lru_cache(maxsize=32)
+def _stencil(dimension: int) -> tuple[Array, tuple[Array, ...]]:
+    axes, pairs = np.eye(dimension), np.triu_indices(dimension, 1)
+    return np.concatenate((0 * axes[:1], axes, -axes, axes[pairs[0]] + axes[pairs[1]])), pairs
+
+
+def _climb(
+    surface: Callable[[Array], Array],
+    places: Array,
+    heights: Array,
+    signs: Array,
+    tolerance: float,
+    spread: float,
+) -> tuple[Array, Array]:
+    """Run projected Newton ascent from every start together, two calls a round."""
+    count, s = places.shape
+    stencil, (first, second) = _stencil(s)
+    diagonal = np.arange(s)
+    spacing, live = np.full(count, 5e-5), np.arange(count)[heights > -np.inf]
+
+    def sampled(points: Array) -> Array:
+        return surface(points.reshape(-1, s)).reshape(points.shape[:2]) * signs[live, None]
+
+    for _ in range(100):
+        if not live.size:
+            break
+        here, delta = places[live], spacing[live, None]
+        centre = np.minimum(np.maximum(here, delta), 1 - delta)
+        probes = centre[:, None] + delta[:, :, None] * stencil
+        nearby = sampled(probes)
+        change = nearby[:, 1:] - nearby[:, :1]
+        change[~np.isfinite(change)] = 0.0
+        ahead, behind = change[:, :s], change[:, s : 2 * s]
+        hessian = np.empty((live.size, s, s))
+        hessian[:, diagonal, diagonal] = ahead + behind
+        mixed = change[:, 2 * s :] - ahead[:, first] - ahead[:, second]
+        hessian[:, first, second] = hessian[:, second, first] = mixed
+        hessian /= delta[:, :, None] ** 2
+        gradient = (ahead - behind) / (2 * delta) + (hessian @ (here - centre)[:, :, None])[..., 0]
+
+        free = ~((here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0))
+        gradient *= free
+        curvatures, axes = np.linalg.eigh(hessian * (free[:, :, None] & free[:, None, :]))
+        slopes = (gradient[:, None] @ axes)[:, 0]
+        along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / s + TINY)
+        # A saddle has no slope to follow, so take its rising axis as it comes.
+        rising = (curvatures[:, -1] * delta[:, 0] ** 2 > 100 * tolerance) & (
+            np.abs(along[:, -1]) < 0.1
+        )
+        along[rising, -1] = np.copysign(0.1, along[rising, -1])
+        promise = (slopes * along).sum(axis=1) + rising * curvatures[:, -1] / 100
+        going = promise > 2 * tolerance
+        if not going.any() and nearby.max() < np.inf:
+            break
+
+        newton = (axes @ along[:, :, None]).transpose(0, 2, 1)
+        steepest = (gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY))[:, None]
+        moves = (newton * _LENGTHS, steepest * _LENGTHS[2:], np.sign(steepest))
+        trials = np.clip(here[:, None] + np.concatenate(moves, axis=1), 0.0, 1.0)
+        found = np.concatenate((sampled(trials), nearby), axis=1)
+        each, best = np.arange(live.size), found.argmax(axis=1)
+        reached = found[each, best]
+        gain = reached - heights[live]
+        better = ~(gain <= 0)
+        places[live[better]] = np.concatenate((trials, probes), axis=1)[each, best][better]
+        heights[live[better]] = reached[better]
+        if not reached.max() < np.inf:
+            break
+        # A narrow peak or a kink needs a finer stencil than the one that failed on it.
+        sharp = np.abs(ahead + behind).max(axis=1) > 1e-6 * spread + 1e3 * tolerance
+        stuck = ~(gain > tolerance)
+        spacing[live[sharp | stuck]] /= 8
+        live = live[
+            going
+            & (
+                ~stuck
+                | (spacing[live] > 1e-11) & (np.abs(ahead + behind).max(axis=1) > 100 * tolerance)
+            )
+        ]
+    return places, heights

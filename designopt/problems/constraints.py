@@ -1,0 +1,168 @@
+"""Constraints as users give them, turned once into functions that must not exceed zero."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from designopt._arrays import Array, Rows, real_array, real_vector, require_dense_size
+from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.context import Context
+from designopt.problems.finite import finite_max
+
+
+class SidedPieces(Pieces):
+    """c - upper and lower - c, for each finite limit on the pieces c of `inner`."""
+
+    def __init__(self, inner: Pieces, sides: "Sides") -> None:
+        self.inner, self.sides = inner, sides
+        super().__init__(inner.x, sides.excess(inner.values), inner.context, inner.name)
+
+    def values_at(self, x: Array) -> Array:
+        return self.sides.excess(self.inner.values_at(x))
+
+    def gradients(self, rows: Rows) -> Array:
+        return self.inner.gradients(self.sides.index[rows]) * self.sides.sign[rows, None]
+
+    def slopes(self, step: Array) -> Array:
+        return self.inner.slopes(step)[self.sides.index] * self.sides.sign
+
+    def label(self, row: int) -> tuple[str | None, Any]:
+        return self.name, int(self.sides.index[row])
+
+    def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
+        return self.inner._leaves(self.sides.index[rows])
+
+
+@attrs.frozen(eq=False)
+class Sides:
+    """Two-sided limits on a vector, as one-sided rows ``sign * (c[index] - limit) <= 0``."""
+
+    index: Rows
+    sign: Array
+    limit: Array
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array) -> "Sides":
+        """Make a row for each finite limit."""
+        above, below = (upper < np.inf).nonzero()[0], (lower > -np.inf).nonzero()[0]
+        sign = np.repeat([1.0, -1.0], [above.size, below.size])
+        limit = np.concatenate((upper[above], lower[below]))
+        return cls(np.concatenate((above, below)), sign, limit)
+
+    def excess(self, values: Array) -> Array:
+        """Return by how much `values` pass each limit."""
+        return self.sign * (values[self.index] - self.limit)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Limited(MaxFunction):
+    """lower <= c(x) <= upper, from one of SciPy's constraints."""
+
+    function: MaxFunction
+    lower: Array
+    upper: Array
+    name: str | None
+    matrix: Array | None = None  # when c is linear
+
+    def pieces(self, x: Array, context: Context) -> Pieces:
+        inner = self.function.pieces(x, context)
+        count = inner.values.size
+        if self.lower.size not in (1, count):
+            raise ValueError(
+                f"the limits of {self.name} must be one number or one for each of its {count} "
+                f"values, got {self.lower.size}"
+            )
+        return SidedPieces(
+            inner, Sides.of(self.lower + np.zeros(count), self.upper + np.zeros(count))
+        )
+
+
+def limits(lower: Any, upper: Any, what: str) -> tuple[Array, Array]:
+    """Return lower and upper limits as vectors of one length, after checking their order."""
+    low, high = (
+        real_vector(lower, f"the lower limit of {what}"),
+        real_vector(upper, f"the upper limit of {what}"),
+    )
+    if low.size != high.size:
+        if 1 not in (low.size, high.size):
+            raise ValueError(
+                f"{what} must have as many lower as upper limits, got {low.size} and {high.size}"
+            )
+        low, high = low + np.zeros(high.size), high + np.zeros(low.size)
+    if not (ordered := (low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        index = int(ordered.argmin())
+        raise ValueError(
+            f"{what} must have lower <= upper, with a finite number between them and no NaN, "
+            f"got ({low[index]}, {high[index]}) at index {index}"
+        )
+    return low, high
+
+
+def read_constraints(constraints: Any, size: int) -> tuple[dict[int, MaxFunction], bool]:
+    """Return the constraints by their position, and whether one asks to be kept feasible."""
+    if constraints is None:
+        constraints = ()
+    elif callable(constraints) or isinstance(
+        constraints, LinearConstraint | NonlinearConstraint | Mapping
+    ):
+        constraints = (constraints,)
+    elif isinstance(constraints, str) or not np.iterable(constraints):
+        raise TypeError(f"constraints must be a sequence of constraints, got {constraints!r:.60}")
+    functions, keep_feasible = {}, False
+    for index, given in enumerate(constraints):
+        function = _read(given, f"constraints[{index}]", size)
+        if isinstance(function, Limited) and np.isinf([function.lower, function.upper]).all():
+            continue
+        functions[index] = function
+        keep_feasible |= isinstance(given, NonlinearConstraint) and np.any(given.keep_feasible)
+    return functions, bool(keep_feasible)
+
+
+def _read(given: Any, what: str, size: int) -> MaxFunction:
+    if isinstance(given, MaxFunction):
+        return given
+    if isinstance(given, Mapping):
+        given = _from_dictionary(given, what)
+    if isinstance(given, NonlinearConstraint):
+        jacobian = given.jac if callable(given.jac) else None
+        function = finite_max(given.fun, jacobian, complex_step=given.jac == "cs", name=what)
+        return Limited(function, *limits(given.lb, given.ub, what), what)
+    if isinstance(given, LinearConstraint):
+        if scipy.sparse.issparse(given.A):
+            require_dense_size(*given.A.shape, f"the matrix of {what}")
+        matrix = real_array(given.A, f"the matrix of {what}")
+        if matrix.ndim != 2 or matrix.shape[1] != size:
+            raise ValueError(
+                f"the matrix of {what} must have {size} columns, one for each variable, "
+                f"got shape {matrix.shape}"
+            )
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"the matrix of {what} must be finite, got NaN or inf")
+        if not matrix.size:
+            return Limited(finite_max(np.sum), np.array([-np.inf]), np.array([np.inf]), what)
+        function = finite_max(matrix.__matmul__, lambda _: matrix, name=what)
+        return Limited(function, *limits(given.lb, given.ub, what), what, matrix)
+    fix = "; for f(x) <= 0 write finite_max(f)" if callable(given) else ""
+    raise TypeError(
+        f"{what} must be a MaxFunction, a LinearConstraint or a NonlinearConstraint, "
+        f"got {given!r:.60}{fix}"
+    )
+
+
+def _from_dictionary(given: Mapping[str, Any], what: str) -> NonlinearConstraint:
+    """SciPy's older form, in which an inequality means fun(x) >= 0."""
+    kind = str(given.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+        raise ValueError(
+            f"{what} must have a 'type' of 'eq' or 'ineq' and a callable 'fun', got {given!r:.80}"
+        )
+
+    def bound(function: Callable[..., Any]) -> Callable[[Array], Any]:
+        return lambda x: function(x, *given.get("args", ()))
+
+    jacobian = bound(given["jac"]) if callable(given.get("jac")) else "3-point"
+    return NonlinearConstraint(bound(given["fun"]), 0, 0 if kind == "eq" else np.inf, jac=jacobian)

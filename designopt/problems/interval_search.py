@@ -1,0 +1,195 @@
+"""Find every peak of a function on a union of intervals."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from designopt._arrays import EPS, Array
+from designopt.problems.index_sets import Interval
+from designopt.problems.search import Curve, Found, Hints, Region, undefined
+
+_THOROUGH = 16_384
+_DENSEST = 2**17
+# Around a parabola's vertex at several scales, so that one round gains two digits or more...
+_AROUND = np.array([-1 / 16, -1 / 128, -1 / 2048, 0, 1 / 2048, 1 / 128, 1 / 16])
+# ...and evenly through the bracket, so that a kink or a jump is also closed in on.
+_ACROSS = np.array([0.2, 0.4, 0.6, 0.8])
+_LADDER = np.array([-1000.0, -30, -1, 0, 1, 30, 1000])
+
+
+class Intervals(Region):
+    """Interval k is laid on the coordinates 2k to 2k + 1, so that one call serves them all."""
+
+    dimension = 1
+
+    def __init__(self, intervals: Sequence[Interval]) -> None:
+        self.ends = np.array([[each.low, each.high] for each in intervals]).T
+        self.log = np.array([each.log for each in intervals])
+        self.scaled = np.where(self.log, np.log(np.where(self.log, self.ends, 1.0)), self.ends)
+        self.count = len(intervals)
+        self.any_log = bool(self.log.any())
+
+    def points(self, coordinates: Array) -> Array:
+        position = coordinates.reshape(-1)
+        part: Array | int = 0
+        if self.count > 1:
+            part = (position / 2).astype(np.intp)
+            position = position - 2 * part
+        low, high = self.ends[:, part]
+        if not self.any_log:
+            return np.minimum(np.maximum(low * (1 - position) + high * position, low), high)
+        y = self.scaled[0, part] * (1 - position) + self.scaled[1, part] * position
+        y = np.exp(y, out=y, where=self.log[part]).clip(low, high)
+        return np.where(position == 0, low, np.where(position == 1, high, y))
+
+    def search(
+        self, curve: Curve, hints: Hints, *, absolute: bool, variables: int, noise: float,
+        thorough: bool,
+    ) -> Found:  # fmt: skip
+        offered = 3 * variables + 12
+        steps = min(offered * max(3, -(-128 // offered)) * 2**hints.level, _DENSEST)
+        steps -= steps % offered
+        grid, nodes = _nodes(self.count, offered, steps, thorough)
+        fixed = grid
+        if hints.anchors.size:
+            fixed = np.concatenate((grid, hints.anchors[:, 0]))
+        if hints.peaks.size or hints.pinned.size or hints.anchors.size:
+            ladders = hints.peaks + np.minimum(hints.widths, 1e-3 / steps)[:, None] * _LADDER
+            start = 2 * np.floor(hints.peaks / 2)
+            ladders = np.minimum(np.maximum(ladders, start), start + 1)
+            nodes = np.concatenate((nodes, ladders.ravel(), hints.pinned[:, 0], fixed[grid.size :]))
+            nodes.sort()
+            nodes = nodes[np.append(True, nodes[1:] > nodes[:-1])]
+        values = curve(self.points(nodes))
+        if (
+            trouble := undefined(nodes[:, None], np.abs(values) if absolute else values)
+        ) is not None:
+            return trouble
+
+        at, signs, sides = self._local_maxima(nodes, values, absolute)
+        heights = signs * values[at]
+        most = 5000 if thorough else 4 * variables + 100
+        if at.size > most:
+            keep = np.sort(np.argpartition(2 * heights - sides.min(axis=0), -most)[-most:])
+            at, signs, sides, heights = at[keep], signs[keep], sides[:, keep], heights[keep]
+        peaks, widths = nodes[at], np.zeros(at.size)
+        level = abs(heights.max())
+        spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
+        tolerance = 1e-11 * min(level, spread) + 4 * EPS * level + noise + 1e-14 * spread
+        inner = (peaks % 1 != 0).nonzero()[0]
+        if inner.size:
+            bracket = nodes[at[inner, None] + np.arange(-1, 2)]
+            levels = np.array([sides[0, inner], heights[inner], sides[1, inner]]).T
+            peaks[inner], heights[inner], widths[inner] = self._polish(
+                curve, bracket, levels, signs[inner], tolerance
+            )
+
+        # Peaks that coincide, to within round-off in the values, count once.
+        if peaks.size > 1:
+            twin = (peaks[1:] - peaks[:-1] < 3e-5 / steps) & (signs[1:] == signs[:-1])
+            twin &= np.abs(heights[1:] - heights[:-1]) <= tolerance
+            if twin.any():
+                first_lower = heights[:-1] < heights[1:]
+                keep = ~(
+                    np.append(twin & first_lower, False) | np.append(False, twin & ~first_lower)
+                )
+                peaks, heights, widths, signs = (
+                    peaks[keep],
+                    heights[keep],
+                    widths[keep],
+                    signs[keep],
+                )
+        if fixed is not grid:
+            apart = np.abs(hints.anchors - peaks).min(axis=1) > 0.1 / steps
+            fixed = np.concatenate((grid, hints.anchors[apart, 0]))
+        return Found(
+            np.concatenate((fixed, peaks))[:, None],
+            np.concatenate((values[nodes.searchsorted(fixed)], signs * heights)),
+            grid.size, signs, widths, nodes.size,
+        )  # fmt: skip
+
+    def _local_maxima(
+        self, nodes: Array, values: Array, absolute: bool
+    ) -> tuple[Array, Array, Array]:
+        """Return where the sample peaks, with which sign, and the heights on either side."""
+        signs = np.where(values < 0, -1.0, 1.0) if absolute else np.ones(values.size)
+        heights = np.abs(values) if absolute else values
+        sides = np.full((2, values.size), -np.inf)
+        np.multiply(signs[1:], values[:-1], out=sides[0, 1:])
+        np.multiply(signs[:-1], values[1:], out=sides[1, :-1])
+        if self.count > 1:
+            starts = nodes.searchsorted(2.0 * np.arange(1, self.count))
+            sides[0, starts] = sides[1, starts - 1] = -np.inf
+        at = ((heights > sides[0]) & (heights >= sides[1])).nonzero()[0]
+        at = at if at.size else np.zeros(1, np.intp)
+        return at, signs[at], sides[:, at]
+
+    def _polish(
+        self, curve: Curve, bracket: Array, levels: Array, signs: Array, tolerance: float
+    ) -> tuple[Array, Array, Array]:
+        """Shrink all brackets at once, until none can hide a value higher by `tolerance`."""
+        live = np.arange(len(bracket))
+        places, heights = bracket, levels
+        for _ in range(60):
+            left, right = places[:, 1] - places[:, 0], places[:, 2] - places[:, 1]
+            rise, fall = (
+                (heights[:, 1] - heights[:, 0]) / left,
+                (heights[:, 1] - heights[:, 2]) / right,
+            )
+            # Near a peak the curve is concave, so it stays under each side's slope carried on.
+            hidden = np.maximum(rise * right, fall * left)
+            width = left + right
+            going = (hidden > tolerance) & (width > 8 * EPS * places[:, 2] + 1e-18)
+            if not going.all():
+                bracket[live], levels[live] = places, heights
+                if not going.any():
+                    break
+                live, places, heights = live[going], places[going], heights[going]
+                left, right, rise, fall, width = (
+                    a[going] for a in (left, right, rise, fall, width)
+                )
+            vertex = places[:, 1] + (rise * right - fall * left) / (2 * (rise + fall))
+            vertex = np.where(vertex == vertex, vertex, places[:, 1])
+            low, high = places[:, :1], places[:, 2:]
+            trials = np.concatenate(
+                (vertex[:, None] + width[:, None] * _AROUND, low + width[:, None] * _ACROSS), axis=1
+            )
+            trials = np.minimum(np.maximum(trials, low), high)
+            found = curve(self.points(trials)).reshape(trials.shape) * signs[live, None]
+            if not found.max() < np.inf:
+                worst = np.unravel_index(np.argmin(found < np.inf), found.shape)
+                bracket[live[worst[0]], 1], levels[live[worst[0]], 1] = trials[worst], np.nan
+                break
+            trials = np.concatenate((places[:, 1:2], trials, low, high), axis=1)
+            found = np.concatenate((heights[:, 1:2], found, heights[:, ::2]), axis=1)
+            each = np.arange(live.size)[:, None]
+            chosen = np.empty((live.size, 3), np.intp)
+            chosen[:, 1] = found[:, :-2].argmax(axis=1)
+            offsets = trials - trials[each, chosen[:, 1:2]]
+            chosen[:, 0] = np.where(offsets < 0, offsets, -np.inf).argmax(axis=1)
+            chosen[:, 2] = np.where(offsets > 0, offsets, np.inf).argmin(axis=1)
+            places, heights = trials[each, chosen], found[each, chosen]
+        else:
+            bracket[live], levels[live] = places, heights
+        return bracket[:, 1], levels[:, 1], (bracket[:, 2] - bracket[:, 0]) / 2
+
+
+@lru_cache(maxsize=32)
+def _nodes(count: int, offered: int, steps: int, thorough: bool) -> tuple[Array, Array]:
+    """Return the grid that is offered as pieces, and the finer one that is searched."""
+
+    def spaced(number: int) -> Array:
+        # Half-way to Chebyshev spacing: the ripples of an approximation crowd at the ends.
+        even = np.linspace(0, 1, number + 1)
+        return (even + np.sin(np.pi / 2 * even) ** 2) / 2
+
+    nodes = spaced(steps)
+    grid = nodes[:: steps // offered]
+    edge = np.geomspace(1e-7, 0.3 / steps, 5)
+    if thorough:
+        edge = np.geomspace(1e-12, 0.3 / steps, 60)
+        nodes = np.concatenate((nodes, np.linspace(0, 1, max(_THOROUGH, 8 * steps + 2))))
+    nodes = np.concatenate((nodes, edge, 1 - edge))
+    starts = 2.0 * np.arange(count)[:, None]
+    return (grid + starts).ravel(), np.unique(nodes + starts)

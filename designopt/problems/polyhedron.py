@@ -1,0 +1,98 @@
+"""Bounds and linear constraints, which every iterate satisfies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from designopt._arrays import Array, Rows
+from designopt.problems.base import Pieces
+from designopt.problems.constraints import Limited, Sides, limits
+from designopt.problems.context import Context
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
+    """Return the lower and upper bounds on `size` variables. None means no bound."""
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    if isinstance(bounds, Bounds):
+        lower, upper = np.ravel(bounds.lb), np.ravel(bounds.ub)
+        sizes: tuple[int, ...] = (1, size)
+    else:
+        try:
+            lower, upper = zip(*[(low, high) for low, high in bounds], strict=True)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"bounds must be a scipy.optimize.Bounds or a list of (low, high) pairs, "
+                f"got {bounds!r:.60}"
+            ) from None
+        sizes = (size,)
+    low, high = limits(
+        [-np.inf if each is None else each for each in lower],
+        [np.inf if each is None else each for each in upper],
+        "bounds",
+    )
+    if low.size not in sizes:
+        raise ValueError(
+            f"bounds must have one (low, high) pair for each of the {size} variables in x0, "
+            f"got {low.size}"
+        )
+    return low + np.zeros(size), high + np.zeros(size)
+
+
+class Polyhedron:
+    """``matrix @ x <= limit``: the rows of the linear constraints, then those of the bounds."""
+
+    def __init__(self, lower: Array, upper: Array, constraints: Sequence[Limited]) -> None:
+        self.context = Context(lower, upper)
+        self.names = [each.name for each in constraints] + ["bounds"]
+        self.sides = [Sides.of(each.lower, each.upper) for each in constraints]
+        self.sides.append(Sides.of(lower, upper))
+        matrices = [each.matrix for each in constraints] + [None]
+        blocks = []
+        for matrix, sides in zip(matrices, self.sides, strict=True):
+            if matrix is None:
+                block = np.zeros((sides.index.size, lower.size))
+                block[np.arange(sides.index.size), sides.index] = sides.sign
+            else:
+                block = matrix[sides.index] * sides.sign[:, None]
+            blocks.append(block)
+        self.matrix = np.concatenate(blocks)
+        self.limit = np.concatenate([sides.sign * sides.limit for sides in self.sides])
+        self.starts = np.cumsum([0] + [len(block) for block in blocks])
+        self.size = self.limit.size
+
+    def clip(self, x: Array) -> Array:
+        """Return `x` moved inside the bounds."""
+        return np.minimum(np.maximum(x, self.context.lower), self.context.upper)
+
+    def longest_step(self, x: Array, step: Array) -> float:
+        """Return the largest multiple of `step`, a feasible step, that is also feasible."""
+        rates = self.matrix @ step
+        rising = rates > 1e-12 * (np.abs(self.matrix) @ np.abs(step))
+        room = (self.limit - self.matrix @ x)[rising] / rates[rising]
+        return max(1.0, float(room.min(initial=np.inf)))
+
+
+class LinearPieces(Pieces):
+    """The rows of a `Polyhedron` at one point."""
+
+    def __init__(self, polyhedron: Polyhedron, x: Array) -> None:
+        self.polyhedron = polyhedron
+        super().__init__(x, self.values_at(x), polyhedron.context)
+
+    def values_at(self, x: Array) -> Array:
+        return self.polyhedron.matrix @ x - self.polyhedron.limit
+
+    def differentiate(self) -> Array:
+        return self.polyhedron.matrix
+
+    def gradients(self, rows: Rows) -> Array:
+        return self.polyhedron.matrix[rows]
+
+    def label(self, row: int) -> tuple[str | None, Any]:
+        polyhedron = self.polyhedron
+        block = int(polyhedron.starts.searchsorted(row, side="right")) - 1
+        index = polyhedron.sides[block].index[row - polyhedron.starts[block]]
+        return polyhedron.names[block], int(index)

@@ -1,0 +1,243 @@
+"""The pieces of a semi-infinite function: its peaks, a coarse grid, and earlier binding points."""
+
+from itertools import accumulate
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt._arrays import EPS, Array, Rows
+from designopt.problems.base import Pieces
+from designopt.problems.box_search import BoxRegion
+from designopt.problems.context import Context
+from designopt.problems.family import Family
+from designopt.problems.index_sets import Box, IndexSet, Interval, Points
+from designopt.problems.interval_search import Intervals
+from designopt.problems.search import Found, Hints, PointRegion, Region, squared_distances
+
+
+class Sampler:
+    """Searches the regions of one index set for the peaks of one family."""
+
+    def __init__(self, family: Family, index_set: IndexSet, absolute: bool) -> None:
+        self.family, self.absolute = family, absolute
+        parts = index_set.parts
+        self.regions: list[Region] = [BoxRegion(each) for each in parts if isinstance(each, Box)]
+        if intervals := [each for each in parts if isinstance(each, Interval)]:
+            self.regions.append(Intervals(intervals))
+        self.continuous = len(self.regions)
+        if arrays := [each.array for each in parts if isinstance(each, Points)]:
+            self.regions.append(PointRegion(np.concatenate(arrays)))
+        self.key = repr([each for each in parts if not isinstance(each, Points)]), len(self.regions)
+
+    def hints(self, context: Context) -> list[Hints]:
+        """Return each region's hints; those of a run over another index set are dropped."""
+        memory = context.memory
+        if memory.get("index_set") != self.key:
+            memory["index_set"] = self.key
+            memory["hints"] = [Hints.none(region.dimension) for region in self.regions]
+        return memory["hints"]
+
+    def values(self, x: Array, y: Array, context: Context) -> Array:
+        """Return the family's values, and count the call."""
+        context.nfev += 1
+        return self.family.values(x, y, self.family.matrices(y))
+
+    def search(self, x: Array, context: Context, index: int, hints: Hints, thorough: bool) -> Found:
+        """Search region `index`."""
+        noise = EPS * float(context.memory.get("steepness", 0 * x) @ np.abs(x))
+        with np.errstate(all="ignore"):
+            return self.regions[index].search(
+                lambda y: self.values(x, y, context), hints, absolute=self.absolute,
+                variables=x.size, noise=noise, thorough=thorough,
+            )  # fmt: skip
+
+    def pieces(self, x: Array, context: Context) -> "SampledPieces":
+        """Search every region."""
+        hints = self.hints(context)
+        found = [self.search(x, context, i, each, False) for i, each in enumerate(hints)]
+        return SampledPieces(self, x, found, context)
+
+
+class SampledPieces(Pieces):
+    """For each region in turn: its fixed points, their negatives if absolute, then its peaks."""
+
+    thorough = False
+
+    def __init__(self, sampler: Sampler, x: Array, found: list[Found], context: Context) -> None:
+        self.sampler, self.found = sampler, found
+        self.fixed = not sampler.continuous
+        which, signs, offset = [], [], 0
+        for each in found:
+            total = len(each.values)
+            fixed = np.arange(offset, offset + total - each.signs.size)
+            which += [fixed] * (1 + sampler.absolute) + [
+                np.arange(offset + fixed.size, offset + total)
+            ]
+            signs += [np.ones(fixed.size), np.full(fixed.size * sampler.absolute, -1.0), each.signs]
+            offset += total
+        self.which, self.signs = np.concatenate(which), np.concatenate(signs)
+        self.raw = found[0].values if len(found) == 1 else np.concatenate([f.values for f in found])
+        counts = (self._fixed(each) * (1 + sampler.absolute) + each.signs.size for each in found)
+        self.starts = [0, *accumulate(counts)]
+        self._located: tuple[Array, Any] | None = None
+        self._raw_jacobian: Array | None = None
+        super().__init__(x, self.raw[self.which] * self.signs, context, sampler.family.name)
+
+    @staticmethod
+    def _fixed(found: Found) -> int:
+        return len(found.values) - found.signs.size
+
+    def _points(self) -> tuple[Array, Any]:
+        """The index points, and the matrices there."""
+        if self._located is None:
+            pairs = zip(self.sampler.regions, self.found, strict=True)
+            y = np.concatenate([region.points(found.coordinates) for region, found in pairs])
+            self._located = y, self.sampler.family.matrices(y)
+        return self._located
+
+    def _by_point(self) -> Array:
+        if self._raw_jacobian is None:
+            self._raw_jacobian, self.analytic = self.sampler.family.differentiate(
+                self.x, *self._points(), self.raw, self.context
+            )
+            top = self._raw_jacobian[self.which[self.values.argmax()]]
+            self.context.memory["steepness"] = np.where(np.isfinite(top), np.abs(top), 0.0)
+        return self._raw_jacobian
+
+    def values_at(self, x: Array) -> Array:
+        self.context.nfev += 1
+        return self.sampler.family.values(x, *self._points())[self.which] * self.signs
+
+    def differentiate(self) -> Array:
+        return self.gradients(np.arange(self.values.size))
+
+    def gradients(self, rows: Rows) -> Array:
+        return self._by_point()[self.which[rows]] * self.signs[rows, None]
+
+    def slopes(self, step: Array) -> Array:
+        return (self._by_point() @ step)[self.which] * self.signs
+
+    def matrix(self, row: int) -> Array | None:
+        return self.sampler.family.matrix(self._points()[1], self.which[row])
+
+    def label(self, row: int) -> tuple[str | None, Any]:
+        if self._located is not None:
+            point = self._located[0][self.which[row]]
+        else:
+            index = int(np.searchsorted(self.starts, row, side="right")) - 1
+            coordinates = self._coordinates(index, np.array([row]))
+            point = self.sampler.regions[index].points(coordinates)[0]
+        return self.name, float(point) if point.ndim == 0 else point.copy()
+
+    def coverage(self) -> str:
+        if self.fixed:
+            return ""
+        sampled = sum(each.sampled for each in self.found)
+        peaks = sum(each.signs.size for each in self.found)
+        polished = "1 peak" if peaks == 1 else f"{peaks:,} peaks"
+        return f"{self.name or 'index set'}: {sampled:,} points sampled, {polished} polished"
+
+    def _origins(self) -> Rows:
+        return np.zeros(self.values.size, np.intp)
+
+    def _coordinates(self, index: int, rows: Rows) -> Array:
+        """The coordinates of `rows`, which lie in region `index`."""
+        return self.found[index].coordinates[self.which[rows] - self.which[self.starts[index]]]
+
+    def follow(self, earlier: Pieces, rows: Rows) -> Rows:
+        assert isinstance(earlier, SampledPieces)
+        if self.fixed or earlier is self:
+            return rows
+        if len(self.found) == 1:
+            return self._successors(earlier, 0)[rows]
+        return np.concatenate([self._successors(earlier, i) for i in range(len(self.found))])[rows]
+
+    def _successors(self, earlier: "SampledPieces", index: int) -> Rows:
+        """For every row of `earlier` in one region, the row here that continues it."""
+        old, new = earlier.found[index], self.found[index]
+        old_fixed, new_fixed = self._fixed(old), self._fixed(new)
+        sides = 1 + self.sampler.absolute
+        grid = old.grid if old.grid == new.grid else 0
+        old_rows = np.arange(earlier.starts[index], earlier.starts[index + 1])
+        successors = np.empty(old_rows.size, np.intp)
+        loose = np.ones(old_rows.size, bool)
+        for side in range(sides):
+            block = slice(side * old_fixed, side * old_fixed + grid)
+            successors[block], loose[block] = np.arange(grid) + side * new_fixed, False
+
+        # A peak continues as the nearest peak, if that one has no nearer ancestor.
+        if old.signs.size and new.signs.size:
+            distances = squared_distances(old.peaks, new.peaks) + 1e6 * (
+                old.signs[:, None] != new.signs
+            )
+            nearest = distances.argmin(axis=1)
+            own = distances[np.arange(nearest.size), nearest]
+            successors[sides * old_fixed :] = sides * new_fixed + nearest
+            loose[sides * old_fixed :] = (own > 4 * distances.min(axis=0)[nearest] + 1e-10) | (
+                own > 0.1
+            )
+        if loose.any():
+            new_rows = np.arange(self.starts[index], self.starts[index + 1])
+            distances = squared_distances(
+                earlier._coordinates(index, old_rows[loose]), self._coordinates(index, new_rows)
+            )
+            distances += 1e6 * (earlier.signs[old_rows[loose], None] != self.signs[new_rows])
+            successors[loose] = distances.argmin(axis=1)
+        return successors + self.starts[index]
+
+    def accept(self, rows: Rows) -> None:
+        hints = self.sampler.hints(self.context)
+        for index in range(self.sampler.continuous):
+            found, own = self.found[index], hints[index]
+            own.peaks, own.signs, own.widths = found.peaks, found.signs, found.widths
+            inside = rows[(rows >= self.starts[index]) & (rows < self.starts[index + 1])]
+            places = self.which[inside] - self.which[self.starts[index]]
+            own.anchors = found.coordinates[places[places >= found.grid]]
+
+    def extended(self, trial: Pieces) -> Pieces:
+        assert isinstance(trial, SampledPieces)
+        row = int(trial.values.argmax())
+        index = int(np.searchsorted(trial.starts, row, side="right")) - 1
+        if index >= self.sampler.continuous:
+            return self
+        successors = trial._successors(self, index)
+        if row in successors[successors.size - self.found[index].signs.size :]:
+            return self
+        old, place = self.found[index], trial._coordinates(index, np.array([row]))
+        if squared_distances(place, old.coordinates).min() < 1e-14:
+            return self
+        value = self.sampler.values(self.x, self.sampler.regions[index].points(place), self.context)
+        at = self._fixed(old)
+        found = list(self.found)
+        found[index] = attrs.evolve(
+            old,
+            coordinates=np.insert(old.coordinates, at, place, axis=0),
+            values=np.insert(old.values, at, value),
+        )
+        return SampledPieces(self.sampler, self.x, found, self.context)
+
+    def refined(self) -> Pieces:
+        if self.fixed or self.thorough or not self.value < np.inf:
+            return self
+        sampler, hints, found = self.sampler, self.sampler.hints(self.context), list(self.found)
+        for index in range(sampler.continuous):
+            old, own = self.found[index], hints[index]
+            present = attrs.evolve(own, peaks=old.peaks, signs=old.signs, widths=old.widths)
+            found[index] = new = sampler.search(self.x, self.context, index, present, True)
+            heights = new.signs * new.values[self._fixed(new) :]
+            missed = heights > self.value + 1e-10 * abs(self.value)
+            if missed.any() and old.signs.size:
+                missed &= squared_distances(new.peaks, old.peaks).min(axis=1) > 1e-12
+            if missed.any():
+                highest = np.argsort(-np.where(missed, heights, -np.inf))[: min(missed.sum(), 20)]
+                own.level += 1 + (own.level > 0)
+                own.pinned = np.concatenate((own.pinned[-200:], new.peaks[highest]))
+                own.peaks, own.signs, own.widths = new.peaks, new.signs, new.widths
+        result = SampledPieces(sampler, self.x, found, self.context)
+        if not result.value > self.value:
+            for old, new in zip(self.found, found, strict=True):
+                old.sampled = new.sampled
+            result = self
+        result.thorough = True
+        return result

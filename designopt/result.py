@@ -1,0 +1,225 @@
+"""What `minimize` returns."""
+
+import enum
+from typing import Any
+
+import attrs
+
+from designopt._arrays import Array
+
+
+class Status(enum.Enum):
+    """How a run ended. Only `CONVERGED` is a success; `Result.message` says what to try.
+
+    Attributes
+    ----------
+    CONVERGED
+        The point is feasible, finite and stationary, over the whole index sets.
+    INFEASIBLE
+        The constraints conflict: the point minimises the violation, locally, and it is not zero.
+    UNBOUNDED
+        The objective keeps falling as x grows without limit.
+    STALLED
+        No step makes progress, yet the point could not be shown to be stationary.
+    FLAT
+        Every gradient vanishes and no curvature shows, as in a piecewise-constant model.
+    UNDEFINED
+        A value or gradient is NaN or infinite at the start.
+    MAX_ITERATIONS, MAX_TIME
+        That budget ran out.
+    STOPPED
+        The callback raised `StopIteration`.
+    INTERRUPTED
+        An exception passed through; this result is its ``result`` attribute.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> do.minimize(lambda x: x[0], [0]).status
+    <Status.UNBOUNDED: 2>
+    """
+
+    CONVERGED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    STALLED = 3
+    FLAT = 4
+    UNDEFINED = 5
+    MAX_ITERATIONS = 6
+    MAX_TIME = 7
+    STOPPED = 8
+    INTERRUPTED = 9
+
+
+@attrs.frozen(eq=False)
+class Iterate:
+    """One point of a run: an entry of `Result.history`, and the argument of a callback.
+
+    Attributes
+    ----------
+    iteration : int
+        0 for the start.
+    x : ndarray
+    fun : float
+        The worst case found at `x`.
+    violation : float
+        The largest excess over a constraint, or 0.
+    optimality : float
+        The decrease that was predicted for the step to this point; NaN at the start.
+    step : float
+        The length that the step rule chose; NaN at the start.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> first = do.minimize(lambda x: x**2, [3]).history[0]
+    >>> first.iteration, first.fun
+    (0, 9.0)
+    """
+
+    iteration: int
+    x: Array
+    fun: float
+    violation: float
+    optimality: float
+    step: float
+
+
+@attrs.frozen(eq=False)
+class ActivePiece:
+    """A piece of the objective, or of a constraint, that binds at the result.
+
+    Attributes
+    ----------
+    name : str
+        The function's name, or else its place: "objective", "constraints[0]", "bounds".
+    point : int, float or ndarray
+        The index point y, or the number of the piece, row or variable.
+    value : float
+        The piece's value; for a constraint, the excess over its limit.
+    multiplier : float
+        For the objective, this piece's share of the worst case; the shares sum to 1. For a
+        constraint, how much the objective would fall per unit by which it is relaxed here.
+    constraint : bool
+        Whether the piece belongs to a constraint or a bound.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> result = do.minimize(lambda x: [x[0], -3 * x[0]], [1])
+    >>> [(piece.point, round(piece.multiplier, 6)) for piece in result.active]
+    [(0, 0.75), (1, 0.25)]
+    """
+
+    name: str
+    point: Any
+    value: float
+    multiplier: float
+    constraint: bool
+
+
+@attrs.frozen(eq=False)
+class Specification:
+    """How the objective, or one constraint, stands at the result.
+
+    A `maximum` gives one for each member, and a SciPy constraint one for each row (of a long one,
+    only the rows that bind and the tightest). Bounds appear when they bind.
+
+    Attributes
+    ----------
+    name : str
+    value : float
+        The value achieved.
+    limit : float or None
+        The nearest limit; None for the objective.
+    relation : str
+        "minimise", "<=", ">=" or "==".
+    point : int, float or ndarray
+        Where it is worst.
+    multiplier : float
+        The sum of its pieces' multipliers: what relaxing it by one unit would buy.
+    binding : bool
+        Whether it limits the objective or, in an infeasible problem, is part of the conflict.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> floor = do.finite_max(lambda x: 1 - x[0], name="floor")
+    >>> _, spec = do.minimize(lambda x: x @ x, [3], constraints=[floor]).specifications
+    >>> spec.name, spec.binding, round(spec.multiplier, 6)
+    ('floor', True, 2.0)
+    """
+
+    name: str
+    value: float
+    limit: float | None
+    relation: str
+    point: Any
+    multiplier: float
+    binding: bool
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Result:
+    """The outcome of `minimize`. Pass it as `x0` to continue the run.
+
+    It pickles, for passing between processes that run one version of designopt. A pickle is not a
+    storage format.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution, or else the best point found.
+    fun : float
+        The worst case at `x`, over the whole index set.
+    success : bool
+        Whether `status` is `Status.CONVERGED`.
+    status : Status
+    message : str
+        The verdict, and what to try next.
+    violation : float
+        The largest excess over a constraint, in that constraint's units, or 0.
+    optimality : float
+        An estimate of how much further `fun` could fall nearby; NaN if none was made.
+    nit, nfev, njev : int
+        Iterations, calls of the objective (differences included), and calls of its derivative.
+        A continued run counts from the first start.
+    history : tuple of Iterate
+        The start and every iterate.
+    active : tuple of ActivePiece
+        The pieces that bind, with their multipliers.
+    specifications : tuple of Specification
+        The objective, then the constraints.
+    conflicts : tuple of str
+        The names of the constraints that cannot hold together, if `status` is `INFEASIBLE`.
+    coverage : str
+        How the index sets were sampled to find the worst case. Sampling is no proof.
+
+    Examples
+    --------
+    >>> import designopt as do
+    >>> result = do.minimize(lambda x: [x[0] ** 2, (x[0] - 2) ** 2], [5])
+    >>> result.success, round(result.fun, 6)
+    (True, 1.0)
+    """
+
+    x: Array
+    fun: float
+    status: Status
+    message: str
+    violation: float
+    optimality: float
+    nit: int
+    nfev: int
+    njev: int
+    history: tuple[Iterate, ...] = attrs.field(repr=False)
+    active: tuple[ActivePiece, ...] = attrs.field(repr=False)
+    specifications: tuple[Specification, ...] = attrs.field(repr=False)
+    conflicts: tuple[str, ...] = attrs.field(repr=False)
+    coverage: str = attrs.field(repr=False)
+    _checkpoint: Any = attrs.field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether `x` is a verified local solution."""
+        return self.status is Status.CONVERGED

@@ -1,0 +1,1 @@
+"""The one driver loop, its verdicts, and `minimize` in front of them."""

@@ -1,0 +1,268 @@
+"""Measure how far the objective can still fall, without trusting the algorithm's metric.
+
+theta is small at a solution, but also wherever the metric is merely too large. So the audit looks
+for multipliers that cancel the gradients over a whole natural neighbourhood, which proves a bound
+by duality. What they leave uncancelled must be explained by curvature, and that is measured.
+"""
+
+from collections.abc import Callable
+from math import inf, sqrt
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import EPS, TINY, Array, Rows
+from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.algorithms.simplex_dual import SimplexDual
+from designopt.algorithms.subproblem import Subproblem
+from designopt.problems.differences import precision
+from designopt.solving.goal import Gauge, Goal
+from designopt.solving.problem import Point
+
+# A slope counts for this share of the decrease it would give across the whole neighbourhood.
+_SLOPE_SHARE = 0.1
+
+
+@attrs.define(eq=False)
+class Finding:
+    """What the audit found.
+
+    Attributes
+    ----------
+    decrease : float
+        The estimated further decrease of the objective.
+    rows, multipliers : ndarray
+        The binding rows of the model and their multipliers.
+    step, residual : ndarray or None
+        The Newton step along the binding rows, and the Lagrangian's gradient that it removes.
+    escape : ndarray or None
+        A direction of negative curvature.
+    curvature : float
+        The largest curvature seen, times the square of the variables' sizes; NaN if none was
+        looked for.
+    """
+
+    decrease: float
+    rows: Rows
+    multipliers: Array
+    step: Array | None = None
+    residual: Array | None = None
+    escape: Array | None = None
+    curvature: float = np.nan
+
+
+class Audit:
+    """The audit of one point. `limit` is the largest further decrease that counts as none."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        evaluate: Callable[[Array], Point],
+        model: Model,
+        direction: Direction,
+        gauge: Gauge,
+        limit: float,
+    ) -> None:
+        self.goal, self.evaluate, self.model, self.direction = goal, evaluate, model, direction
+        self.scale, self.limit = gauge.scale, limit
+        self.precision = 8 * precision(goal.problem.context)
+        self.rows = self._nearly_binding()
+        self.gradients = model.gradients(self.rows)
+        self.sample = model.gradients(model.sample())
+        self.axes, self.radii = self._neighbourhood()
+        self.region = model.sizes[:, None] * self.axes * self.radii
+
+    def _nearly_binding(self) -> Rows:
+        model, direction = self.model, self.direction
+        rows = direction.working
+        slack = -model.values[rows]
+        near = slack <= self.limit
+        if (first := int(rows.searchsorted(model.count))) < rows.size:
+            near[first:] = (
+                slack[first:] <= 1e-9 * np.abs(model.gradients(rows[first:])) @ model.sizes
+            )
+        near[rows.searchsorted(direction.rows)] = True
+        return rows[near]
+
+    def _neighbourhood(self) -> tuple[Array, Array]:
+        """Each variable may change by its own size, and more along axes that move the rows little."""
+        model, direction = self.model, self.direction
+        response = self.sample / sqrt(len(self.sample))
+        if model.count < model.values.size:
+            bound = direction.rows >= model.count
+            priced = direction.multipliers[bound, None] * direction.gradients[bound]
+            nonlinear = direction.working[direction.working < model._linear]
+            nonlinear = nonlinear[nonlinear >= model.count]
+            price = direction.multipliers[bound & (direction.rows < model._linear)].sum()
+            spread = model.gradients(nonlinear) * (price / sqrt(max(nonlinear.size, 1)))
+            response = np.concatenate((response, priced, spread))
+        _, gains, axes = np.linalg.svd(response * model.sizes, len(response) < model.x.size)
+        radii = np.ones(model.x.size)
+        real = gains > max(30 * self.precision, 1e-13) * gains[0]
+        radii[: real.sum()] = np.maximum(self.scale / gains[real], 1.0)
+        return axes.T, radii
+
+    def cancel(self, values: Array, gradients: Array, count: int, start: Array) -> Array:
+        """Return the multipliers that best cancel `gradients` while using little slack."""
+        problem = Subproblem(-np.abs(values) * self.limit, gradients @ self.region, count, start)
+        solution = SimplexDual().solve(problem)
+        return start if solution is None else solution.multipliers
+
+    def uncancelled(self, multipliers: Array, gradients: Array) -> tuple[Array, Array]:
+        """Return the Lagrangian's gradient in the neighbourhood's coordinates, and its error."""
+        error = self.precision * (multipliers @ np.abs(gradients)) @ np.abs(self.region)
+        return multipliers @ gradients @ self.region, error
+
+    def start(self) -> Array:
+        """Return the direction's multipliers on the audited rows."""
+        start = np.zeros(self.rows.size)
+        start[self.rows.searchsorted(self.direction.rows)] = self.direction.multipliers
+        return start
+
+    def run(self, probes: int) -> Finding:
+        """Audit the point, with at most about `probes` more evaluations of the gradients."""
+        model, values = self.model, self.model.values[self.rows]
+        count = int(self.rows.searchsorted(model.count))
+        multipliers = self.cancel(values, self.gradients, count, self.start())
+        binding = multipliers > 0
+        rows, multipliers, gradients = (
+            self.rows[binding],
+            multipliers[binding],
+            self.gradients[binding],
+        )
+        slack = float(multipliers @ np.abs(values[binding]))
+        residual, error = self.uncancelled(multipliers, gradients)
+        finding = Finding(slack + _SLOPE_SHARE * _beyond(residual, error), rows, multipliers)
+
+        # Symmetry can hide a saddle along a variable that no binding gradient touches.
+        free = self.goal.problem.context.lower < self.goal.problem.context.upper
+        idle = (free & ~gradients.any(axis=0)).nonzero()[0][:probes].tolist()
+        if rows.size > model.x.size or (finding.decrease <= self.limit and not idle):
+            return finding
+        is_piece = (rows < model.count)[:, None]
+        anchor = int(np.where(is_piece[:, 0], multipliers, 0.0).argmax())
+        edges = np.delete(gradients - is_piece * gradients[anchor], anchor, axis=0)
+        self._measure(finding, gradients, edges, slack, idle, probes)
+        return finding
+
+    def _measure(
+        self,
+        finding: Finding,
+        gradients: Array,
+        edges: Array,
+        slack: float,
+        idle: list[int],
+        probes: int,
+    ) -> None:
+        """Run Newton's method along the binding rows, on a subspace that grows by one probe."""
+        model, region, factor = self.model, self.region, self.direction.factor
+        residual, error = self.uncancelled(finding.multipliers, gradients)
+        inverse = (self.axes / self.radii).T / model.sizes
+        tangent, guide = np.eye(model.x.size), factor
+        if len(edges):
+            tangent = scipy.linalg.qr((edges @ region).T, check_finite=False)[0][:, len(edges) :]
+            normal = scipy.linalg.qr((edges @ factor).T, mode="economic", check_finite=False)[0]
+            guide = factor - factor @ normal @ normal.T
+        guide = tangent.T @ inverse @ guide
+        slope = left = residual @ tangent
+        basis = products = np.empty((0, slope.size))
+        finding.residual = finding.multipliers @ gradients
+        settled = finding.decrease <= self.limit
+
+        while len(basis) < min(slope.size, probes + len(idle)) and (idle or not settled):
+            if settled:
+                candidates = [inverse[:, idle.pop()] @ tangent]
+            else:
+                # The metric is a good guide where it is right, and blind where it is too large.
+                candidates = [guide @ (left @ guide), left][len(basis) % 4 == 3 :]
+            if (vector := _new_axis(candidates, basis)) is None:
+                settled = True
+                continue
+            product = self._curvature(region @ (tangent @ vector), finding, gradients)
+            if product is None:
+                finding.decrease = inf
+                return
+            basis = np.concatenate((basis, vector[None]))
+            products = np.concatenate((products, (product @ region @ tangent)[None]))
+
+            # Curvatures can differ by many orders, so the small matrix is scaled before use.
+            hessian = products @ basis.T
+            curvatures, mixes = np.linalg.eigh((hessian + hessian.T) / 2)
+            axes = mixes.T @ basis
+            slopes = axes @ slope
+            real = np.maximum(np.abs(slopes) - np.abs(axes @ tangent.T) @ error, 0.0)
+            lengths = np.minimum(real / (np.abs(curvatures) + TINY), 1.0)
+            gains = real * np.minimum(lengths / 2, _SLOPE_SHARE)
+            move = mixes @ (-np.sign(slopes) * lengths)
+            left = slope + move @ products
+            left -= basis @ left @ basis
+            remainder = _SLOPE_SHARE * _beyond(tangent @ left, error)
+            finding.decrease = slack + float(gains.sum())
+            finding.step = region @ (tangent @ (move @ basis))
+            if finding.decrease > 10 * self.limit and len(basis) > 2:
+                break
+            settled = remainder <= self.limit
+
+        if len(basis):
+            shapes = axes @ tangent.T @ region.T
+            widths = np.abs(shapes / model.sizes).max(axis=1)
+            finding.curvature = float((np.abs(curvatures) / widths**2).max())
+            if -curvatures[0] / widths[0] ** 2 > max(1e-3 * finding.curvature, 100 * self.limit):
+                finding.escape = shapes[0] / widths[0]
+
+    def probe_length(self, step: Array, longest: float) -> float:
+        """Return the multiple of `step` that changes the pieces a little, and x more than noise."""
+        width = float(np.abs(step / self.model.sizes).max())
+        change = float(np.abs(self.sample @ step).max())
+        shortest = min(1e-7 * sqrt(self.precision / (8 * EPS)), 1e-5)
+        gentle = 10 * longest * self.scale / change * width if change > 0 else inf
+        return min(max(gentle, shortest), longest) / width
+
+    def _curvature(self, step: Array, finding: Finding, gradients: Array) -> Array | None:
+        """Return the Lagrangian's Hessian times `step`, by a difference inside the bounds."""
+        model, clip = self.model, self.goal.problem.polyhedron.clip
+        length = self.probe_length(step, 1e-4)
+
+        def change_at(x: Array) -> Array | None:
+            point = self.evaluate(x)
+            if not point.violation() + (0 if self.goal.restoring else point.objective.value) < inf:
+                return None
+            there = self.goal.model(point)
+            try:
+                moved = there.gradients(there._follow(model, finding.rows))
+            except UndefinedGradient:
+                return None
+            return finding.multipliers @ (moved - gradients)
+
+        for multiple in (length, -length, length / 100, -length / 100):
+            wanted = model.x + multiple * step
+            ahead = clip(wanted)
+            change = change_at(ahead)
+            # What a bound cuts off going forwards is measured going backwards.
+            if (
+                change is not None
+                and (np.abs(wanted - ahead) > 1e-6 * length * np.abs(step).max()).any()
+            ):
+                behind = change_at(clip(model.x - (wanted - ahead)))
+                change = None if behind is None else change - behind
+            if change is not None:
+                return change / multiple
+        return None
+
+
+def _beyond(vector: Array, error: Array) -> float:
+    excess = np.maximum(np.abs(vector) - error, 0.0)
+    return sqrt(excess @ excess)
+
+
+def _new_axis(candidates: list[Array], basis: Array) -> Array | None:
+    """Return the first candidate with a real part outside `basis`, as a unit vector of that part."""
+    for vector in candidates:
+        if (largest := np.abs(vector).max()) > 0:
+            vector = vector / largest
+            vector -= basis @ vector @ basis
+            if (norm := sqrt(vector @ vector)) > 1e-8:
+                vector = vector / norm
+                return vector - basis @ vector @ basis
+    return None

@@ -1,0 +1,112 @@
+"""Why no step makes progress: a wrong Jacobian, noise, or a kink inside a piece."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from designopt._arrays import EPS, Array, Rows
+from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.problems.jacobian_check import WrongEntry, unexplained, wrong_entries
+from designopt.solving.audit import Audit, Finding
+from designopt.solving.problem import Point
+
+
+def _irregular(size: int) -> Array:
+    """A direction in which no two variables' errors are likely to cancel."""
+    weights = 0.5 + np.arange(1, size + 1) * 0.6180339887498949 % 1 / 2
+    weights[1::3] *= -1
+    return weights
+
+
+def wrong_jacobian(model: Model, rows: Rows, *, screen: bool) -> WrongEntry | None:
+    """Return an entry in `rows` that differences contradict.
+
+    With `screen`, entries are only compared one by one if a single direction looks wrong.
+    """
+    for pieces, own in model._pieces._leaves(rows):
+        if not pieces.analytic:
+            continue
+        if screen:
+            gradients, x, context = pieces.gradients(own), model.x, pieces.context
+            step = 1e-6 * model.sizes * _irregular(x.size)
+            inside = np.abs(step) <= np.minimum(context.upper - x, x - context.lower)
+            noise = 20 * EPS * (np.abs(pieces.values[own]) + np.abs(gradients) @ np.abs(x))
+            for group in (inside, ~inside & (context.lower < context.upper)):
+                part = step * group
+                if (
+                    group.any()
+                    and (
+                        np.abs(unexplained(pieces, own, gradients, part, slice(None)))
+                        * np.abs(part).max()
+                        > 1e-4 * np.abs(gradients) @ np.abs(part) + noise
+                    ).any()
+                ):
+                    break
+            else:
+                continue
+        if wrong := wrong_entries(pieces, np.unique(own), 1e-3):
+            return wrong[0]
+    return None
+
+
+def noise_level(audit: Audit, direction: Direction) -> float:
+    """Return the noise in the binding rows, from fourth differences along a short line."""
+    model, context = audit.model, audit.goal.problem.context
+    step = model.sizes * np.abs(_irregular(model.x.size))
+    step *= min(audit.probe_length(step, 1e-5), 3e-6)
+    above, below = context.upper - model.x, model.x - context.lower
+    step = np.where(above >= below, np.minimum(step, above / 9), -np.minimum(step, below / 9))
+    weights = direction.multipliers
+    if model._scale is not None:
+        weights = weights * model._scale[direction.rows]
+    samples = [model._pieces.values_at(model.x + k * step)[direction.rows] for k in range(1, 9)]
+    noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70) @ weights
+    return float(noise) if noise < inf else 0.0
+
+
+def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
+    """Audit a point where a piece is not smooth, as the largest singular value often is not.
+
+    Gradients from close by are added as cutting planes until they cancel, which gives a `Finding`,
+    or a point with a merit below `value` turns up. None means neither happened.
+    """
+    model, goal = audit.model, audit.goal
+    rows, gradients, multipliers = audit.rows, audit.gradients, audit.start()
+    values = model.values[rows]
+    radius = 1e-5 if audit.precision < 100 * EPS else 3e-5
+    for _ in range(20 * model.x.size + 40):
+        order = rows.argsort(kind="stable")
+        rows, values, gradients = rows[order], values[order], gradients[order]
+        count = int(rows.searchsorted(model.count))
+        multipliers = audit.cancel(10 * values, gradients, count, multipliers[order])
+        residual, _ = audit.uncancelled(multipliers, gradients)
+        slack, norm = float(multipliers @ np.abs(values)), sqrt(residual @ residual)
+        if norm <= 100 * audit.limit:
+            if slack > 10 * audit.limit:
+                return None
+            owners, merged = np.unique(rows[multipliers > 0], return_inverse=True)
+            return Finding(slack, owners, np.bincount(merged, multipliers[multipliers > 0]))
+
+        step = -audit.region @ residual
+        step *= radius / np.abs(step / model.sizes).max()
+        point = audit.evaluate(goal.problem.polyhedron.clip(model.x + step))
+        if goal.merit(point) < value - audit.limit:
+            return point
+        if not point.violation() + point.objective.value < inf:
+            return None
+        there = goal.model(point)
+        sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])
+        sources = np.union1d(
+            sources, model._follow(there, there.values[: there.count].argmax(keepdims=True))
+        )
+        followed = there._follow(model, sources)
+        try:
+            cuts = there.gradients(followed)
+        except UndefinedGradient:
+            return None
+        levels = there.values[followed] - cuts @ (point.x - model.x)
+        levels += (there.value - model.value) * (sources < model.count)
+        rows, values = np.append(rows, sources), np.append(values, levels)
+        gradients = np.concatenate((gradients, cuts))
+        multipliers = np.append(multipliers, np.zeros(sources.size))
+    return None

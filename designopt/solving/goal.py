@@ -1,0 +1,120 @@
+"""What the loop is minimising: the objective, or for a while the violation."""
+
+from math import inf
+
+import attrs
+import numpy as np
+
+from designopt._arrays import EPS, Array
+from designopt.algorithms.model import Direction, Model
+from designopt.problems.polyhedron import LinearPieces
+from designopt.solving.problem import Point, Problem
+from designopt.solving.scaling import constraint_scale
+
+
+@attrs.define(eq=False)
+class Gauge:
+    """The magnitudes, in the objective's units, against which a decrease is judged.
+
+    Attributes
+    ----------
+    scale : float
+        What the tolerance is relative to: |psi|, unless most of that is a constant offset.
+    magnitude : float
+        The size of the terms that make up psi, and so of its round-off.
+    threshold : float
+        A decrease below this is not worth another iteration.
+    """
+
+    scale: float
+    magnitude: float
+    threshold: float
+
+
+@attrs.define(eq=False)
+class Goal:
+    """The merit function of one phase, ``psi + penalty * violation``, and its local models.
+
+    While `restoring`, psi is the largest scaled constraint and there is no penalty.
+    """
+
+    problem: Problem
+    typical: Array
+    tol: float
+    restoring: bool = False
+    keep_feasible: bool = False
+    scales: list[float | Array] = attrs.Factory(list)
+    penalty: float = 0.0
+    ceiling: float = inf  # on the scaled violation
+    first_value: float = -inf
+    leeway: float = 0.0  # scaled violation that proved to be only the constraints' own noise
+
+    def sizes(self, x: Array) -> Array:
+        """Return the natural unit of each variable at `x`."""
+        return np.maximum(np.abs(x), self.typical)
+
+    def rescale(self, point: Point) -> None:
+        """Choose the constraints' units afresh."""
+        sizes = self.sizes(point.x)
+        self.scales = [constraint_scale(each, sizes) for each in point.constraints]
+
+    def model(self, point: Point) -> Model:
+        """Return the local model at `point`."""
+        parts, scales = point.constraints, self.scales
+        if not self.restoring:
+            parts, scales = [point.objective, *parts], [1.0, *scales]
+        nonlinear = len(parts)
+        if self.problem.polyhedron.size:
+            parts, scales = [*parts, LinearPieces(self.problem.polyhedron, point.x)], [*scales, 1.0]
+        model = Model(
+            parts, scales, nonlinear if self.restoring else 1, nonlinear, self.sizes(point.x)
+        )
+        model._restoring = self.restoring
+        return model
+
+    def levels(self, point: Point) -> tuple[float, float]:
+        """Return psi and the scaled violation; psi is inf at a point that must be refused."""
+        value = point.objective.value
+        if not point.constraints:
+            return (value if value > -inf else inf), 0.0
+        violation = point.violation(self.scales)
+        if self.restoring:
+            if violation == 0:
+                pairs = zip(point.constraints, self.scales, strict=True)
+                violation = float(max((each.values * scale).max() for each, scale in pairs))
+            return violation, 0.0
+        return (value, violation) if value > -inf and violation <= self.ceiling else (inf, 0.0)
+
+    def merit(self, point: Point) -> float:
+        """Return the merit function's value."""
+        value, violation = self.levels(point)
+        return value + self.penalty * violation
+
+    def feasible(self, point: Point, *, strictly: bool = False) -> bool:
+        """Whether each constraint holds to within what a tiny relative change of x would mend."""
+        share = max(self.tol * (1e-4 if strictly else 0.1), 10 * EPS)
+        size = np.maximum(np.abs(point.x), (1e-2 if strictly else 1e-3) * self.typical)
+        for pieces, scale in zip(point.constraints, self.scales, strict=True):
+            if pieces.value <= 0:
+                continue
+            scaled = pieces.values * scale
+            if not scaled.max() <= max(1e6 * share, self.leeway):
+                return False
+            rows = (scaled > self.leeway).nonzero()[0]
+            if not (pieces.values[rows] <= share * np.abs(pieces.gradients(rows)) @ size).all():
+                return False
+        return True
+
+    def gauge(self, model: Model, direction: Direction) -> Gauge:
+        """Return the magnitudes that hold at a model, given its multipliers."""
+        x, value = np.abs(model.x), abs(model.value)
+        weighted = direction.multipliers @ np.abs(direction.gradients)
+        variation = float(weighted @ np.maximum(x, 1e-6 * self.typical))
+        self.first_value = max(self.first_value, model.value)
+        scale = min(value, self.first_value - model.value + variation)
+        threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
+        if scale < 1e4 * abs(direction.theta):
+            # When the optimum is zero no relative decrease is ever small, but the step is.
+            residual = np.abs(direction.multipliers @ direction.gradients)
+            threshold = max(threshold, 1e-5 * self.tol * float(residual @ model.sizes))
+        return Gauge(scale, value + variation, threshold)

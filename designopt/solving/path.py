@@ -1,0 +1,148 @@
+"""The search path from one iterate, and the merit function along it."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+
+import numpy as np
+
+from designopt._arrays import Array
+from designopt._tune import P
+from designopt.algorithms.base import Algorithm
+from designopt.algorithms.model import Direction, Model
+from designopt.algorithms.step_rules import Line
+from designopt.solving.goal import Goal
+from designopt.solving.problem import Point
+
+
+class Path:
+    """x + t h + t^2 c, where the second-order correction c is zero unless `correct` sets it."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        evaluate: Callable[[Array], Point],
+        point: Point,
+        model: Model,
+        direction: Direction,
+        violation: float,
+    ) -> None:
+        self.goal, self.evaluate, self.point = goal, evaluate, point
+        self.model, self.direction = model, direction
+        self.credit = goal.penalty * violation
+        self.value = model.value + self.credit
+        self.predicted = direction.theta - self.credit
+        self.corrected: Direction | None = None
+        # Only the trials likely to be wanted again are kept: each may hold a million values.
+        self.trials: dict[float, tuple[float, Point]] = {}
+
+    def line(self, history: Sequence[float]) -> Line:
+        """Return the path as a step rule sees it."""
+        polyhedron, limit = self.goal.problem.polyhedron, inf
+        if polyhedron.size:
+            limit = polyhedron.longest_step(self.model.x, self.direction.step)
+        slope = self.direction.slope - self.credit
+        return Line(
+            self.merit, value=self.value, predicted=self.predicted, slope=slope, history=history,
+            limit=limit,
+        )  # fmt: skip
+
+    def scaled_step(self, length: float) -> Array:
+        """Return the move to `length`, in the coordinates of the metric."""
+        step = self.direction.scaled_step
+        if self.corrected is None:
+            return length * step
+        return length * step + min(length, 1.0) ** 2 * (self.corrected.scaled_step - step)
+
+    def merit(self, length: float) -> float:
+        """Return the merit at `length`."""
+        return self.trial(length)[0]
+
+    def trial(self, length: float) -> tuple[float, Point]:
+        """Return the merit at `length`, and the point there."""
+        if length in self.trials:
+            return self.trials[length]
+        x, step = self.model.x, self.direction.step
+        if self.corrected is None:
+            moved = x + length * step
+        else:
+            moved = x + length * step + min(length, 1.0) ** 2 * (self.corrected.step - step)
+        polyhedron = self.goal.problem.polyhedron
+        if polyhedron.size:
+            moved = polyhedron.clip(moved)
+            if length > 1 and self.corrected is not None:
+                if polyhedron.longest_step(x, (moved - x) / length) < length * (1 - 1e-12):
+                    return inf, self.point
+        if length != 1 and moved.tobytes() == x.tobytes():
+            return self.value, self.point
+        if not abs(moved.sum()) < inf:
+            return inf, self.point
+        point = self.evaluate(moved)
+        if len(self.trials) > 3:
+            best = min(self.trials, key=lambda each: self.trials[each][0])
+            self.trials = {each: self.trials[each] for each in (best, [*self.trials][-1])}
+        self.trials[length] = found = self.goal.merit(point), point
+        return found
+
+    def correct(self, algorithm: Algorithm, state: object) -> None:
+        """Bend the path if the pieces' curvature spoils the unit step (the Maratos effect)."""
+        merit, trial = self.trial(1.0)
+        if merit <= self.value + P.soc * self.predicted or trial is self.point:
+            return
+        if not trial.violation() + (0 if self.goal.restoring else trial.objective.value) < inf:
+            return
+        model, direction = self.model, self.direction
+        there = self.goal.model(trial)
+        values = there.values
+        if not there._pieces.fixed:
+            values = values[there._follow(model, np.arange(model.values.size))]
+        values = values - model.slopes(direction.step)
+        values[: model.count] += there.value - model.value
+        values[model._linear :] = model.values[model._linear :]
+        values[model.count : model._linear] += model._margin
+        # The present multipliers bound what the corrected step can gain; often that is nothing.
+        bend = direction.multipliers @ (values[direction.rows] - model.values[direction.rows])
+        hope = direction.slope - self.credit + bend
+        if not hope < P.socgain * self.predicted or np.isnan(values.sum()):
+            return
+        warm = direction.rows, direction.multipliers
+        corrected = algorithm.direction(model._with(values, warm), state)
+        if corrected is None or corrected.factor is not direction.factor:
+            return
+        change = corrected.scaled_step - direction.scaled_step
+        small = change @ change <= direction.scaled_step @ direction.scaled_step
+        if small and corrected.slope - self.credit < P.socgain * self.predicted:
+            self.corrected, self.trials = corrected, {}
+            if merit < self.merit(1.0):
+                self.corrected, self.trials = None, {1.0: (merit, trial)}
+
+    def nearest_refused(self, length: float) -> float | None:
+        """Return the shortest kept trial beyond `length` whose merit is finite."""
+        longer = [each for each, (merit, _) in self.trials.items() if each > length and merit < inf]
+        return min(longer, default=None)
+
+
+def with_margin(
+    algorithm: Algorithm, state: object, model: Model, direction: Direction, scale: float
+) -> Direction:
+    """Return a direction that aims slightly inside the constraints, so that steps stay feasible.
+
+    The margin shrinks faster than the decrease does, which keeps convergence superlinear.
+    """
+    nonlinear = slice(model.count, model._linear)
+    binding = (direction.rows >= model.count) & (direction.rows < model._linear)
+    decrease, length = -direction.theta, float(np.abs(direction.step / model.sizes).max())
+    margin = min(0.1 * length, length**1.5)
+    if (price := direction.multipliers[binding].sum()) > 0:
+        margin = min(
+            margin, 0.2 * decrease / price * min(1.0, decrease / (scale + decrease)) ** 0.25
+        )
+    for _ in range(5):
+        values = model.values.copy()
+        values[nonlinear] += margin
+        warm = direction.rows, direction.multipliers
+        inside = algorithm.direction(model._with(values, warm), state)
+        if inside is not None and inside.theta <= direction.theta / 2:
+            model._margin = margin
+            return inside
+        margin /= 10
+    return direction

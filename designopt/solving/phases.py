@@ -1,0 +1,108 @@
+"""Alternate between minimising the objective and restoring feasibility."""
+
+from math import inf
+
+import attrs
+
+from designopt.algorithms.model import UndefinedGradient
+from designopt.result import Status
+from designopt.solving.descent import Descent
+from designopt.solving.goal import Goal
+from designopt.solving.problem import Point
+from designopt.solving.run import Ending, Run
+from designopt.solving.scaling import typical_sizes
+
+_MOST_RESTORATIONS = 30
+
+
+class Phases:
+    """Drives one run to its `Ending`."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.main: Descent | None = None
+
+    def solve(self) -> Ending:
+        """Return how the run ends, unless a budget or an exception cuts it short."""
+        run, problem, saved = self.run, self.run.problem, self.run.checkpoint
+        problem.set_accuracy(False)
+        point = run.evaluate(problem.start)
+        run.offer(point, point.violation())
+        if not run.history:
+            run.record(point)
+        defined = abs(point.objective.value) < inf
+        if point.violation() == inf or not (defined or point.violation() > 0):
+            return Ending(Status.UNDEFINED, point, "A value is NaN or infinite")
+        if saved.typical is None:
+            saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
+        keep_feasible = run.keep_feasible and bool(point.constraints)
+        goal = Goal(problem, saved.typical, run.tol, keep_feasible=keep_feasible)
+        goal.first_value = saved.first_value
+        goal.rescale(point)
+        goal.ceiling = 10.0
+        same = saved.algorithm == repr(run.algorithm)
+        self.main = main = Descent(run, goal, saved.state if same else None)
+        try:
+            return self._alternate(
+                main, point, not defined or (keep_feasible and point.violation() > 0)
+            )
+        except UndefinedGradient:
+            return Ending(Status.UNDEFINED, run.best, "A gradient is NaN or infinite")
+
+    def _alternate(self, main: Descent, point: Point, restore: bool) -> Ending:
+        goal = main.goal
+        for attempt in range(_MOST_RESTORATIONS):
+            if restore:
+                ending = self._restore(goal, point)
+                if ending.status is not None:
+                    return ending
+                assert ending.point is not None
+                if not abs(ending.point.objective.value) < inf:
+                    return Ending(
+                        Status.UNDEFINED, ending.point, "The objective is NaN or infinite"
+                    )
+                # The objective's phase must not simply walk back to where it was stuck.
+                goal.rescale(ending.point)
+                stuck, point = point.violation(goal.scales), ending.point
+                goal.ceiling = max(
+                    min(goal.ceiling, stuck) / 2, 1e-4, 2 * point.violation(goal.scales)
+                )
+                goal.penalty, main.state = 0.0, None if attempt % 2 else main.state
+            ending = main.descend(point)
+            if ending.status is not None:
+                return ending
+            assert ending.point is not None
+            point, restore = ending.point, True
+        return Ending(Status.STALLED, None, "Steps keep leaving the feasible set.")
+
+    def _restore(self, main: Goal, point: Point) -> Ending:
+        """Minimise the violation. The status is None if that reaches a feasible point."""
+        goal = Goal(main.problem, main.typical, main.tol, restoring=True, leeway=main.leeway)
+        goal.rescale(point)
+        ending = Descent(self.run, goal).descend(point)
+        assert ending.point is not None
+        main.leeway = goal.leeway
+        if ending.status is None or goal.feasible(ending.point):
+            if ending.status is not None:
+                main.leeway = max(main.leeway, 2 * ending.point.violation(goal.scales))
+            return Ending(None, ending.point)
+        if ending.status is not Status.CONVERGED:
+            return ending
+
+        # The verdict came from scaled constraints, so that it holds in any units. The least
+        # violation is reported in the user's own.
+        plain = attrs.evolve(goal, scales=[1.0] * len(goal.scales), first_value=-inf, leeway=0.0)
+        least = Descent(self.run, plain).descend(ending.point)
+        assert least.point is not None
+        if least.status is None:
+            return least
+        if least.status is Status.CONVERGED:
+            ending = least
+        return attrs.evolve(ending, status=Status.INFEASIBLE)
+
+    def save(self) -> None:
+        """Write the algorithm's state to the run's checkpoint."""
+        if self.main is not None:
+            saved = self.run.checkpoint
+            saved.algorithm, saved.state = repr(self.run.algorithm), self.main.state
+            saved.first_value = self.main.goal.first_value

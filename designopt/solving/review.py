@@ -1,0 +1,280 @@
+"""What to do when the loop can go no further: confirm a solution, recover, or give up."""
+
+from math import inf
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from designopt._arrays import EPS
+from designopt.algorithms.metrics import Secant
+from designopt.algorithms.model import Direction, UndefinedGradient
+from designopt.result import Status
+from designopt.solving.audit import Audit, Finding
+from designopt.solving.diagnosis import cut_through_kink, noise_level, wrong_jacobian
+from designopt.solving.goal import Gauge
+from designopt.solving.problem import Point, project
+from designopt.solving.run import Ending
+
+if TYPE_CHECKING:
+    from designopt.solving.descent import Descent
+
+_ATTEMPTS = 6
+
+
+class Review:
+    """The exceptional paths of one `Descent`. Each returns an `Ending`, or None to go on."""
+
+    def __init__(self, descent: "Descent") -> None:
+        self.descent = descent
+        self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
+        self.least_penalty = 0.0
+        self.troubles = self.short = self.resumptions = 0
+        self.troubled_value = inf
+        self.restarted = False
+
+    def short_steps(self, length: float) -> bool:
+        """Whether steps have been short for so long that feasibility should be sought alone."""
+        self.short = self.short + (2 if length < 1e-3 else 1) if length < 0.1 else 0
+        if restore := self.short >= 4:
+            self.short = 0
+        return restore
+
+    def without_direction(self, feasible: bool) -> Ending | None:
+        """The linearised constraints are inconsistent, or the subproblem overflowed."""
+        descent = self.descent
+        if not feasible and not descent.goal.restoring:
+            return Ending(None, descent.point)
+        if descent.fresh:
+            return Ending(Status.STALLED, descent.point, "No search direction could be computed.")
+        descent.restart()
+        return None
+
+    def at_divergence(self) -> Ending:
+        """The iterates have run off to infinity."""
+        descent = self.descent
+        if descent.goal.restoring:
+            detail = "The violation keeps falling as x grows, without reaching zero."
+            return Ending(Status.STALLED, descent.point, detail)
+        feasible = descent.goal.feasible(descent.point)
+        return Ending(Status.UNBOUNDED if feasible else None, descent.point)
+
+    def at_small_decrease(self, direction: Direction, gauge: Gauge) -> Ending | None:
+        """The algorithm predicts no worthwhile decrease."""
+        descent = self.descent
+        if self._sharpen():
+            return None
+        audit = self._audit(direction, gauge, 10 * gauge.threshold)
+        finding = audit.run(max(30, descent.steps))
+        if finding.decrease <= audit.limit:
+            return self._conclude(audit, finding, gauge)
+        if not descent.algorithm.second_order and direction.theta < 0:
+            self.trigger = min(self.trigger, -direction.theta / gauge.threshold)
+            self.trigger *= max(gauge.threshold / finding.decrease, 1e-3)
+            return None
+        return self._recover(audit, finding, gauge)
+
+    def at_failure(self, direction: Direction, gauge: Gauge) -> Ending | None:
+        """The search found no step, or only useless ones."""
+        descent = self.descent
+        if self._sharpen():
+            return None
+        goal = descent.goal
+        if not goal.restoring and not goal.feasible(descent.point):
+            return Ending(None, descent.point)
+        current = descent.algorithm.direction(descent.model, descent.state)
+        if current is None:
+            return self.without_direction(True)
+        audit = self._audit(current, gauge, 10 * gauge.threshold)
+        return self._recover(audit, None, gauge)
+
+    def _audit(self, direction: Direction, gauge: Gauge, limit: float) -> Audit:
+        descent = self.descent
+        return Audit(descent.goal, descent.run.evaluate, descent.model, direction, gauge, limit)
+
+    def _sharpen(self) -> bool:
+        """Replace rough derivatives by accurate ones; return whether there were any."""
+        descent, problem = self.descent, self.descent.goal.problem
+        if problem.context.accurate:
+            return False
+        problem.set_accuracy(True)
+        if not problem.takes_differences():
+            return False
+        descent.move_to(descent.run.evaluate(descent.point.x))
+        return True
+
+    def _recover(self, audit: Audit, finding: Finding | None, gauge: Gauge) -> Ending | None:
+        """Try the remedies in turn, as long as the trouble recurs without progress between."""
+        descent, direction, model = self.descent, audit.direction, audit.model
+        value = descent.goal.merit(descent.point)
+        if not abs(value - self.troubled_value) <= 100 * gauge.threshold:
+            self.troubles, self.restarted = 0, False
+        self.troubles += 1
+        self.troubled_value = value
+
+        noise = 0.0
+        if finding is None or self.troubles > 1:
+            # Nothing finer than the noise can be asked for, but much noise is no success.
+            noise = noise_level(audit, direction)
+            audit.limit = max(
+                audit.limit, min(10 * noise, self._tolerable(gauge)), 1e-13 * gauge.magnitude
+            )
+            finding = audit.run(max(30, descent.steps))
+            if finding.decrease <= audit.limit and noise <= max(
+                self._tolerable(gauge), 1e-14 * finding.curvature
+            ):
+                return self._conclude(audit, finding, gauge)
+            if descent.goal.restoring and model.value <= 10 * noise < 1e-5:
+                descent.goal.leeway = 10 * noise
+                return Ending(None, descent.point)
+        if self.troubles == 2 and (wrong := wrong_jacobian(model, direction.working, screen=False)):
+            return self._stalled(
+                finding, f"A derivative is wrong: {wrong}. Correct it, or omit it."
+            )
+
+        if self.troubles <= _ATTEMPTS and descent.algorithm.second_order:
+            if self.troubles % 3 and self._correct_metric(audit, finding):
+                return None
+            descent.restart()
+            return None
+        if self.troubles == 1:
+            return None
+
+        noisy = noise > self._tolerable(gauge)
+        found = None if noisy else cut_through_kink(audit, value)
+        if isinstance(found, Finding):
+            return self._conclude(audit, found, gauge)
+        if found is not None and descent.algorithm.second_order and self._jump(found, value):
+            self.troubles, self.troubled_value = _ATTEMPTS - 1, descent.goal.merit(found)
+            return None
+        if noisy:
+            return self._stalled(
+                finding,
+                f"The values carry noise of about {noise:.1e}, which hides any further decrease. "
+                "Compute them more accurately, or raise tol.",
+            )
+        return self._stalled(finding, "")
+
+    def _tolerable(self, gauge: Gauge) -> float:
+        """The most noise or round-off under which a solution still counts as one."""
+        descent = self.descent
+        return max(100 * descent.goal.tol * gauge.scale, 1e3 * EPS * descent.extent)
+
+    def _stalled(self, finding: Finding, detail: str) -> Ending:
+        descent = self.descent
+        return Ending(
+            Status.STALLED, descent.point, detail, finding.decrease, descent.model, finding.rows,
+            finding.multipliers,
+        )  # fmt: skip
+
+    def _correct_metric(self, audit: Audit, finding: Finding) -> bool:
+        """Teach the metric the Newton step that the audit measured."""
+        step, residual, direction = finding.step, finding.residual, audit.direction
+        if step is None or residual is None or not step @ residual < 0:
+            return False
+        sizes = audit.model.sizes
+        try:
+            scaled = np.linalg.solve(direction.factor / sizes[:, None], step / sizes)
+        except np.linalg.LinAlgError:
+            return False
+        self.descent.learn(
+            Secant(
+                step, -residual, scaled, 1.0, direction, audit.model, direction.rows, False, True
+            )
+        )
+        return True
+
+    def _jump(self, point: Point, before: float) -> bool:
+        """Move to a better point that did not come from a search, if it has gradients."""
+        descent = self.descent
+        model = descent.goal.model(point)
+        try:
+            model.gradients(model.sample())
+        except UndefinedGradient:
+            return False
+        descent.run.check_budget()
+        descent.move_to(point, model)
+        descent.record(before - descent.goal.merit(point), 1.0)
+        return True
+
+    def _escape(self, audit: Audit, finding: Finding) -> bool:
+        """Leave a saddle or a maximum."""
+        descent, goal = self.descent, self.descent.goal
+        if finding.escape is None or not descent.algorithm.second_order:
+            return False
+        value = goal.merit(descent.point)
+        for length in (0.5, -0.5, 0.1, -0.1, 0.01, -0.01):
+            x = project(goal.problem.polyhedron, descent.point.x + length * finding.escape)
+            if x is None:
+                continue
+            point = descent.run.evaluate(x)
+            better = goal.merit(point) < value - audit.limit
+            if better and (goal.restoring or goal.penalty > 0 or goal.feasible(point)):
+                if self._jump(point, value):
+                    descent.restart()
+                    return True
+        return False
+
+    def _conclude(self, audit: Audit, finding: Finding, gauge: Gauge) -> Ending | None:
+        """The point is stationary for the pieces and derivatives in hand. Check those too."""
+        descent, model, goal = self.descent, audit.model, self.descent.goal
+        if self._escape(audit, finding):
+            return None
+        if wrong := wrong_jacobian(model, finding.rows, screen=True):
+            return self._stalled(
+                finding, f"A derivative is wrong: {wrong}. Correct it, or omit it."
+            )
+        if finding.curvature == 0 and not audit.sample.any() and self._never_fell():
+            return Ending(Status.FLAT, descent.point)
+        descent.extent = descent.extent or gauge.magnitude
+        if EPS * gauge.magnitude > self._tolerable(gauge) and gauge.scale > 0:
+            detail = (
+                f"Round-off in the values, about {EPS * gauge.magnitude:.1e}, hides any further "
+                "decrease: they are small differences of large terms. Use a better-conditioned "
+                "basis, or raise tol."
+            )
+            return self._stalled(finding, detail)
+
+        last = self._polished(audit) or descent.point
+        value, point = goal.levels(last)[0], last.refined()
+        if point is not last and not (
+            goal.levels(point)[0] <= value + audit.limit
+            and (goal.restoring or goal.feasible(point))
+        ):
+            self.resumptions += 1
+            if self.resumptions > 100 or not point.violation() + point.objective.value < inf:
+                descent.move_to(point)
+                return self._stalled(finding, "Each finer search finds a higher worst case.")
+            descent.run.best = None
+            descent.move_to(point)
+            descent.lowest = inf
+            descent.run.offer(point, point.violation())
+            return None
+        moved = last is not descent.point
+        descent.point = point
+        if moved:
+            descent.record(finding.decrease, 1.0)
+        return Ending(
+            Status.CONVERGED, point, "", finding.decrease, model, finding.rows, finding.multipliers
+        )
+
+    def _never_fell(self) -> bool:
+        """Whether vanishing gradients mean a flat model, and not a floor of zero or a constant."""
+        descent = self.descent
+        if descent.run.iteration == 0 or descent.goal.restoring:
+            return True
+        constant = descent.run.history[0].fun == descent.model.value
+        return not (descent.model.value == 0 or (constant and descent.point.constraints))
+
+    def _polished(self, audit: Audit) -> Point | None:
+        """Take the last, tiny step if it helps: it costs one evaluation and doubles x's digits."""
+        descent, goal, run = self.descent, self.descent.goal, self.descent.run
+        if not descent.algorithm.second_order or run.iteration >= run.last_iteration:
+            return None
+        if not audit.direction.theta < 0:
+            return None
+        point = run.evaluate(goal.problem.polyhedron.clip(audit.model.x + audit.direction.step))
+        if goal.merit(point) < goal.merit(descent.point) and (
+            goal.restoring or goal.feasible(point, strictly=True)
+        ):
+            return point
+        return None

@@ -1,0 +1,121 @@
+"""The one exit: every `Result` is made here, and only here can a run be called a success."""
+
+from math import inf, nan
+
+import numpy as np
+
+from designopt.result import Result, Specification, Status
+from designopt.solving.bindings import bindings
+from designopt.solving.goal import Goal
+from designopt.solving.problem import Point
+from designopt.solving.run import Ending, Run
+
+_CONTINUE = "pass this result as x0 to continue"
+_MESSAGES = {
+    Status.CONVERGED: "Converged: no nearby feasible point has a lower worst case.",
+    Status.INFEASIBLE: (
+        "Infeasible: {conflicts} cannot be met; the least violation nearby is {violation:.6g}. "
+        "Relax a limit or, if the problem is not convex, try another start."
+    ),
+    Status.UNBOUNDED: (
+        "Unbounded: the objective keeps falling without reaching a minimum. "
+        "Check its sign, or add bounds or constraints."
+    ),
+    Status.STALLED: "Stalled: no step makes progress, and the point is not shown to be optimal. {detail}",
+    Status.FLAT: (
+        "Flat: all gradients vanish here and no curvature shows, so the model looks constant or "
+        "piecewise constant. Remove rounding and table look-ups from it, or start elsewhere."
+    ),
+    Status.UNDEFINED: "Undefined: {detail} at this x. Give an x0 where everything is finite.",
+    Status.MAX_ITERATIONS: f"Reached max_iterations before converging. Raise it, or {_CONTINUE}.",
+    Status.MAX_TIME: f"Reached max_time before converging. Raise it, or {_CONTINUE}.",
+    Status.STOPPED: f"Stopped by the callback; {_CONTINUE}.",
+    Status.INTERRUPTED: f"Interrupted by {{detail}}. This is the best point so far; {_CONTINUE}.",
+}
+_STALL_ADVICE = (
+    "A piece may have a kink or a jump here, or be undefined close by: write each abs or max as "
+    "separate pieces, add bounds, or try another start."
+)
+
+
+def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None) -> Result:
+    """Return the result of a run that ended so. `earlier` is the result that it continued."""
+    problem, point = run.problem, _returned_point(run, ending)
+    if point is not ending.point and ending.status is not Status.STALLED:
+        ending = Ending(ending.status, point, ending.detail, ending.optimality)
+    status, detail = ending.status or Status.STALLED, ending.detail
+    x = problem.start if point is None else point.x
+    fun, violation, coverage = nan, nan, ""
+    active, specifications = (), ()
+    if point is not None:
+        excess = problem.polyhedron.matrix @ x - problem.polyhedron.limit
+        fun = point.objective.value if not np.isnan(point.objective.values).any() else nan
+        violation = max(point.violation(), float(excess.max(initial=0.0)))
+        active, specifications = bindings(problem, point, ending)
+        covered = (each.coverage() for each in (point.objective, *point.constraints))
+        coverage = "; ".join(dict.fromkeys(filter(None, covered)))
+        if status is Status.CONVERGED and not _is_solution(point, ending, goal):
+            status, detail = Status.STALLED, "The last point does not meet the constraints."
+
+    conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
+    message = _MESSAGES[status].format(
+        detail=detail or _STALL_ADVICE, violation=violation, conflicts=_listed(conflicts)
+    )
+    contexts = problem.objective_context._family()
+    return Result(
+        x=x.copy(),
+        fun=fun,
+        status=status,
+        message=message,
+        violation=violation,
+        optimality=ending.optimality,
+        nit=max(run.iteration, 0),
+        nfev=sum(each.nfev for each in contexts) + (earlier.nfev if earlier else 0),
+        njev=sum(each.njev for each in contexts) + (earlier.njev if earlier else 0),
+        history=tuple(run.history),
+        active=active,
+        specifications=specifications,
+        conflicts=conflicts,
+        coverage=coverage,
+        checkpoint=run.checkpoint,
+    )
+
+
+def _returned_point(run: Run, ending: Ending) -> Point | None:
+    """The point that was judged, or else the best one, searched over the whole index sets."""
+    if ending.status is Status.INTERRUPTED:
+        return run.best  # the user's function may be what failed, so it is not called again
+    if ending.status is Status.CONVERGED:
+        return ending.point
+    point = ending.point
+    if point is None or ending.status is Status.STALLED:
+        point = run.best
+    if point is None or not point.violation() + abs(point.objective.value) < inf:
+        return point
+    refined = point.refined()
+    if point is ending.point:
+        ending.point = refined
+    return refined
+
+
+def _is_solution(point: Point, ending: Ending, goal: Goal | None) -> bool:
+    """Success: the audit bounded the further decrease, and the point is finite and feasible."""
+    if (
+        goal is None
+        or not abs(point.objective.value) + abs(point.x.sum()) + ending.optimality < inf
+    ):
+        return False
+    matrix, limit = goal.problem.polyhedron.matrix, goal.problem.polyhedron.limit
+    size = np.maximum(np.abs(point.x), 1e-3 * goal.typical)
+    allowed = max(0.1 * goal.tol, 1e-12) * (np.abs(matrix) @ size)
+    return bool((matrix @ point.x - limit <= allowed).all()) and goal.feasible(point)
+
+
+def _conflicts(specifications: tuple[Specification, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(each.name for each in specifications if each.binding))
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    if len(names) < 2:
+        return "".join(names) or "the constraints"
+    return f"{', '.join(names[:-1])} and {names[-1]} together"
