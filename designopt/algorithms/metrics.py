@@ -136,7 +136,12 @@ class BFGS(Metric):
             ratio = float(step @ change) / square
             # Powell's damping. After a shortened step the metric was, if anything, too small.
             least = P.damp if secant.length >= 1 else P.damp2
-            if ratio < least:
+            if secant.length < P.tshort:
+                fall = -secant.direction.slope * secant.length**2 / square
+                least = max(least, P.trust * fall / secant.length**P.tpow)
+            if ratio < least and least >= 1:
+                change, ratio = change + (least - ratio) * step, least
+            elif ratio < least:
                 share = (1 - least) / (1 - ratio)
                 change, ratio = share * change + (1 - share) * step, least
         if not 0 < ratio < np.inf:

@@ -182,21 +182,20 @@ class ExactLineSearch(StepRule):
                 return high
             low, best, high = best, high, min(3 * high, line.limit)
 
-        # Brent's tolerance is relative to the distance from the origin, and the minimum is often
-        # a kink, so search twice: the second time from the first answer.
-        def shifted(offset: float, origin: float) -> float:
-            return min(line(origin + offset), ceiling)
-
-        ceiling = 2 * line.value - line(best)
-        for width in (np.inf, 1e-7):
-            bounds = max(low - best, -width * best), min(high - best, width * best)
-            offset = scipy.optimize.minimize_scalar(
-                shifted, bounds=bounds, args=(best,), method="bounded",
-                options={"xatol": 1e-6 * min(width, 1e-2) * best},
-            ).x  # fmt: skip
-            if line(best + offset) < line(best):
-                best = float(best + offset)
-        return best
+        if high == best and not line(best * (1 - 1e-9)) < line(best):
+            return best
+        best *= 1 - 1e-9 * (high == best)
+        if not line(best) < min(line(low), line(high)):
+            return best
+        # The minimum is often a kink, so it is located far more finely than a smooth one could be.
+        ceiling = line.value + 1e6 * (line.value - line(best))
+        unit = 2.0 ** np.round(np.log2(best))
+        found = scipy.optimize.minimize_scalar(
+            lambda share: min(line(share * unit), ceiling),
+            bracket=(low / unit, best / unit, high / unit),
+            options={"xtol": 1e-11},
+        )
+        return float(found.x * unit)
 
 
 def measurable(line: Line, step: float) -> bool:

@@ -6,7 +6,7 @@ by duality. What they leave uncancelled must be explained by curvature, and that
 """
 
 from collections.abc import Callable
-from math import inf, sqrt
+from math import copysign, inf, sqrt
 
 import attrs
 import numpy as np
@@ -155,7 +155,7 @@ class Audit:
         idle: list[int],
         probes: int,
     ) -> None:
-        """Run Newton's method along the binding rows, on a subspace that grows by one probe."""
+        """Run Newton's method along the binding rows, by conjugate directions, one probe each."""
         model, region, factor = self.model, self.region, self.direction.factor
         residual, error = self.uncancelled(finding.multipliers, gradients)
         inverse = (self.axes / self.radii).T / model.sizes
@@ -166,50 +166,57 @@ class Audit:
             guide = factor - factor @ normal @ normal.T
         guide = tangent.T @ inverse @ guide
         slope = left = residual @ tangent
-        basis = products = np.empty((0, slope.size))
         finding.residual = finding.multipliers @ gradients
         settled = finding.decrease <= self.limit
+        finding.decrease, move = slack, np.zeros(slope.size)
+        axes: list[Array] = []
+        duals: list[Array] = []  # later axes are kept orthogonal to these
+        shapes, changes = [], []
 
-        while len(basis) < min(slope.size, probes + len(idle)) and (idle or not settled):
+        while len(axes) < min(slope.size, probes + len(idle)) and (idle or not settled):
             if settled:
                 candidates = [inverse[:, idle.pop()] @ tangent]
             else:
                 # The metric is a good guide where it is right, and blind where it is too large.
-                candidates = [guide @ (left @ guide), left][len(basis) % 4 == 3 :]
-            if (vector := _new_axis(candidates, basis)) is None:
+                candidates = [guide @ (left @ guide), left][len(axes) % 4 == 3 :]
+            if (axis := _new_axis(candidates, axes, duals)) is None:
                 settled = True
                 continue
-            product = self._curvature(region @ (tangent @ vector), finding, gradients)
-            if product is None:
+            unit = tangent @ axis
+            shape = region @ unit
+            change = self._curvature(shape, finding, gradients)
+            if change is None:
                 finding.decrease = inf
                 return
-            basis = np.concatenate((basis, vector[None]))
-            products = np.concatenate((products, (product @ region @ tangent)[None]))
-
-            # Curvatures can differ by many orders, so the small matrix is scaled before use.
-            hessian = products @ basis.T
-            curvatures, mixes = np.linalg.eigh((hessian + hessian.T) / 2)
-            axes = mixes.T @ basis
-            slopes = axes @ slope
-            real = np.maximum(np.abs(slopes) - np.abs(axes @ tangent.T) @ error, 0.0)
-            lengths = np.minimum(real / (np.abs(curvatures) + TINY), 1.0)
-            gains = real * np.minimum(lengths / 2, _SLOPE_SHARE)
-            move = mixes @ (-np.sign(slopes) * lengths)
-            left = slope + move @ products
-            left -= basis @ left @ basis
-            remainder = _SLOPE_SHARE * _beyond(tangent @ left, error)
-            finding.decrease = slack + float(gains.sum())
-            finding.step = region @ (tangent @ (move @ basis))
-            if finding.decrease > 10 * self.limit and len(basis) > 2:
+            shapes.append(shape)
+            changes.append(change)
+            curvature, along = float(change @ shape), float(axis @ left)
+            real = max(abs(along) - float(np.abs(unit) @ error), 0.0)
+            length = min(real / (abs(curvature) + TINY), 1.0)
+            finding.decrease += real * min(length / 2, _SLOPE_SHARE)
+            move -= copysign(length, along) * axis
+            curved = curvature > max(abs(along), self.limit)
+            axes.append(axis)
+            duals.append(change @ region @ tangent / curvature if curved else axis)
+            left = left - along * duals[-1]
+            if finding.decrease > 10 * self.limit and len(axes) > 2:
                 break
-            settled = remainder <= self.limit
+            settled = _SLOPE_SHARE * _beyond(tangent @ left, error) <= self.limit
 
-        if len(basis):
-            shapes = axes @ tangent.T @ region.T
-            widths = np.abs(shapes / model.sizes).max(axis=1)
-            finding.curvature = float((np.abs(curvatures) / widths**2).max())
-            if -curvatures[0] / widths[0] ** 2 > max(1e-3 * finding.curvature, 100 * self.limit):
-                finding.escape = shapes[0] / widths[0]
+        if axes:
+            finding.step = region @ (tangent @ move)
+            self._look_for_saddle(finding, np.array(shapes), np.array(changes))
+
+    def _look_for_saddle(self, finding: Finding, shapes: Array, changes: Array) -> None:
+        sizes = self.model.sizes
+        widths = np.abs(shapes / sizes).max(axis=1, keepdims=True)
+        shapes, changes = shapes / widths, changes / widths
+        finding.curvature = float(np.abs(changes * sizes).max())
+        hessian = changes @ shapes.T
+        curvatures, mixes = np.linalg.eigh(hessian + hessian.T)
+        if -curvatures[0] > max(1e-3 * finding.curvature, 100 * self.limit):
+            escape = mixes[:, 0] @ shapes
+            finding.escape = escape / np.abs(escape / sizes).max()
 
     def probe_length(self, step: Array, longest: float) -> float:
         """Return the multiple of `step` that changes the pieces a little, and x more than noise."""
@@ -226,7 +233,7 @@ class Audit:
 
         def change_at(x: Array) -> Array | None:
             point = self.evaluate(x)
-            if not point.violation() + (0 if self.goal.restoring else point.objective.value) < inf:
+            if not self.goal.defined(point):
                 return None
             there = self.goal.model(point)
             try:
@@ -256,13 +263,13 @@ def _beyond(vector: Array, error: Array) -> float:
     return sqrt(excess @ excess)
 
 
-def _new_axis(candidates: list[Array], basis: Array) -> Array | None:
-    """Return the first candidate with a real part outside `basis`, as a unit vector of that part."""
+def _new_axis(candidates: list[Array], axes: list[Array], duals: list[Array]) -> Array | None:
+    """Return the first candidate that has a real part conjugate to `axes`, as a unit vector."""
     for vector in candidates:
         if (largest := np.abs(vector).max()) > 0:
             vector = vector / largest
-            vector -= basis @ vector @ basis
-            if (norm := sqrt(vector @ vector)) > 1e-8:
-                vector = vector / norm
-                return vector - basis @ vector @ basis
+            for axis, dual in zip(axes, duals, strict=True):
+                vector -= (dual @ vector) * axis
+            if (norm := sqrt(vector @ vector)) > 1e-12:
+                return vector / norm
     return None

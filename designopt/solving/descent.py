@@ -188,7 +188,7 @@ class Descent:
         # Next to a kink the accepted step shows none of the curvature that stopped it.
         if length < 0.3 and self.algorithm.second_order:
             flat = secant.step @ secant.change < 0.1 * length * -path.predicted
-            if flat and (refused := path.nearest_refused(length)) is not None:
+            if flat and (refused := path.blocking_trial(length)) is not None:
                 try:
                     beyond = self._secant(path, refused, length)
                     beyond.model, beyond.rows = model, rows

@@ -92,7 +92,7 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
         point = audit.evaluate(goal.problem.polyhedron.clip(model.x + step))
         if goal.merit(point) < value - audit.limit:
             return point
-        if not point.violation() + point.objective.value < inf:
+        if not goal.defined(point):
             return None
         there = goal.model(point)
         sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])

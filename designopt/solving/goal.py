@@ -85,6 +85,10 @@ class Goal:
             return violation, 0.0
         return (value, violation) if value > -inf and violation <= self.ceiling else (inf, 0.0)
 
+    def defined(self, point: Point) -> bool:
+        """Whether the functions that this phase looks at are finite."""
+        return point.violation() + (0 if self.restoring else abs(point.objective.value)) < inf
+
     def merit(self, point: Point) -> float:
         """Return the merit function's value."""
         value, violation = self.levels(point)

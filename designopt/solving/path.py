@@ -70,7 +70,8 @@ class Path:
         if polyhedron.size:
             moved = polyhedron.clip(moved)
             if length > 1 and self.corrected is not None:
-                if polyhedron.longest_step(x, (moved - x) / length) < length * (1 - 1e-12):
+                longest = polyhedron.longest_step(x, (moved - x) / length)
+                if longest < length * (1 - 1e-12):
                     return inf, self.point
         if length != 1 and moved.tobytes() == x.tobytes():
             return self.value, self.point
@@ -84,41 +85,64 @@ class Path:
         return found
 
     def correct(self, algorithm: Algorithm, state: object) -> None:
-        """Bend the path if the pieces' curvature spoils the unit step (the Maratos effect)."""
-        merit, trial = self.trial(1.0)
-        if merit <= self.value + P.soc * self.predicted or trial is self.point:
-            return
-        if not trial.violation() + (0 if self.goal.restoring else trial.objective.value) < inf:
-            return
+        """Bend the path if the pieces' curvature spoils the unit step (the Maratos effect).
+
+        The direction is found again, with each row shifted by the error of its linearisation at
+        the refused point. In a narrow curved valley, repeating that allows much longer steps.
+        """
         model, direction = self.model, self.direction
-        there = self.goal.model(trial)
+        merit, trial = self.trial(1.0)
+        for _ in range(int(P.nsoc)):
+            if merit <= self.value + P.soc * self.predicted or trial is self.point:
+                return
+            present = self.corrected or direction
+            if (values := self._shifted_values(trial, present.step)) is None:
+                return
+            # The present multipliers bound what a correction can gain; often that is nothing.
+            bend = direction.multipliers @ (values[direction.rows] - model.values[direction.rows])
+            if not direction.slope - self.credit + bend < P.socgain * self.predicted:
+                return
+            warm = present.rows, present.multipliers
+            corrected = algorithm.direction(model._with(values, warm), state)
+            if corrected is None or corrected.factor is not direction.factor:
+                return
+            change = corrected.scaled_step - direction.scaled_step
+            if change @ change > P.socsize * direction.scaled_step @ direction.scaled_step:
+                return
+            if not corrected.slope - self.credit < P.socgain * self.predicted:
+                return
+            before = self.corrected, self.trials
+            self.corrected, self.trials = corrected, {}
+            last, (merit, trial) = merit, self.trial(1.0)
+            if last < merit:
+                self.corrected, self.trials = before
+            if not merit - self.value - self.predicted < (last - self.value - self.predicted) / 2:
+                return
+
+    def _shifted_values(self, trial: Point, step: Array) -> Array | None:
+        """Return the values from which the model would have predicted `trial` exactly."""
+        if not self.goal.defined(trial):
+            return None
+        model, there = self.model, self.goal.model(trial)
         values = there.values
         if not there._pieces.fixed:
             values = values[there._follow(model, np.arange(model.values.size))]
-        values = values - model.slopes(direction.step)
+        values = values - model.slopes(step)
         values[: model.count] += there.value - model.value
         values[model._linear :] = model.values[model._linear :]
         values[model.count : model._linear] += model._margin
-        # The present multipliers bound what the corrected step can gain; often that is nothing.
-        bend = direction.multipliers @ (values[direction.rows] - model.values[direction.rows])
-        hope = direction.slope - self.credit + bend
-        if not hope < P.socgain * self.predicted or np.isnan(values.sum()):
-            return
-        warm = direction.rows, direction.multipliers
-        corrected = algorithm.direction(model._with(values, warm), state)
-        if corrected is None or corrected.factor is not direction.factor:
-            return
-        change = corrected.scaled_step - direction.scaled_step
-        small = change @ change <= direction.scaled_step @ direction.scaled_step
-        if small and corrected.slope - self.credit < P.socgain * self.predicted:
-            self.corrected, self.trials = corrected, {}
-            if merit < self.merit(1.0):
-                self.corrected, self.trials = None, {1.0: (merit, trial)}
+        return None if np.isnan(values.max()) else values
 
-    def nearest_refused(self, length: float) -> float | None:
-        """Return the shortest kept trial beyond `length` whose merit is finite."""
+    def blocking_trial(self, length: float) -> float | None:
+        """Return the nearest trial beyond `length`, if the binding pieces themselves rose there."""
         longer = [each for each, (merit, _) in self.trials.items() if each > length and merit < inf]
-        return min(longer, default=None)
+        if not longer:
+            return None
+        refused, model, direction = min(longer), self.model, self.direction
+        there = self.goal.model(self.trials[refused][1])
+        moved = there.values[there._follow(model, direction.rows)] - model.values[direction.rows]
+        change = direction.multipliers @ moved + there.value - model.value
+        return refused if change > 0.5 * refused * self.predicted else None
 
 
 def with_margin(

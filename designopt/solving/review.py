@@ -241,7 +241,7 @@ class Review:
             and (goal.restoring or goal.feasible(point))
         ):
             self.resumptions += 1
-            if self.resumptions > 100 or not point.violation() + point.objective.value < inf:
+            if self.resumptions > 100 or not goal.defined(point):
                 descent.move_to(point)
                 return self._stalled(finding, "Each finer search finds a higher worst case.")
             descent.run.best = None
