@@ -1,11 +1,16 @@
 """What `minimize` returns."""
 
 import enum
+from numbers import Integral
 from typing import Any
 
 import attrs
+import numpy as np
 
 from designopt._arrays import Array
+from designopt.report import Report, Table, counted, listing, location, number, vector
+
+_LISTED_SPECIFICATIONS = 25
 
 
 class Status(enum.Enum):
@@ -163,6 +168,9 @@ class Specification:
 class Result:
     """The outcome of `minimize`. Pass it as `x0` to continue the run.
 
+    ``print(result)`` gives the verdict and how each specification stands; a notebook shows the same
+    as a table.
+
     It pickles, for passing between processes that run one version of designopt. A pickle is not a
     storage format.
 
@@ -223,3 +231,98 @@ class Result:
     def success(self) -> bool:
         """Whether `x` is a verified local solution."""
         return self.status is Status.CONVERGED
+
+    def __str__(self) -> str:
+        return _summary(self).text()
+
+    def _repr_html_(self) -> str:
+        return _summary(self).html()
+
+
+def _summary(result: Result) -> Report:
+    specifications = result.specifications
+    # Of a long list, keep the rows that a reader is looking for, in their own order.
+    ranked = sorted(
+        specifications,
+        key=lambda each: (not _violated(result, each), not each.binding, -_excess(each)),
+    )
+    shown = set(ranked[:_LISTED_SPECIFICATIONS])
+    table = Table(
+        ("specification", "limit", "achieved", "worst at", "binds", "multiplier"),
+        [_row(result, each) for each in specifications if each in shown],
+        "<<><<>",
+    )
+    omitted = ""
+    if hidden := len(specifications) - len(shown):
+        binding = sum(each.binding for each in ranked[_LISTED_SPECIFICATIONS:])
+        omitted = f"Not shown: {hidden:,} more in result.specifications, {binding:,} binding."
+
+    figures = [f"worst case {number(result.fun, 10)}"]
+    if result.violation > 0:
+        figures.append(f"violation {number(result.violation, 3)}")
+    if np.isfinite(result.optimality) and result.status is not Status.INFEASIBLE:
+        figures.append(f"optimality {number(result.optimality, 2)}")
+    effort = (
+        f"{counted(result.nit, 'iteration')}, {counted(result.nfev, 'call')} of the objective, "
+        f"{result.njev:,} of its derivative"
+    )
+    notes = [
+        f"Reached: {', '.join(figures)}",
+        f"x: {vector(result.x)}",
+        *_binding_points(result),
+        *([f"Searched: {result.coverage}"] if result.coverage else []),
+        f"Effort: {effort}",
+    ]
+    return Report(result.message, [table, omitted, "\n".join(notes)])
+
+
+def _excess(specification: Specification) -> float:
+    """How far the value lies beyond its limit; for the objective, the value."""
+    excess = specification.value - (specification.limit or 0.0)
+    return {">=": -excess, "==": abs(excess)}.get(specification.relation, excess)
+
+
+def _violated(result: Result, specification: Specification) -> bool:
+    """Whether a limit is passed. A success has passed none by more than round-off."""
+    if specification.limit is None or result.success:
+        return False
+    return not _excess(specification) <= 1e-12 * abs(specification.limit)
+
+
+def _row(result: Result, specification: Specification) -> tuple[str, ...]:
+    limit, point = specification.relation, specification.point
+    if specification.limit is not None:
+        limit += f" {number(specification.limit)}"
+    where = f"x[{point}]" if specification.name == "bounds" else _prefix(point) + location(point)
+
+    # A run that was cut short has no multipliers, and "no" would be a guess.
+    binds = ("yes" if specification.binding else "no") if result.active else ""
+    if result.status is Status.INFEASIBLE and specification.binding:
+        binds = "in conflict"
+    elif _violated(result, specification):
+        binds = "violated"
+    multiplier = number(specification.multiplier, 4) if specification.binding else ""
+    return specification.name, limit, number(specification.value), where, binds, multiplier
+
+
+def _prefix(point: Any) -> str:
+    if isinstance(point, Integral):
+        return "index "
+    return "y = " if isinstance(point, float | np.floating | np.ndarray) else ""
+
+
+def _binding_points(result: Result) -> list[str]:
+    """One line for each function that binds in more places than its rows of the table show."""
+    points: dict[str, list[Any]] = {}
+    for piece in result.active:
+        points.setdefault(piece.name, []).append(piece.point)
+    names = [each.name for each in result.specifications]
+    lines = []
+    for name, own in points.items():
+        if all(isinstance(each, Integral | float) for each in own):
+            own.sort()
+        places = list(dict.fromkeys(map(location, own)))
+        if len(places) > 1 and names.count(name) == 1:
+            most = 4 if isinstance(own[0], np.ndarray) else 8
+            lines.append(f"Binding in {name}: {_prefix(own[0])}{listing(places, most)}")
+    return lines[:_LISTED_SPECIFICATIONS]
