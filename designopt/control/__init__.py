@@ -1,0 +1,1 @@
+from designopt.control.norms import hinf_norm

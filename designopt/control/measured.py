@@ -1,0 +1,208 @@
+"""Loops around frequency-response data. Nothing is interpolated between the points."""
+
+import control
+import numpy as np
+import scipy.linalg
+from scipy.optimize import linear_sum_assignment
+
+from designopt._arrays import Array
+from designopt.control.matrices import Matrices, balanced
+from designopt.control.model import Model
+from designopt.control.plants import Plant
+from designopt.control.rational import RationalModel
+from designopt.control.response import points
+from designopt.control.sampled import (
+    SampledLoop,
+    Snapshot,
+    phase_steps,
+    pole_phase,
+    remaining_phase,
+    unstable_zeros,
+)
+from designopt.control.variables import Variables
+
+COARSE = "the data are too coarse to count encirclements"
+
+
+class MeasuredModel(Model):
+    """Frequency-response data, sorted, and continued to zero frequency for the Nyquist criterion."""
+
+    kind = "measured"
+
+    def __init__(self, plant: Plant) -> None:
+        super().__init__(plant)
+        self.omega, data = _sorted_data(plant.system, self.dt)
+        self.data = data * np.exp(-1j * self.omega[:, None, None] * self.delay)
+        self.frequencies, self.band = self.omega, (self.omega[0], self.omega[-1])
+        self.unstable_count = plant.unstable_poles
+        self.complete = bool(self.dt) and self.omega[-1] * self.dt > np.pi * (1 - 1e-9)
+        path = self.data[:, *self.path]
+        size = np.linalg.norm(path, axis=(1, 2))
+        change = np.linalg.norm(np.diff(path, axis=0), axis=(1, 2))
+        self.jumps = change > 1.2 * np.maximum(size[1:], size[:-1])
+        self._continue_downwards()
+
+    def _continue_downwards(self) -> None:
+        """Below the data each entry keeps its slope, and its phase settles."""
+        omega, data = self.omega, self.data
+        octave = min(int(omega.searchsorted(2 * omega[0])), len(omega) - 1)
+        ends = data[[0, octave]]
+
+        def slopes(sizes: Array) -> Array:
+            rise = np.log(sizes[0] + 1e-300) - np.log(sizes[1] + 1e-300)
+            return np.rint(rise / np.log(omega[octave] / omega[0]))
+
+        singular = np.linalg.svd(ends[:, *self.path], compute_uv=False)
+        seen = slopes(singular[:, singular[0] > 1e-12 * singular[0, 0]])
+        given = self.plant.integrators
+        integrators = int(np.maximum(seen, 0).sum()) if given is None else given
+        self.poles = np.full(integrators, 1.0 + 0j if self.dt else 0j)
+
+        powers = slopes(np.abs(ends))
+        if integrators == 0:
+            powers = np.minimum(powers, 0)
+        elif powers[self.path].size == 1:
+            powers[self.path] = integrators
+        counts = np.maximum(powers[self.path], 0)
+        unsettled = (np.angle(data[0]) + (powers + 1) * np.pi / 2) % np.pi - np.pi / 2
+        sizes = np.abs(data[0][self.path])
+        self.settled = bool((np.abs(unsettled[self.path])[sizes >= 0.3 * sizes.max()] < 1.1).all())
+        # Integrators shared between entries would be counted twice, so such data stand alone.
+        shared = counts[linear_sum_assignment(counts, maximize=True)].sum() != integrators
+        shares = np.zeros(0) if shared else 10.0 ** np.arange(-6, -0.01, 0.125)
+        share = shares[:, None, None]
+        below = data[0] * share**-powers * np.exp(-1j * unsettled * (1 - share))
+        self.contour = np.concatenate([omega[0] * shares, omega])
+        self.on_contour = np.concatenate([below, data])
+
+    def at(self, omega: Array) -> Array:
+        """Return the data at some of their own frequencies."""
+        index = np.minimum(self.omega.searchsorted(omega * (1 - 1e-12)), len(self.omega) - 1)
+        absent = np.abs(self.omega[index] - omega) > 1e-12 * omega
+        if absent.any():
+            raise ValueError(f"omega must be frequencies of the data, got {omega[absent][0]}")
+        return self.data[index]
+
+    def close(self, variables: Variables, x: Array) -> "MeasuredLoop":
+        return MeasuredLoop(self, variables, x)
+
+    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
+        low, high = self.omega[0], self.omega[-1]
+        margin = min(10.0, (high / low) ** 0.25)
+        return self.omega, self.data[:, *self.path], (low * margin, high / margin)
+
+    def stand_in(self) -> Model | None:
+        path = self.data[:, *self.path] * (1 if self.feedback else -1)
+        upto = self.omega <= 4 * self.sizing().fastest
+        if upto.sum() < 6:
+            return None
+        fit = _fitted(self.omega[upto], path[upto], self.dt, self.unstable_count)
+        if fit is None:
+            return None
+        return RationalModel(Plant(control.ss(*fit, self.plant.system.dt)), fit)
+
+
+def _sorted_data(system: control.FrequencyResponseData, dt: float) -> tuple[Array, Array]:
+    order = np.argsort(system.omega)
+    omega, data = np.asarray(system.omega, float)[order], np.moveaxis(system.frdata, -1, 0)[order]
+    if not (np.isfinite(omega).all() and np.isfinite(data).all()):
+        raise ValueError("frequency-response data must be finite, got NaN or inf")
+    if len(omega) < 3 or omega[0] < 0 or not np.diff(omega).all():
+        raise ValueError(
+            "frequency-response data must have at least 3 distinct frequencies, none negative "
+            f"and none repeated, got {omega!r:.60}"
+        )
+    if omega[-1] * dt > np.pi * (1 + 1e-9):
+        raise ValueError(
+            f"discrete-time data must end at the Nyquist frequency, {np.pi / dt:g}, or before, "
+            f"got {omega[-1]:g}"
+        )
+    # An integrator in the controller cannot be evaluated at zero itself.
+    omega[0] = omega[0] or 1e-6 * omega[1]
+    return omega, data.astype(complex)
+
+
+def _fitted(omega: Array, data: Array, dt: float, unstable: int) -> Matrices | None:
+    """Return the best low-order Loewner fit that has the right number of unstable poles."""
+    targets = np.geomspace(omega[0], omega[-1], 80)
+    chosen = np.unique(np.minimum(omega.searchsorted(targets), len(omega) - 1))
+    _, outputs, inputs = data.shape
+    sides = []
+    for half, width in ((chosen[::2], outputs), (chosen[1::2], inputs)):
+        s = points(omega[half], dt)
+        # Each point with its conjugate, mixed so that the matrices come out real
+        mixing = np.kron(np.kron([[1, 1], [1j, -1j]], np.eye(len(s))), np.eye(width))
+        sides.append((np.r_[s, s.conj()], np.r_[data[half], data[half].conj()], mixing))
+    (mu, v, left), (lam, w, right) = sides
+    gaps = (mu[:, None] - lam)[:, :, None, None]
+
+    def real(blocks: Array) -> Array:
+        flat = blocks.transpose(0, 2, 1, 3).reshape(len(left), len(right))
+        return (left @ flat @ right.T).real
+
+    loewner = real((v[:, None] - w) / gaps)
+    shifted = real(((mu[:, None, None] * v)[:, None] - lam[:, None, None] * w) / gaps)
+    drive = (left @ v.reshape(-1, inputs)).real
+    sense = (w.transpose(1, 0, 2).reshape(outputs, -1) @ right.T).real
+    y, _, x = scipy.linalg.svd(shifted - float(np.median(omega)) * (not dt) * loewner)
+    best, least = None, 0.5
+    for order in range(max(unstable, 1), min(16 * min(outputs, inputs), *loewner.shape)):
+        down, up = y[:, :order].T, x[:order].T
+        solved = np.linalg.lstsq(down @ loewner @ up, down @ np.c_[shifted @ up, -drive])[0]
+        fit = Matrices(solved[:, :order], solved[:, order:], sense @ up, np.zeros(data.shape[1:]))
+        poles = np.linalg.eigvals(fit.a)
+        growth = (np.abs(poles) - 1) / dt if dt else poles.real
+        misfit = np.linalg.norm(fit.at(points(omega[chosen], dt)) - data[chosen], axis=(1, 2))
+        error = np.mean(misfit / (np.linalg.norm(data[chosen], axis=(1, 2)) + 1e-300))
+        if np.sum(growth > omega[0] / 3) == unstable and error < 0.7 * least:
+            best, least = fit, error
+    return best and balanced(best)
+
+
+class MeasuredLoop(SampledLoop):
+    """A loop around data. It counts as stable only if the data can show that it is.
+
+    Attributes
+    ----------
+    roughness : float
+        The largest turn of det(I + G K) from one point to the next, in radians.
+    """
+
+    model: MeasuredModel
+    resolution = None
+    roughness = 0.0
+
+    def plant_at(self, omega: Array) -> Array:
+        return self.model.at(omega)
+
+    def _decide(self) -> bool:
+        model, dt = self.model, self.dt
+        omega, poles = model.contour, np.concatenate([model.poles, self.factorised.poles])
+        snapshot = Snapshot(model, model.on_contour, self.controller_at(points(omega, dt)))
+        known = pole_phase(omega, poles, dt)
+        phases = np.angle(snapshot.determinant()) + known
+        gain = snapshot.loop_gain()
+        if not np.isfinite(phases).all():
+            return False
+        hot = np.maximum(gain[1:], gain[:-1]) > 0.5
+        turns = np.abs(phase_steps(phases)) * hot
+        measured = slice(len(omega) - len(model.omega), None)
+        self.roughness = float(turns[measured].max())
+        unresolved = turns[measured] > np.pi / 2
+        unresolved |= model.jumps & hot[measured]
+        if unresolved.any():
+            self.doubt = f"{COARSE} near {model.omega[unresolved.argmax()]:.3g} rad/s"
+        elif not (model.complete or gain[-1] < 1):
+            self.doubt = f"the data end at {omega[-1]:.3g} rad/s, before the loop gain falls below 1"
+        elif not model.settled and gain[0] > 0.5:
+            self.doubt = f"the data begin at {model.omega[0]:.3g} rad/s, before the phase settles"
+        if self.doubt or turns.max() > 0.9 * np.pi:
+            return False
+        # Where the loop gain is small nothing can be encircled, however the phase jumps about.
+        wound = np.where(hot, phase_steps(phases), np.diff(known) + phase_steps(phases - known))
+        last = 0.0 if model.complete else remaining_phase(snapshot.difference[-1]) + known[-1]
+        last -= wound.sum() - phase_steps(phases).sum()
+        return unstable_zeros(phases, last, len(poles), dt) + model.unstable_count == 0
+
+    def frequencies(self, thorough: bool = False) -> Array:
+        return self.model.omega

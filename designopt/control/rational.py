@@ -1,0 +1,241 @@
+"""Loops around state-space models: one eigenvalue decomposition serves every goal."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import Array, Rows
+from designopt.control.loop import Loop, StepResponse
+from designopt.control.matrices import Matrices
+from designopt.control.model import Channel, Model
+from designopt.control.plants import Plant
+from designopt.control.response import (
+    Factorised,
+    continuous_poles,
+    points,
+    search_grid,
+    stability_margins,
+)
+from designopt.control.variables import Variables
+
+
+def pole_span(poles: Array, dt: float, others: tuple[float, ...] = ()) -> tuple[float, float] | None:
+    """Return the range of the poles' frequencies and of `others`, integrators left out."""
+    sizes = np.abs(continuous_poles(poles, dt))
+    sizes = np.concatenate([np.minimum(sizes, 1 / dt) if dt else sizes, others])
+    sizes = sizes[sizes > 1e-7 * max(sizes.max(initial=0.0), 1 / dt if dt else 0.0)]
+    if sizes.size:
+        return float(sizes.min()), float(sizes.max())
+    return (0.01 / dt, 1 / dt) if dt else None
+
+
+def survey_grid(span: tuple[float, float], dt: float) -> Array:
+    """Return frequencies that reach well beyond `span`, and miss round numbers."""
+    low, high = span[0] / 97, min(span[1] * 31, np.pi / dt if dt else np.inf)
+    return np.geomspace(low, high, int(10 * np.log10(high / low)))
+
+
+def count_unstable(poles: Array, dt: float) -> int:
+    """Count the poles that are clearly beyond the boundary of stability."""
+    return int(np.sum(stability_margins(poles, dt) < -1e-7 * np.abs(poles).max(initial=0.0)))
+
+
+class RationalModel(Model):
+    """A plant given by `matrices`, which have its system's inputs and outputs."""
+
+    kind = "rational"
+
+    def __init__(self, plant: Plant, matrices: Matrices) -> None:
+        super().__init__(plant)
+        self.matrices = matrices
+        self.states, self.open_loop = len(matrices.a), Factorised(matrices, self.dt)
+        self.unstable_count = count_unstable(self.open_loop.poles, self.dt)
+        self.general = _feedback_plant(matrices) if self.feedback else matrices
+        self._augmented: dict[int, Array] = {}
+
+    def close(self, variables: Variables, x: Array) -> "RationalLoop":
+        return RationalLoop(self, variables, x)
+
+    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
+        response = self.open_loop.part(*self.path)
+        span = pole_span(self.open_loop.poles, self.dt)
+        if span is None:
+            # Nothing but integrators: the only time scale is where the gain is one.
+            trial = 10.0 ** np.arange(-12, 12.5, 0.5)
+            sizes = np.abs(response(1j * trial)).max(axis=(1, 2))
+            omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
+            span = omega / 10, omega * 10
+        omega = survey_grid(span, self.dt)
+        return omega, response(points(omega, self.dt)), span
+
+    def stand_in(self) -> Model:
+        return self
+
+    def return_path(self) -> Matrices:
+        return self.general.part(*self.path)
+
+    def augmented(self, states: int) -> Array:
+        """Return the packed plant to which a controller with `states` states is a static gain.
+
+        Rows are (plant states, controller states, z, controller states, y), and columns alike.
+        """
+        if states not in self._augmented:
+            a, d = self.general.a, self.general.d
+            size, (outputs, inputs) = len(a), d.shape
+            first_y, first_u = (size + states + k for k in (outputs - self.nmeas, inputs - self.ncon))
+            own, unit = slice(size, size + states), np.eye(states)
+            whole = np.zeros((size + outputs + 2 * states, size + inputs + 2 * states))
+            rows = np.r_[:size, size + states : first_y, first_y + states : len(whole)]
+            columns = np.r_[:size, size + states : first_u, first_u + states : whole.shape[1]]
+            whole[np.ix_(rows, columns)] = self.general.packed()
+            whole[own, first_u : first_u + states] = whole[first_y : first_y + states, own] = unit
+            self._augmented[states] = whole
+        return self._augmented[states]
+
+
+def _feedback_plant(process: Matrices) -> Matrices:
+    """Return the generalised plant from (r, d, u) to (e, y, u, v, -u, e)."""
+    a, b, c, d = process
+    (outputs, inputs), size = d.shape, len(a)
+    r, disturbance, u = np.split(
+        np.eye(outputs + 2 * inputs, size + outputs + 2 * inputs, size), [outputs, outputs + inputs]
+    )
+    state, v = np.eye(size, r.shape[1]), u + disturbance
+    y = c @ state + d @ v
+    return Matrices.unpacked(np.concatenate([a @ state + b @ v, r - y, y, u, v, -u, r - y]), size)
+
+
+class RationalLoop(Loop):
+    """The closed loop, with ports at the controller's inputs and outputs kept for derivatives.
+
+    Attributes
+    ----------
+    u, y : slice
+        The ports, which are the last columns and rows of the packed closed loop M. A change dK
+        of the packed controller changes M by M[:, u] dK M[y].
+    """
+
+    def __init__(self, model: RationalModel, variables: Variables, x: Array) -> None:
+        super().__init__(model, variables, x)
+        base, gain = model.augmented(variables.states), self.packed
+        self.states = model.states + variables.states
+        self.u, self.y = u, y = slice(-len(gain), None), slice(-gain.shape[1], None)
+        if base[y, u].any():
+            around = np.eye(len(gain)) - gain @ base[y, u]
+            direct = around[-model.ncon :, -model.ncon :]
+            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > 1e-10:
+                gain = np.linalg.solve(around, gain)
+            else:
+                gain, self.doubt = gain * np.nan, "the loop is ill-posed: I - D22 K is singular"
+        whole = base + base[:, u] @ gain @ base[y]
+        self.defined = bool(np.abs(whole).max() < 1e150)
+        closed = Matrices.unpacked(whole if self.defined else base, self.states)
+        self.factorised = Factorised(closed, self.dt)
+        self.stable = self.defined and self.factorised.stable
+
+    @property
+    def poles(self) -> Array:
+        return self.factorised.poles
+
+    def pole_derivatives(self, which: Rows) -> Array:
+        """Return the complex derivatives of some poles in the controller's packed matrices."""
+        c, b = self.factorised.modes
+        return b[which, self.u][:, :, None] * c[self.y, which].T[:, None]
+
+    def through_whole(self, derivatives: Array, channel: Channel) -> Array:
+        """Turn derivatives in a channel's packed matrices into gradients in x."""
+        rows, columns = self._with_states(channel)
+        whole = self.factorised.system.packed()
+        return self.chained(whole[rows, self.u].T @ derivatives @ whole[self.y, columns].T)
+
+    def _with_states(self, channel: Channel) -> tuple[Rows, Rows]:
+        states = np.arange(self.states)
+        rows, columns = (np.concatenate([states, self.states + i]) for i in channel[:2])
+        return rows, columns
+
+    def frequencies(self, thorough: bool = False) -> Array:
+        return search_grid(self.poles, self.dt, 12 if thorough else 3)
+
+    def curve(self, channel: Channel) -> Callable[[Array], Array]:
+        response, dt = self.factorised.part(channel.rows, channel.columns), self.dt
+        return lambda omega: response(points(omega, dt))
+
+    def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
+        s, part = points(omega, self.dt), self.factorised.part
+        return part(channel.rows, self.u)(s), part(self.y, channel.columns)(s)
+
+    def realisation(self, channel: Channel) -> Matrices:
+        return self.factorised.system.part(channel.rows, channel.columns)
+
+    def steps(self, channel: Channel, horizon: float) -> StepResponse:
+        return _ExactSteps(self, channel, horizon)
+
+
+class _ExactSteps(StepResponse):
+    """Step responses from the matrix exponential, or matrix powers."""
+
+    def __init__(self, loop: RationalLoop, channel: Channel, horizon: float) -> None:
+        self.loop, self.channel, self.horizon, self.smooth = loop, channel, horizon, not loop.dt
+        self.system = loop.realisation(channel)
+
+    @cached_property
+    def grid(self) -> Array:  # type: ignore[override]
+        dt, horizon = self.loop.dt, self.horizon
+        if dt:
+            return dt * np.arange(int(horizon / dt + 1e-9) + 1)
+        # Each mode is sampled finely for as long as it lasts.
+        parts = [np.linspace(0, horizon, 65)]
+        for pole in self.loop.poles[self.loop.poles.imag >= 0].tolist():
+            step = 2.0 ** np.floor(np.log2(0.6 / (abs(pole) + 1e-300)))
+            if step < horizon / 64:
+                lasts = min(horizon, 12 / (abs(pole.real) + 1e-300))
+                parts.append(step * np.arange(min(lasts / step, 20_000)))
+        return np.unique(np.concatenate(parts))
+
+    def at(self, times: Array) -> Array:
+        (a, b, c, d), loop = self.system, self.loop
+        if loop.dt:
+            counts = self._counts(times)
+            states, power = np.zeros((1, *b.shape)), a
+            while len(states) <= counts.max(initial=0):
+                states = np.concatenate([states, a @ states[-1] + b + power @ states])
+                power = power @ power
+            return c @ states[counts] + d
+        if loop.factorised.modal and loop.poles.all():
+            left, right = loop.factorised.modes
+            residues = left[self.channel.rows].T[:, :, None] * right[:, None, self.channel.columns]
+            shapes = np.expm1(times[:, None] * loop.poles) / loop.poles
+            return np.tensordot(shapes, residues, 1).real + d
+        held = np.concatenate([np.c_[a, b], np.zeros((b.shape[1], sum(b.shape)))])
+        return c @ scipy.linalg.expm(times[:, None, None] * held)[:, : len(a), len(a) :] + d
+
+    def _counts(self, times: Array) -> Rows:
+        return (times / self.loop.dt + 1e-9).astype(np.intp)
+
+    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+        """Differentiate r' exp(M t) e, with the input held as a last state, by Van Loan's block."""
+        a, b, c, d = self.system
+        size, each, dt = len(a), np.arange(len(times)), self.loop.dt
+        held = np.zeros((len(times), size + 1, size + 1))
+        held[:, :size, :size], held[:, :size, size], held[:, size, size] = a, b.T[inputs], bool(dt)
+        reading = np.c_[c[outputs], d[outputs, inputs]]
+        norms = np.abs(reading).max(axis=1, keepdims=True) + 1e-300
+        block = np.zeros((len(times), 2 * size + 2, 2 * size + 2))
+        block[:, : size + 1, : size + 1] = block[:, size + 1 :, size + 1 :] = held
+        speed = 1.0 if dt else 1 / self.horizon
+        block[:, size, size + 1 :] = speed * reading / norms
+        if dt:
+            flow = np.array(list(map(np.linalg.matrix_power, block, self._counts(times))))
+        else:
+            flow = scipy.linalg.expm(times[:, None, None] * block)
+        # Rows are the channel's states and outputs; columns its states and the held input.
+        compact = np.zeros((len(times), size + len(c), size + 1))
+        compact[:, :size] = flow[:, : size + 1, size + 1 : -1].transpose(0, 2, 1)
+        compact[:, :size] *= norms[:, None] / speed
+        compact[each, size + outputs] = flow[:, : size + 1, size]
+        derivatives = np.zeros((len(times), size + len(c), size + b.shape[1]))
+        derivatives[:, :, :size] = compact[:, :, :size]
+        derivatives[each, :, size + inputs] = compact[:, :, size]
+        return self.loop.through_whole(derivatives, self.channel)
