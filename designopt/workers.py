@@ -1,15 +1,212 @@
 """Turn the `workers` argument into a map."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import os
+import queue
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, TypeAlias
 
-from designopt.problems.context import Map
+import numpy as np
+
+from designopt._batches import Batch, Conditions, Lent, Outcome, on_worker, run_batch
+from designopt._processes import start_pool, usable_cores
+from designopt._shipping import Parcel
+
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Arrivals: TypeAlias = Generator[tuple[Batch, Outcome], None, None]
+
+_BATCHES_PER_WORKER = 8  # enough to even out unequal costs
+_MOST_BATCHES = 256  # for an executor, whose size is not known
+_SMALL_FUNCTION = 50_000  # bytes; cheaper to send again than to risk a second trip
 
 
 @contextlib.contextmanager
 def spread(workers: Any) -> Iterator[Map]:
-    """Yield a map that keeps its order and runs on `workers`."""
-    if workers is not None and not callable(workers):
-        raise TypeError(f"workers must be a map-like callable, got {workers!r:.60}")
-    yield workers or map
+    """Yield a map that keeps its order and runs on `workers`.
+
+    The mapped function may be a lambda or a closure. It runs under the caller's NumPy error state,
+    with BLAS held to its share of the cores, and its first exception is raised here as itself.
+    On a worker everything is serial, so pools never nest.
+
+    Parameters
+    ----------
+    workers : None, int, concurrent.futures.Executor or map-like callable
+        None and 1 give the built-in `map`. A number gives that many processes (-1: one for each
+        core), which start when first needed and end with the block. An executor is left open.
+
+    Examples
+    --------
+    >>> with spread(2) as mapper:
+    ...     list(mapper(lambda k: k * k, range(4)))
+    [0, 1, 4, 9]
+    """
+    workers = _checked(workers)
+    if workers is None or workers is map or on_worker():
+        yield map
+    elif isinstance(workers, Spread):
+        yield workers
+    else:
+        with contextlib.closing(Spread(workers)) as mapper:
+            yield mapper
+
+
+def _checked(workers: Any) -> Any:
+    if isinstance(workers, Integral) and not isinstance(workers, bool):
+        count = usable_cores() if workers == -1 else int(workers)
+        if count < 1:
+            raise ValueError(f"workers must be at least 1, or -1 for all cores, got {workers}")
+        return count if count > 1 else None
+    if isinstance(workers, type) and issubclass(workers, Executor):
+        raise TypeError(f"workers must be an instance, got the class {workers.__name__}; add ()")
+    if workers is None or isinstance(workers, Executor) or callable(workers):
+        return workers
+    hint = "; pass its map method" if hasattr(workers, "map") else ""
+    if hasattr(workers, "get_executor"):
+        hint = "; pass client.get_executor()"
+    raise TypeError(
+        "workers must be a whole number, a concurrent.futures.Executor or a map-like callable, "
+        f"got {workers!r:.60}{hint}"
+    )
+
+
+class Spread:
+    """The map that `spread` yields. With `workers` of None it is serial."""
+
+    def __init__(self, workers: Any) -> None:
+        self._workers = workers
+        self.parcels: dict[int, Parcel] = {}  # for callers that send one function many times
+        self._pool: Any = None
+        self._abandoned = False  # whether the pool may still be working for nobody
+        self._name = os.urandom(16)
+        self._delivered: set[bytes] = set()
+        self._most_batches, self._threads = _MOST_BATCHES, 1
+        if isinstance(workers, int):
+            self._most_batches = _BATCHES_PER_WORKER * workers
+            self._threads = max(1, usable_cores() // workers)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Spread, (None,)
+
+    @property
+    def parallel(self) -> bool:
+        """Whether a call from this thread would go to the workers."""
+        return self._workers is not None and not on_worker()
+
+    def __call__(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """Return the results in order. An exception is raised in the place of its result."""
+        items = list(items)
+        if len(items) < 2 or not self.parallel:
+            return map(function, items)
+        return self.ordered(Parcel(function), items)
+
+    def ordered(self, parcel: Parcel, items: list[Any]) -> Iterator[Any]:
+        """As a call, for a function that is kept for many calls and for items that are `Lent`."""
+        batches = self._batches(parcel, items, self._most_batches)
+        return _in_order(self._arrivals(batches))
+
+    def unordered(
+        self, function: Callable[[Any], Any], items: list[Any]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Yield each item's position and result as soon as it is ready."""
+        batches = self._batches(Parcel(function), items, len(items))
+        with contextlib.closing(self._arrivals(batches)) as arrivals:
+            for batch, outcome in arrivals:
+                yield from enumerate(batch.results(outcome), batch.start)
+
+    def close(self) -> None:
+        """End the processes that were started here. Later calls are serial."""
+        pool, self._pool, self._workers = self._pool, None, None
+        if pool is not None:
+            pool.shutdown(wait=True, kill_workers=self._abandoned)
+
+    def _batches(self, parcel: Parcel, items: list[Any], most: int) -> list[Batch]:
+        count = min(len(items), most)
+        size, longer = divmod(len(items), count)
+        edges = [k * size + min(k, longer) for k in range(count + 1)]
+        conditions = Conditions(np.geterr(), self._threads)
+        return [Batch(parcel, a, items[a:b], conditions, self._address) for a, b in pairwise(edges)]
+
+    def _address(self, parcel: Parcel) -> tuple[bytes, bool]:
+        """The name under which workers keep a function, and whether to count on that."""
+        sealed = parcel.sealed
+        known = len(sealed.data) > _SMALL_FUNCTION and sealed.digest in self._delivered
+        return self._name + sealed.digest, known
+
+    def _arrivals(self, batches: list[Batch]) -> Arrivals:
+        by_map = not isinstance(self._workers, int | Executor)
+        source = self._from_map(batches) if by_map else self._from_executor(batches)
+        with contextlib.closing(source):
+            for batch, outcome in source:
+                if outcome.pickled:
+                    self._delivered.add(batch.parcel.sealed.digest)
+                yield batch, outcome
+
+    def _from_executor(self, batches: list[Batch]) -> Arrivals:
+        if isinstance(self._workers, int) and self._pool is None:
+            self._pool = start_pool(self._workers)
+        executor = self._pool or self._workers
+        threads = isinstance(executor, ThreadPoolExecutor)
+        pending: dict[Future[Outcome], Batch] = {}
+        finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+
+        def submit(batch: Batch) -> None:
+            # Sealed here, since executors bury an error that arises while they pickle.
+            future = executor.submit(run_batch, batch if threads else batch.sealed())
+            pending[future] = batch
+            future.add_done_callback(finished.put)
+
+        abandoned, self._abandoned = self._abandoned, True
+        try:
+            for batch in batches:
+                submit(batch)
+            while pending:
+                future = finished.get()
+                batch, outcome = pending.pop(future), future.result()
+                if outcome.lacks_function:
+                    batch.insist = True
+                    submit(batch)
+                    continue
+                self._abandoned = abandoned or bool(pending)
+                yield batch, outcome
+        finally:
+            if executor is self._workers:  # a pool of our own is killed instead
+                running = [future for future in pending if not future.cancel()]
+                if threads and type(batches[0].items[0]) is Lent:
+                    wait(running)  # they are changing the caller's objects
+
+    def _from_map(self, batches: list[Batch]) -> Arrivals:
+        while batches:
+            waiting = {batch.start: batch for batch in batches}
+            outcomes, batches = self._workers(run_batch, batches), []
+            for outcome in outcomes if np.iterable(outcomes) else [outcomes]:
+                if not isinstance(outcome, Outcome) or outcome.start not in waiting:
+                    raise TypeError(
+                        "workers(function, items) must return the function's results, "
+                        f"got {outcome!r:.60}; for Dask pass client.get_executor()"
+                    )
+                batch = waiting.pop(outcome.start)
+                if outcome.lacks_function:
+                    batch.insist = True
+                    batches.append(batch)
+                else:
+                    yield batch, outcome
+            if waiting:
+                raise ValueError(
+                    "workers(function, items) must return one result for each item, "
+                    f"got {len(waiting)} too few"
+                )
+
+
+def _in_order(arrivals: Arrivals) -> Iterator[Any]:
+    early: dict[int, tuple[Batch, Outcome]] = {}
+    position = 0
+    with contextlib.closing(arrivals):
+        for arrival in arrivals:
+            early[arrival[0].start] = arrival
+            while position in early:
+                batch, outcome = early.pop(position)
+                position += len(batch.items)
+                yield from batch.results(outcome)

@@ -1,17 +1,15 @@
 """What one run knows about one function."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.workers import Map
 
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-
-@attrs.define(eq=False)
+@attrs.define(eq=False, slots=False)
 class Context:
     """The state of one `MaxFunction` during one run.
 

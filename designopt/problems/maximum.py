@@ -1,12 +1,13 @@
 """The largest of several functions of any kind."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows
+from designopt.problems import spread_members
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.finite import finite_max
@@ -98,6 +99,65 @@ class Stacked(Pieces):
         return [leaf for i, _, own in self.split(rows) for leaf in self.parts[i]._leaves(own)]
 
 
+class _SpreadStacked(Stacked):
+    """The pieces of a `maximum` whose costly calls go to the run's workers."""
+
+    def __init__(self, parts: Sequence[Pieces], context: Context, function: "Maximum") -> None:
+        super().__init__(parts, context, function.name)
+        self.function = function
+
+    def values_at(self, x: Array) -> Array:
+        everywhere = dict.fromkeys(range(len(self.parts)), (x,))
+        return np.concatenate(self._each("values_at", everywhere, everywhere))
+
+    def gradients(self, rows: Rows) -> Array:
+        touched = list(self.split(rows))
+        blocks = self._derivatives("gradients", {index: (own,) for index, _, own in touched})
+        gradients = np.empty((len(rows), self.x.size))
+        for (_, where, _), block in zip(touched, blocks, strict=True):
+            gradients[where] = block
+        return gradients
+
+    def slopes(self, step: Array) -> Array:
+        everywhere = dict.fromkeys(range(len(self.parts)), (step,))
+        return np.concatenate(self._derivatives("slopes", everywhere))
+
+    def extended(self, trial: Pieces) -> Pieces:
+        assert isinstance(trial, Stacked)
+        return self._revised("extended", [(part,) for part in trial.parts])
+
+    def refined(self) -> Pieces:
+        return self._revised("refined", [()] * len(self.parts))
+
+    def _revised(self, method: str, arguments: list[Any]) -> Pieces:
+        idle = getattr(Pieces, method)
+        busy = [i for i, part in enumerate(self.parts) if getattr(type(part), method) is not idle]
+        parts = self._each(method, dict(enumerate(arguments)), busy)
+        if all(new is old for new, old in zip(parts, self.parts, strict=True)):
+            return self
+        return _SpreadStacked(parts, self.context, self.function)
+
+    def _derivatives(self, method: str, arguments: dict[int, Any]) -> list[Array]:
+        """Pieces keep their Jacobian, so only the first request is worth a journey."""
+        first = [i for i in arguments if "_differentiated" not in vars(self.parts[i])]
+        for index in first:
+            vars(self.parts[index])["_differentiated"] = True
+        differenced = all("differences" in self.parts[i].context.memory for i in first)
+        # Run here, each member spreads its columns, which then make more and evener tasks.
+        return self._each(
+            method, arguments, () if differenced and len(first) < self.x.size else first
+        )
+
+    def _each(self, method: str, arguments: dict[int, Any], away: Iterable[int]) -> list[Any]:
+        """Call a method of the parts in `arguments`: those in `away` on workers, the rest here."""
+        calls = {i: (self.parts[i], method, arguments[i]) for i in away}
+        done = spread_members.perform(self.function.members, calls, self.context)
+        return [
+            done[i] if i in done else getattr(self.parts[i], method)(*own)
+            for i, own in arguments.items()
+        ]
+
+
 @attrs.frozen(eq=False, slots=False)
 class Maximum(MaxFunction):
     """The function that `maximum` returns."""
@@ -106,6 +166,8 @@ class Maximum(MaxFunction):
     name: str | None
 
     def pieces(self, x: Array, context: Context) -> Pieces:
+        if context.map is not map:
+            return _SpreadStacked(spread_members.evaluate(self.members, x, context), context, self)
         parts = [member.pieces(x, context.child(i)) for i, member in enumerate(self.members)]
         return Stacked(parts, context, self.name)
 
@@ -125,6 +187,8 @@ def maximum(
     *functions: MaxFunction | Callable[[Array], Any], name: str | None = None
 ) -> MaxFunction:
     """Make the largest of several functions, of any kinds.
+
+    With `workers`, `minimize` evaluates, differentiates and searches the members side by side.
 
     Parameters
     ----------

@@ -1,0 +1,179 @@
+"""The unit of work that a worker receives, and the conditions under which it runs."""
+
+import contextlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from designopt._processes import blas_limit
+from designopt._shipping import Parcel
+
+_KEPT_FUNCTIONS = 8
+
+
+class _Local(threading.local):
+    """Each thread unpickles its own functions, so they need not be thread-safe."""
+
+    def __init__(self) -> None:
+        self.working = False
+        self.parcels: OrderedDict[bytes, Parcel] = OrderedDict()
+
+
+_local = _Local()
+
+
+def on_worker() -> bool:
+    """Return whether this thread is running a batch."""
+    return _local.working
+
+
+class Conditions(NamedTuple):
+    """What a worker takes over from the caller."""
+
+    errors: Any  # NumPy's error state
+    threads: int  # for BLAS
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Work under these conditions."""
+        before, _local.working = _local.working, True
+        try:
+            with np.errstate(**self.errors), blas_limit(self.threads):
+                yield
+        finally:
+            _local.working = before
+
+
+@attrs.frozen(eq=False)
+class Lent:
+    """An item whose call changes some `objects`: the changes come back with the result.
+
+    The `fixed` objects keep their identity but are not updated.
+    """
+
+    item: Any
+    objects: list[Any]
+    fixed: list[Any]
+
+
+@attrs.define(eq=False)
+class Outcome:
+    """The results of a batch, up to its first exception."""
+
+    start: int
+    values: list[Any] = attrs.Factory(list)
+    error: Any = None
+    pickled: bool = False
+    lacks_function: bool = False
+
+
+class Batch:
+    """Consecutive items of one map. It is pickled only if the executor pickles it."""
+
+    def __init__(
+        self, parcel: Parcel, start: int, items: list[Any], conditions: Conditions,
+        address: Callable[[Parcel], tuple[bytes, bool]],
+    ) -> None:  # fmt: skip
+        self.parcel, self.start, self.items = parcel, start, items
+        self.conditions, self.address = conditions, address
+        self.insist = False  # on sending the function, which the worker turned out to lack
+
+    @cached_property
+    def _pickled_items(self) -> list[bytes]:
+        return [self.parcel.dumps(each, (), "the arguments") for each in self.items]
+
+    def sealed(self) -> "SealedBatch":
+        """Return the batch as plain data."""
+        key, delivered = self.address(self.parcel)
+        data = None if delivered and not self.insist else self.parcel.sealed.data
+        return SealedBatch(key, data, self.start, self._pickled_items, self.conditions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SealedBatch, attrs.astuple(self.sealed(), recurse=False)
+
+    def run(self) -> Outcome:
+        """Call the function, in the process that made the batch."""
+        outcome = Outcome(self.start)
+        try:
+            with self.conditions.applied():
+                for item in self.items:
+                    value = self.parcel.function(item.item if type(item) is Lent else item)
+                    # The function may write its next result into the same array.
+                    outcome.values.append(value.copy() if type(value) is np.ndarray else value)
+        except BaseException as error:
+            outcome.error = error
+        return outcome
+
+    def results(self, outcome: Outcome) -> Iterator[Any]:
+        """Yield the results in `outcome`, then raise its exception if it has one."""
+        for item, value in zip(self.items, outcome.values, strict=False):
+            if not outcome.pickled:
+                yield value
+            elif type(item) is not Lent:
+                yield self.parcel.loads(value, ())
+            else:
+                value, states = self.parcel.loads(value, item.objects + item.fixed)
+                for each, state in zip(item.objects, states, strict=True):
+                    _restore(each, state)
+                yield value
+        if outcome.error is not None:
+            raise self.parcel.loads_error(*outcome.error) if outcome.pickled else outcome.error
+
+
+@attrs.frozen(eq=False, repr=False)
+class SealedBatch:
+    """A `Batch` in another process. `data` is None if the worker should have the function."""
+
+    key: bytes
+    data: bytes | None
+    start: int
+    items: list[bytes]
+    conditions: Conditions
+
+    def run(self) -> Outcome:
+        """Call the function, and pickle what it returns or raises."""
+        outcome, parcels = Outcome(self.start, pickled=True), _local.parcels
+        if self.key not in parcels:
+            if self.data is None:
+                return Outcome(self.start, lacks_function=True)
+            parcels[self.key] = Parcel.opened(self.data)
+            if len(parcels) > _KEPT_FUNCTIONS:
+                parcels.popitem(last=False)
+        parcels.move_to_end(self.key)
+        parcel = parcels[self.key]
+        try:
+            with self.conditions.applied():
+                for data in self.items:
+                    outcome.values.append(_answer(parcel, parcel.loads(data, ())))
+        except BaseException as error:
+            outcome.error = parcel.dumps_error(error)
+        return outcome
+
+
+def run_batch(batch: Batch | SealedBatch) -> Outcome:
+    """The one function that executors are given."""
+    return batch.run()
+
+
+def _answer(parcel: Parcel, item: Any) -> bytes:
+    if type(item) is not Lent:
+        return parcel.dumps(parcel.function(item), (), "the results")
+    value = parcel.function(item.item)
+    states = [dict(_state(each)) for each in item.objects]
+    return parcel.dumps((value, states), item.objects + item.fixed, "the results")
+
+
+def _state(value: Any) -> dict[Any, Any]:
+    return value if type(value) is dict else vars(value)
+
+
+def _restore(value: Any, state: dict[Any, Any]) -> None:
+    own = _state(value)
+    own.update(state)
+    for key in own.keys() - state.keys():
+        del own[key]
