@@ -1,0 +1,1 @@
+"""designopt beside its peers, at equal accuracy. Run `python -m benchmarks --help`."""
