@@ -56,6 +56,7 @@ class Secant:
     model: Model
     rows: Rows
     first: bool
+    changes: Array | None = None
     probed: bool = False
 
 
@@ -132,6 +133,11 @@ class BFGS(Metric):
                     stretch, axes = _stretch(factor, secant, 1 / max(bend, 1 / limit))
                     factor = factor @ (axes.T * stretch)
                     step, change = axes @ step / stretch, axes @ change * stretch
+            if P.pw and (floor := _piecewise_floor(factor, secant, step)) is not None:
+                axes, shrink = floor
+                factor = factor + (factor @ axes * (shrink - 1)) @ axes.T
+                step = step + axes @ (step @ axes * (1 / shrink - 1))
+                change = change + axes @ (change @ axes * (shrink - 1))
             square = float(step @ step)
             ratio = float(step @ change) / square
             # Powell's damping. After a shortened step the metric was, if anything, too small.
@@ -139,6 +145,10 @@ class BFGS(Metric):
             if secant.length < P.tshort:
                 fall = -secant.direction.slope * secant.length**2 / square
                 least = max(least, P.trust * fall / secant.length**P.tpow)
+                if least > max(ratio, 1) and P.iso:
+                    scale = sqrt(least / max(ratio, 1)) ** P.iso
+                    factor, step, change = factor / scale, step * scale, change / scale
+                    square, ratio, least = square * scale**2, ratio / scale**2, least / scale**2
             if ratio < least and least >= 1:
                 change, ratio = change + (least - ratio) * step, least
             elif ratio < least:
@@ -147,6 +157,30 @@ class BFGS(Metric):
         if not 0 < ratio < np.inf:
             return factor
         return factor - (factor @ step)[:, None] * ((change / ratio + step / sqrt(ratio)) / square)
+
+
+def _piecewise_floor(factor: Array, secant: Secant, step: Array) -> tuple[Array, Array] | None:
+    """Return axes along which the metric is provably too small, and by what to shrink its steps.
+
+    A convex piece whose gradient changed by y has a Hessian of at least y y' / (y' s). Summed
+    over the binding pieces, that shows many directions of curvature from one step.
+    """
+    if secant.changes is None or len(secant.changes) < P.pk:
+        return None
+    bends = secant.changes @ secant.step
+    if bends.min() < -1e-3 * bends.max() or not bends.max() > 0:
+        return None
+    changes = secant.changes @ factor
+    lengths = np.sqrt(np.einsum("ij,ij->i", changes, changes) * (step @ step))
+    roots = changes / np.sqrt(np.maximum(bends, P.pcos * lengths) + TINY)[:, None]
+    roots *= np.sqrt(secant.direction.multipliers)[:, None]
+    if not 1 < (products := roots @ roots.T).trace() < np.inf:
+        return None
+    curvatures, mixes = np.linalg.eigh(products)
+    if not (steep := curvatures > 1).any():
+        return None
+    shrink = curvatures[steep] ** -0.5
+    return roots.T @ mixes[:, steep] * shrink, shrink
 
 
 def _stretch(factor: Array, secant: Secant, most: float) -> tuple[Array, Array]:
@@ -163,6 +197,8 @@ def _stretch(factor: Array, secant: Secant, most: float) -> tuple[Array, Array]:
         weights = secant.direction.multipliers[bound, None] * sqrt(rows.size)
         gradients = np.concatenate((gradients, weights * secant.direction.gradients[bound]))
     scaled = gradients @ factor
-    squares, axes = np.linalg.eigh(scaled.T @ scaled)
+    if not (products := scaled.T @ scaled).trace() < np.inf:
+        return np.ones(len(factor)), np.eye(len(factor))
+    squares, axes = np.linalg.eigh(products)
     wanted = P.floor * abs(secant.direction.slope) * rows.size / np.maximum(squares, TINY)
     return np.sqrt(np.clip(wanted, 1.0, most)), axes.T

@@ -103,10 +103,9 @@ class Audit:
         radii[: real.sum()] = np.maximum(self.scale / gains[real], 1.0)
         return axes.T, radii
 
-    def cancel(self, values: Array, gradients: Array, count: int, start: Array) -> Array:
-        """Return the multipliers that best cancel `gradients` while using little slack."""
-        problem = Subproblem(-np.abs(values) * self.limit, gradients @ self.region, count, start)
-        solution = SimplexDual().solve(problem)
+    def cancel(self, values: Array, scaled: Array, count: int, start: Array) -> Array:
+        """Return the multipliers that best cancel the `scaled` gradients and use little slack."""
+        solution = SimplexDual().solve(Subproblem(-np.abs(values) * self.limit, scaled, count, start))
         return start if solution is None else solution.multipliers
 
     def uncancelled(self, multipliers: Array, gradients: Array) -> tuple[Array, Array]:
@@ -122,18 +121,15 @@ class Audit:
 
     def run(self, probes: int) -> Finding:
         """Audit the point, with at most about `probes` more evaluations of the gradients."""
-        model, values = self.model, self.model.values[self.rows]
-        count = int(self.rows.searchsorted(model.count))
-        multipliers = self.cancel(values, self.gradients, count, self.start())
-        binding = multipliers > 0
-        rows, multipliers, gradients = (
-            self.rows[binding],
-            multipliers[binding],
-            self.gradients[binding],
-        )
-        slack = float(multipliers @ np.abs(values[binding]))
-        residual, error = self.uncancelled(multipliers, gradients)
-        finding = Finding(slack + _SLOPE_SHARE * _beyond(residual, error), rows, multipliers)
+        model = self.model
+        finding, gradients = self._bound(self.gradients * model.sizes)
+        # Long axes would distort the multipliers that Newton's method needs, so they come second.
+        if finding.decrease > self.limit and self.rows.size > model.x.size:
+            wide, its_gradients = self._bound(self.gradients @ self.region)
+            if wide.decrease <= self.limit:
+                finding, gradients = wide, its_gradients
+        rows, multipliers = finding.rows, finding.multipliers
+        slack = float(multipliers @ np.abs(model.values[rows]))
 
         # Symmetry can hide a saddle along a variable that no binding gradient touches.
         free = self.goal.problem.context.lower < self.goal.problem.context.upper
@@ -145,6 +141,15 @@ class Audit:
         edges = np.delete(gradients - is_piece * gradients[anchor], anchor, axis=0)
         self._measure(finding, gradients, edges, slack, idle, probes)
         return finding
+
+    def _bound(self, scaled: Array) -> tuple[Finding, Array]:
+        """Return the bound that multipliers alone prove, and the gradients of its rows."""
+        values, count = self.model.values[self.rows], int(self.rows.searchsorted(self.model.count))
+        multipliers = self.cancel(values, scaled, count, self.start())
+        binding = multipliers.nonzero()[0]
+        slope = _beyond(*self.uncancelled(multipliers, self.gradients))
+        decrease = float(multipliers @ np.abs(values)) + _SLOPE_SHARE * slope
+        return Finding(decrease, self.rows[binding], multipliers[binding]), self.gradients[binding]
 
     def _measure(
         self,

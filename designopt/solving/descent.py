@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import EPS, Array
+from designopt._tune import P
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.solving.goal import Gauge, Goal
@@ -186,8 +187,8 @@ class Descent:
         secant = self._secant(path, length, length)
         model, rows = secant.model, secant.rows
         # Next to a kink the accepted step shows none of the curvature that stopped it.
-        if length < 0.3 and self.algorithm.second_order:
-            flat = secant.step @ secant.change < 0.1 * length * -path.predicted
+        if length < P.kt and self.algorithm.second_order:
+            flat = secant.step @ secant.change < P.kflat * length * -path.predicted
             if flat and (refused := path.blocking_trial(length)) is not None:
                 try:
                     beyond = self._secant(path, refused, length)
@@ -215,6 +216,7 @@ class Descent:
         model = self.goal.model(point)
         rows = model._follow(self.model, direction.rows)
         model.gradients(model.values[: model.count].argmax(keepdims=True))
-        change: Array = direction.multipliers @ (model.gradients(rows) - direction.gradients)
+        changes: Array = model.gradients(rows) - direction.gradients
+        change = direction.multipliers @ changes
         step, scaled = point.x - self.point.x, path.scaled_step(length)
-        return Secant(step, change, scaled, taken, direction, model, rows, self.fresh)
+        return Secant(step, change, scaled, taken, direction, model, rows, self.fresh, changes)

@@ -78,7 +78,7 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
         order = rows.argsort(kind="stable")
         rows, values, gradients = rows[order], values[order], gradients[order]
         count = int(rows.searchsorted(model.count))
-        multipliers = audit.cancel(10 * values, gradients, count, multipliers[order])
+        multipliers = audit.cancel(10 * values, gradients @ audit.region, count, multipliers[order])
         residual, _ = audit.uncancelled(multipliers, gradients)
         slack, norm = float(multipliers @ np.abs(values)), sqrt(residual @ residual)
         if norm <= 100 * audit.limit:

@@ -178,7 +178,7 @@ class Review:
             return False
         self.descent.learn(
             Secant(
-                step, -residual, scaled, 1.0, direction, audit.model, direction.rows, False, True
+                step, -residual, scaled, 1.0, direction, audit.model, direction.rows, False, None, True
             )
         )
         return True
