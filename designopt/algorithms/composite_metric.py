@@ -8,7 +8,7 @@ import numpy as np
 
 from designopt._arrays import TINY, Array, Rows
 from designopt.algorithms.metrics import BFGS, Metric, Secant
-from designopt.algorithms.model import Model
+from designopt.algorithms.model import Model, representatives
 from designopt.algorithms.row_spaces import gram_root, split_space
 
 # One update changes the curvature along an axis by at most this factor beyond what it measured.
@@ -52,63 +52,68 @@ class CompositeMetric(Metric):
     def start(self, model: Model) -> Array:
         """Return the factor for equal multipliers, scaled to how much the pieces vary."""
         rows = model.sample()
-        if all(model.matrix(row) is None for row in rows):
-            return BFGS().start(model)
-        seen, unseen = _spaces(model, rows)
-        if unseen.size and rows.size < model.count:
-            seen, unseen = _spaces(model, np.flatnonzero(model.values[: model.count] > -np.inf))
+        seen, unseen = split_space(root := _root(model, rows))
+        if seen.size and unseen.size and rows.size < model.count:
+            every = np.flatnonzero(model.values[: model.count] > -np.inf)
+            seen, unseen = split_space(root := _root(model, every))
         if not seen.size:
             return BFGS().start(model)
         scale = _first_scale(model, rows, seen)
-        if not unseen.size:
-            return seen * scale
-        return _completed(model, seen * scale, unseen * scale)
+        if _has_bare_rows(model):
+            # A piece with no matrix may bend in any direction, so assume nothing about it.
+            stand_in = np.linalg.inv(BFGS().start(model))
+            return np.concatenate(split_space(gram_root([root / scale, stand_in], len(root))), 1)
+        return _completed(model, seen * scale, unseen * scale) if unseen.size else seen * scale
 
     def update(self, factor: Array, secant: Secant) -> Array:
         """Return the factor for the new multipliers, corrected to agree with the last step."""
         model = secant.model
-        matrices = [model.matrix(row) for row in secant.rows]
-        if all(each is None for each in matrices):
+        if _bare_row_is_near(model):
             return BFGS().update(factor, secant)
-        images = {
-            j: factor / model.sizes[:, None] if each is None else each @ factor
-            for j, each in enumerate(matrices)
-            if secant.rows[j] < model._linear
-        }
+        curved = np.flatnonzero(secant.rows < model._linear).tolist()
+        images = {}
+        for j in curved:
+            if (matrix := model.matrix(secant.rows[j])) is None:
+                return BFGS().update(factor, secant)
+            images[j] = matrix @ factor
         live, idle = _responsive(factor, secant, images)
         step, change = secant.scaled_step @ live, secant.change @ factor @ live
         if not step @ step > TINY:
             return factor
-        if not secant.probed:
-            root = _weighted_root(secant, images) @ live
-            curvatures, axes = _blend(root, step, change, secant.length)
+        if secant.changes is not None and not secant.probed:
+            root = _weighted_root(secant, secant.changes, images) @ live
+            # After a shortened step the metric was, if anything, too small.
+            least = 1 / _TRUST if secant.length >= 1 else 0.1
+            curvatures, axes = _blend(root, step, change, least)
             live = live @ axes.T / np.sqrt(curvatures)
             step = axes @ step * np.sqrt(curvatures)
         updated = BFGS().update(factor @ live, attrs.evolve(secant, scaled_step=step))
         return np.concatenate((updated, factor @ idle), axis=1)
 
 
-def _spaces(model: Model, rows: Rows) -> tuple[Array, Array]:
-    """Return the axes that `rows` of the objective respond to, and the others."""
+def _root(model: Model, rows: Rows) -> Array:
+    """Return R with R'R = sum A_j' A_j, over those of `rows` that have a matrix."""
     matrices = (model.matrix(row) for row in rows)
-    bare = 0
+    return gram_root((each for each in matrices if each is not None), model.x.size)
 
-    def given() -> Iterator[Array]:
-        nonlocal bare
-        for matrix in matrices:
-            if matrix is None:
-                bare += 1
-            else:
-                yield matrix
 
-    root = gram_root(given(), model.x.size)
-    seen, unseen = split_space(root)
-    if not (bare and seen.size):
-        return seen, unseen
-    # A piece with no matrix may bend in any direction, so it gets the metric that assumes nothing.
-    root /= _first_scale(model, model.sample(), seen)
-    stand_in = np.linalg.inv(BFGS().start(model)) * sqrt(bare / rows.size)
-    return split_space(gram_root([root, stand_in], model.x.size))
+def _has_bare_rows(model: Model) -> bool:
+    """Whether some function of the objective or the nonlinear constraints has no matrices."""
+    leaves = model._pieces._leaves(np.arange(model._linear))
+    return any(pieces.matrix(int(rows[0])) is None for pieces, rows in leaves)
+
+
+def _bare_row_is_near(model: Model) -> bool:
+    """Whether a piece with no matrix could bind if x changed by some multiples of its size.
+
+    The sum knows nothing of such a piece, and would undo what has been learnt about it.
+    """
+    if not _has_bare_rows(model):
+        return False
+    constraints = representatives(model.values[model.count : model._linear], 3 * model.x.size + 20)
+    rows = np.concatenate((model.sample(), constraints + model.count))
+    near = -model.values[rows] <= 30 * np.abs(model.gradients(rows)) @ model.sizes
+    return any(model.matrix(row) is None for row in rows[near])
 
 
 def _first_scale(model: Model, rows: Rows, axes: Array) -> float:
@@ -143,10 +148,8 @@ def _completed(model: Model, seen: Array, unseen: Array) -> Array:
 def _constraint_responses(model: Model, factor: Array) -> Iterator[Array]:
     """Yield, at unit length, matrices that span every direction some constraint depends on."""
     for row in range(model.count, model._linear):
-        if (matrix := model.matrix(row)) is None:
-            yield np.eye(model.x.size)
-            return
-        yield _unit_rows(matrix @ factor)
+        matrix = model.matrix(row)
+        yield np.eye(len(factor)) if matrix is None else _unit_rows(matrix @ factor)
     if model._linear < model.values.size:
         yield _unit_rows(model.gradients(np.arange(model._linear, model.values.size)) @ factor)
 
@@ -170,10 +173,9 @@ def _responsive(factor: Array, secant: Secant, images: dict[int, Array]) -> tupl
     return axes[:rank].T, axes[rank:].T
 
 
-def _weighted_root(secant: Secant, images: dict[int, Array]) -> Array:
+def _weighted_root(secant: Secant, changes: Array, images: dict[int, Array]) -> Array:
     """Return R with R'R = sum mu_j c_j A_j' A_j, in the coordinates of the metric."""
     direction, step = secant.direction, secant.scaled_step
-    changes = secant.model.gradients(secant.rows) - direction.gradients
     bends = direction.multipliers * (changes @ secant.step)
     most = _TRUST * max(1.0, float(np.abs(bends).sum() / (step @ step)))
     blocks = []
@@ -185,7 +187,7 @@ def _weighted_root(secant: Secant, images: dict[int, Array]) -> Array:
     return gram_root(blocks, step.size)
 
 
-def _blend(root: Array, step: Array, change: Array, length: float) -> tuple[Array, Array]:
+def _blend(root: Array, step: Array, change: Array, least: float) -> tuple[Array, Array]:
     """Average R'R with the present metric, I, each weighted by how well it explains `change`.
 
     Returns the eigenvalues of the average, and its axes as rows.
@@ -194,6 +196,5 @@ def _blend(root: Array, step: Array, change: Array, length: float) -> tuple[Arra
     new_error = float(np.sum((change - root.T @ (root @ step)) ** 2))
     old_error = float(np.sum((change - step) ** 2))
     kept = new_error / (new_error + old_error + TINY)
-    # After a shortened step the metric was, if anything, too small.
-    curvatures = np.maximum(kept + (1 - kept) * singular**2, 1 / _TRUST if length >= 1 else 0.1)
+    curvatures = np.maximum(kept + (1 - kept) * singular**2, least)
     return np.where(singular > _UNSEEN * singular[0], curvatures, 1.0), axes

@@ -17,8 +17,12 @@ def gram_root(blocks: Iterable[Array], size: int) -> Array:
         held.append(block)
         height += len(block)
         if height > 10 * size + 1000:
-            held, height = [np.linalg.qr(np.concatenate(held), mode="r")], 0
-    return np.linalg.qr(np.concatenate(held), mode="r")
+            held, height = [_triangle(held)], 0
+    return _triangle(held)
+
+
+def _triangle(blocks: list[Array]) -> Array:
+    return np.asarray(np.linalg.qr(np.concatenate(blocks), mode="r"))
 
 
 def split_space(root: Array) -> tuple[Array, Array]:
