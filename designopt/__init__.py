@@ -1,9 +1,13 @@
 """Worst-case engineering design: minimise the largest of many smooth functions."""
 
+from designopt import theory
 from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.base import Algorithm
+from designopt.algorithms.composite_metric import CompositeMetric
+from designopt.algorithms.fixed_step import FixedStep
 from designopt.algorithms.metrics import BFGS, Metric, Secant
 from designopt.algorithms.model import Direction, Model
+from designopt.algorithms.nonmonotone import Nonmonotone
 from designopt.algorithms.pshenichnyi import Pshenichnyi
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.step_rules import Armijo, ExactLineSearch, Interpolation, Line, StepRule
@@ -18,7 +22,9 @@ from designopt.problems.jacobian_check import WrongEntry, check_jacobian
 from designopt.problems.maximum import maximum
 from designopt.problems.semi_infinite import SemiInfiniteMax, semi_infinite_max
 from designopt.result import ActivePiece, Iterate, Result, Specification, Status
+from designopt.scipy_method import scipy_method
 from designopt.solving.minimize import minimize
+from designopt.solving.multistart import MultistartResult, multistart
 
 __all__ = [
     "BFGS",
@@ -28,11 +34,13 @@ __all__ = [
     "Armijo",
     "Box",
     "CompositeMax",
+    "CompositeMetric",
     "Context",
     "Direction",
     "DirectionSolver",
     "ExactLineSearch",
     "FiniteMax",
+    "FixedStep",
     "IndexSet",
     "Interpolation",
     "Interval",
@@ -41,6 +49,8 @@ __all__ = [
     "MaxFunction",
     "Metric",
     "Model",
+    "MultistartResult",
+    "Nonmonotone",
     "Pieces",
     "Points",
     "Pshenichnyi",
@@ -60,5 +70,8 @@ __all__ = [
     "finite_max",
     "maximum",
     "minimize",
+    "multistart",
+    "scipy_method",
     "semi_infinite_max",
+    "theory",
 ]

@@ -198,7 +198,7 @@ def _stretch(factor: Array, secant: Secant, most: float) -> tuple[Array, Array]:
         gradients = np.concatenate((gradients, weights * secant.direction.gradients[bound]))
     scaled = gradients @ factor
     if not (products := scaled.T @ scaled).trace() < np.inf:
-        return np.ones(len(factor)), np.eye(len(factor))
+        return np.ones(len(products)), np.eye(len(products))
     squares, axes = np.linalg.eigh(products)
     wanted = P.floor * abs(secant.direction.slope) * rows.size / np.maximum(squares, TINY)
     return np.sqrt(np.clip(wanted, 1.0, most)), axes.T

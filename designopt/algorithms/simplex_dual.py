@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from designopt._arrays import EPS, TINY, Array, Rows
+from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
 
@@ -47,7 +47,7 @@ class SimplexDual(DirectionSolver):
             pieces = support[support < count]
             excess[:count] -= excess[pieces].max()
             error[:count] += error[pieces].min()
-            reach = norms + TINY
+            reach = norms + 1e-150
             reach[:count] += norms[pieces].min()
             distance = np.where((excess > error) & ~barred, excess / reach, 0.0)
             distance[support] = 0.0

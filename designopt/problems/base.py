@@ -107,7 +107,7 @@ class Pieces(ABC):
     def extended(self, trial: "Pieces") -> "Pieces":
         """Return pieces at `x` that also hold those that are largest at a rejected trial point.
 
-        The present rows keep their numbers. Return `self` if there is nothing to add.
+        `follow` must find the present rows among them. Return `self` if there is nothing to add.
         """
         return self
 

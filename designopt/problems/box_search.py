@@ -78,7 +78,7 @@ class BoxRegion(Region):
         return Found(
             np.concatenate((everything[rows], peaks)),
             np.concatenate((values[rows], signs * heights)),
-            len(grid), signs, np.zeros(signs.size), len(everything),
+            len(grid), signs, len(everything),
         )  # fmt: skip
 
 

@@ -81,6 +81,63 @@ class Limited(MaxFunction):
         )
 
 
+class CappedPieces(Pieces):
+    """The pieces of `inner`, less a limit."""
+
+    def __init__(self, inner: Pieces, limit: float) -> None:
+        super().__init__(inner.x, inner.values - limit, inner.context, inner.name)
+        self.inner, self.limit, self.fixed = inner, limit, inner.fixed
+
+    def values_at(self, x: Array) -> Array:
+        return self.inner.values_at(x) - self.limit
+
+    def gradients(self, rows: Rows) -> Array:
+        return self.inner.gradients(rows)
+
+    def slopes(self, step: Array) -> Array:
+        return self.inner.slopes(step)
+
+    def follow(self, earlier: Pieces, rows: Rows) -> Rows:
+        assert isinstance(earlier, CappedPieces)
+        return self.inner.follow(earlier.inner, rows)
+
+    def accept(self, rows: Rows) -> None:
+        self.inner.accept(rows)
+
+    def extended(self, trial: Pieces) -> Pieces:
+        assert isinstance(trial, CappedPieces)
+        return self._around(self.inner.extended(trial.inner))
+
+    def refined(self) -> Pieces:
+        return self._around(self.inner.refined())
+
+    def _around(self, inner: Pieces) -> Pieces:
+        return self if inner is self.inner else CappedPieces(inner, self.limit)
+
+    def matrix(self, row: int) -> Array | None:
+        return self.inner.matrix(row)
+
+    def label(self, row: int) -> tuple[str | None, Any]:
+        return self.inner.label(row)
+
+    def coverage(self) -> str:
+        return self.inner.coverage()
+
+    def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
+        return self.inner._leaves(rows)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Capped(MaxFunction):
+    """psi(x) <= limit, from a `NonlinearConstraint` around a `MaxFunction`."""
+
+    function: MaxFunction
+    limit: float
+
+    def pieces(self, x: Array, context: Context) -> Pieces:
+        return CappedPieces(self.function.pieces(x, context), self.limit)
+
+
 def limits(lower: Any, upper: Any, what: str) -> tuple[Array, Array]:
     """Return lower and upper limits as vectors of one length, after checking their order."""
     low, high = (
@@ -127,6 +184,14 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
         return given
     if isinstance(given, Mapping):
         given = _from_dictionary(given, what)
+    if isinstance(given, NonlinearConstraint) and isinstance(given.fun, MaxFunction):
+        lower, upper = limits(given.lb, given.ub, what)
+        if upper.size > 1 or lower[0] > -np.inf or upper[0] == np.inf:
+            raise ValueError(
+                f"{what} holds a MaxFunction, so it must have lb=-inf and one finite ub, "
+                f"got lb={given.lb} and ub={given.ub}"
+            )
+        return Capped(given.fun, float(upper[0]))
     if isinstance(given, NonlinearConstraint):
         jacobian = given.jac if callable(given.jac) else None
         function = finite_max(given.fun, jacobian, complex_step=given.jac == "cs", name=what)

@@ -29,7 +29,7 @@ class _Steps:
     forward: Array
     typical: Array
     noise: float = 0.0
-    noise_level: float = 1.0  # size of the values when the noise was measured
+    height: float = 1.0  # the size of the values
     age: int = _RECALIBRATE
     precision: float = EPS  # of the last central differences, relative to the largest entries
 
@@ -38,6 +38,15 @@ def precision(context: Context) -> float:
     """Return the relative error of the derivatives that were last taken in `context`."""
     steps = (each.memory.get("differences") for each in context._family())
     return max((each.precision for each in steps if each is not None), default=EPS)
+
+
+def assume_noise(context: Context, noise: float) -> bool:
+    """Tell the differences of noise that was measured; return whether that is news to them."""
+    steps = context.memory.get("differences")
+    if steps is None or not noise > max(10 * steps.noise, 1e3 * EPS * steps.height):
+        return False
+    steps.noise = noise
+    return True
 
 
 def differences(function: Function, x: Array, values: Array, context: Context) -> Array:
@@ -101,12 +110,18 @@ def _forward(function: Function, x: Array, values: Array, steps: Array, context:
 
 def _central(function: Function, x: Array, values: Array, steps: _Steps, context: Context) -> Array:
     size = np.abs(x)
-    floor = 1e-7 * np.maximum(size, 1e-8 * steps.typical)
+    floor = np.where(size > 0, 1e-7 * size, 1e-15 * steps.typical)
+    defined = np.isfinite(values)
+    # Noise is taken to fall with the values; if it does not, it is soon seen again.
+    height = float(np.abs(values[defined]).max(initial=TINY))
+    steps.noise *= min(1.0, height / steps.height)
+    steps.height = height
+    if steps.noise:
+        floor = np.maximum(floor, 0.03 * size * min(1.0, steps.noise / height) ** (1 / 3))
     step = np.maximum(steps.central, floor)
     lower, upper = context.lower.copy(), context.upper.copy()
     columns = np.zeros((x.size, values.size))
     pending = np.flatnonzero(lower < upper)
-    defined = np.isfinite(values)
     last_step, last_bend, errors, signals = np.zeros((4, x.size))
     for attempt in range(_ATTEMPTS):
         if not pending.size:
@@ -123,10 +138,9 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | (rise == 0)
         if (noisy := shrunk & stuck & ~failed).any():
             steps.noise = float(np.maximum(bend, last_bend[pending])[noisy].max() / 2)
-            steps.noise_level = level
-        noise = steps.noise * min(1.0, level / steps.noise_level)
-        if noise < 100 * EPS * level:
+        if steps.noise < 100 * EPS * level:
             steps.noise = 0.0
+        noise = steps.noise
         last_step[pending], last_bend[pending] = used, bend
 
         error = np.maximum(EPS * (magnitude + slopes[pending] * used[:, None] + bends), noise)
@@ -157,7 +171,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
             columns[pending[failed]] = np.nan
         pending = pending[failed | too_short | too_long]
     steps.central = step
-    steps.precision = min(max(errors.max() / (signals.max() + TINY), EPS), 1e-7)
+    steps.precision = max(errors.max() / (signals.max() + TINY), EPS)
     return columns.T
 
 

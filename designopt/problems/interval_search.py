@@ -15,7 +15,9 @@ _DENSEST = 2**17
 _AROUND = np.array([-1 / 16, -1 / 128, -1 / 2048, 0, 1 / 2048, 1 / 128, 1 / 16])
 # ...and evenly through the bracket, so that a kink or a jump is also closed in on.
 _ACROSS = np.array([0.2, 0.4, 0.6, 0.8])
-_LADDER = np.array([-1000.0, -30, -1, 0, 1, 30, 1000])
+# Around the last peaks, in grid spacings. With no wide gap between rungs, round-off on the
+# innermost cannot pass for a peak that is really further out.
+_LADDER = np.array([-0.1, -3e-3, -1e-4, -3e-6, 0, 3e-6, 1e-4, 3e-3, 0.1])
 
 
 class Intervals(Region):
@@ -55,7 +57,7 @@ class Intervals(Region):
         if hints.anchors.size:
             fixed = np.concatenate((grid, hints.anchors[:, 0]))
         if hints.peaks.size or hints.pinned.size or hints.anchors.size:
-            ladders = hints.peaks + np.minimum(hints.widths, 1e-3 / steps)[:, None] * _LADDER
+            ladders = hints.peaks + _LADDER / steps
             start = 2 * np.floor(hints.peaks / 2)
             ladders = np.minimum(np.maximum(ladders, start), start + 1)
             nodes = np.concatenate((nodes, ladders.ravel(), hints.pinned[:, 0], fixed[grid.size :]))
@@ -73,7 +75,7 @@ class Intervals(Region):
         if at.size > most:
             keep = np.sort(np.argpartition(2 * heights - sides.min(axis=0), -most)[-most:])
             at, signs, sides, heights = at[keep], signs[keep], sides[:, keep], heights[keep]
-        peaks, widths = nodes[at], np.zeros(at.size)
+        peaks = nodes[at]
         level = abs(heights.max())
         spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
         tolerance = 1e-11 * min(level, spread) + 4 * EPS * level + noise + 1e-14 * spread
@@ -81,7 +83,7 @@ class Intervals(Region):
         if inner.size:
             bracket = nodes[at[inner, None] + np.arange(-1, 2)]
             levels = np.array([sides[0, inner], heights[inner], sides[1, inner]]).T
-            peaks[inner], heights[inner], widths[inner] = self._polish(
+            peaks[inner], heights[inner] = self._polish(
                 curve, bracket, levels, signs[inner], tolerance
             )
 
@@ -94,19 +96,14 @@ class Intervals(Region):
                 keep = ~(
                     np.append(twin & first_lower, False) | np.append(False, twin & ~first_lower)
                 )
-                peaks, heights, widths, signs = (
-                    peaks[keep],
-                    heights[keep],
-                    widths[keep],
-                    signs[keep],
-                )
+                peaks, heights, signs = peaks[keep], heights[keep], signs[keep]
         if fixed is not grid:
             apart = np.abs(hints.anchors - peaks).min(axis=1) > 0.1 / steps
             fixed = np.concatenate((grid, hints.anchors[apart, 0]))
         return Found(
             np.concatenate((fixed, peaks))[:, None],
             np.concatenate((values[nodes.searchsorted(fixed)], signs * heights)),
-            grid.size, signs, widths, nodes.size,
+            grid.size, signs, nodes.size,
         )  # fmt: skip
 
     def _local_maxima(
@@ -127,7 +124,7 @@ class Intervals(Region):
 
     def _polish(
         self, curve: Curve, bracket: Array, levels: Array, signs: Array, tolerance: float
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array]:
         """Shrink all brackets at once, until none can hide a value higher by `tolerance`."""
         live = np.arange(len(bracket))
         places, heights = bracket, levels
@@ -172,7 +169,7 @@ class Intervals(Region):
             places, heights = trials[each, chosen], found[each, chosen]
         else:
             bracket[live], levels[live] = places, heights
-        return bracket[:, 1], levels[:, 1], (bracket[:, 2] - bracket[:, 0]) / 2
+        return bracket[:, 1], levels[:, 1]
 
 
 @lru_cache(maxsize=32)

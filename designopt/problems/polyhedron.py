@@ -67,6 +67,13 @@ class Polyhedron:
         """Return `x` moved inside the bounds."""
         return np.minimum(np.maximum(x, self.context.lower), self.context.upper)
 
+    def holds(self, x: Array, typical: Array, share: float) -> bool:
+        """Whether a change of x by `share` of its size would mend every violated row."""
+        if len(self.sides) == 1:
+            return True
+        size = np.maximum(np.abs(x), 1e-3 * typical)
+        return bool((self.matrix @ x - self.limit <= share * np.abs(self.matrix) @ size).all())
+
     def longest_step(self, x: Array, step: Array) -> float:
         """Return the largest multiple of `step`, a feasible step, that is also feasible."""
         rates = self.matrix @ step

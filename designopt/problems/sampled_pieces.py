@@ -190,7 +190,7 @@ class SampledPieces(Pieces):
         hints = self.sampler.hints(self.context)
         for index in range(self.sampler.continuous):
             found, own = self.found[index], hints[index]
-            own.peaks, own.signs, own.widths = found.peaks, found.signs, found.widths
+            own.peaks = found.peaks
             inside = rows[(rows >= self.starts[index]) & (rows < self.starts[index + 1])]
             places = self.which[inside] - self.which[self.starts[index]]
             own.anchors = found.coordinates[places[places >= found.grid]]
@@ -223,7 +223,7 @@ class SampledPieces(Pieces):
         sampler, hints, found = self.sampler, self.sampler.hints(self.context), list(self.found)
         for index in range(sampler.continuous):
             old, own = self.found[index], hints[index]
-            present = attrs.evolve(own, peaks=old.peaks, signs=old.signs, widths=old.widths)
+            present = attrs.evolve(own, peaks=old.peaks)
             found[index] = new = sampler.search(self.x, self.context, index, present, True)
             heights = new.signs * new.values[self._fixed(new) :]
             missed = heights > self.value + 1e-10 * abs(self.value)
@@ -233,7 +233,7 @@ class SampledPieces(Pieces):
                 highest = np.argsort(-np.where(missed, heights, -np.inf))[: min(missed.sum(), 20)]
                 own.level += 1 + (own.level > 0)
                 own.pinned = np.concatenate((own.pinned[-200:], new.peaks[highest]))
-                own.peaks, own.signs, own.widths = new.peaks, new.signs, new.widths
+                own.peaks = new.peaks
         result = SampledPieces(sampler, self.x, found, self.context)
         if not result.value > self.value:
             for old, new in zip(self.found, found, strict=True):

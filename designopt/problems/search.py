@@ -25,7 +25,6 @@ class Found:
     values: Array
     grid: int
     signs: Array
-    widths: Array  # of the last bracket or stencil around each peak
     sampled: int
 
     @property
@@ -39,8 +38,6 @@ class Hints:
     """What earlier searches of one region learnt. Plain data, kept in the context's memory."""
 
     peaks: Array
-    signs: Array
-    widths: Array
     anchors: Array  # points that were binding
     pinned: Array  # peaks that only the thorough search saw
     level: int = 0  # how often the sample has been made denser
@@ -49,7 +46,7 @@ class Hints:
     def none(cls, dimension: int) -> "Hints":
         """Return the hints of a first search."""
         empty = np.empty((0, dimension))
-        return cls(empty, np.empty(0), np.empty(0), empty, empty)
+        return cls(empty, empty, empty)
 
 
 class Region(ABC):
@@ -87,7 +84,7 @@ class PointRegion(Region):
         self, curve: Curve, hints: Hints, *, absolute: bool, variables: int, noise: float,
         thorough: bool,
     ) -> Found:  # fmt: skip
-        return Found(self.coordinates, curve(self.array), len(self.array), *np.empty((2, 0)), 0)
+        return Found(self.coordinates, curve(self.array), len(self.array), np.empty(0), 0)
 
 
 def undefined(coordinates: Array, values: Array) -> Found | None:
@@ -95,7 +92,7 @@ def undefined(coordinates: Array, values: Array) -> Found | None:
     if values.max() < np.inf:
         return None
     index = int(np.argmin(values < np.inf))
-    return Found(coordinates[index : index + 1], values[index : index + 1], 0, *np.empty((2, 0)), 0)
+    return Found(coordinates[index : index + 1], values[index : index + 1], 0, np.empty(0), 0)
 
 
 def squared_distances(first: Array, second: Array) -> Array:

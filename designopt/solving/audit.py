@@ -66,7 +66,8 @@ class Audit:
     ) -> None:
         self.goal, self.evaluate, self.model, self.direction = goal, evaluate, model, direction
         self.scale, self.limit = gauge.scale, limit
-        self.precision = 8 * precision(goal.problem.context)
+        self.roughness = precision(goal.problem.context)
+        self.precision = 8 * min(self.roughness, 1e-8)  # worse derivatives excuse nothing more
         self.rows = self._nearly_binding()
         self.gradients = model.gradients(self.rows)
         self.sample = model.gradients(model.sample())
@@ -105,7 +106,9 @@ class Audit:
 
     def cancel(self, values: Array, scaled: Array, count: int, start: Array) -> Array:
         """Return the multipliers that best cancel the `scaled` gradients and use little slack."""
-        solution = SimplexDual().solve(Subproblem(-np.abs(values) * self.limit, scaled, count, start))
+        solution = SimplexDual().solve(
+            Subproblem(-np.abs(values) * self.limit, scaled, count, start)
+        )
         return start if solution is None else solution.multipliers
 
     def uncancelled(self, multipliers: Array, gradients: Array) -> tuple[Array, Array]:
@@ -227,7 +230,7 @@ class Audit:
         """Return the multiple of `step` that changes the pieces a little, and x more than noise."""
         width = float(np.abs(step / self.model.sizes).max())
         change = float(np.abs(self.sample @ step).max())
-        shortest = min(1e-7 * sqrt(self.precision / (8 * EPS)), 1e-5)
+        shortest = min(1e-7 * sqrt(self.roughness / EPS), 1e-5)
         gentle = 10 * longest * self.scale / change * width if change > 0 else inf
         return min(max(gentle, shortest), longest) / width
 
@@ -235,6 +238,7 @@ class Audit:
         """Return the Lagrangian's Hessian times `step`, by a difference inside the bounds."""
         model, clip = self.model, self.goal.problem.polyhedron.clip
         length = self.probe_length(step, 1e-4)
+        length = max(length, min(1e3 * self.roughness, 0.03) / np.abs(step / model.sizes).max())
 
         def change_at(x: Array) -> Array | None:
             point = self.evaluate(x)

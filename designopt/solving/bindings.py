@@ -7,7 +7,7 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.problems.base import Pieces
-from designopt.problems.constraints import Limited, SidedPieces
+from designopt.problems.constraints import CappedPieces, Limited, SidedPieces
 from designopt.problems.maximum import Stacked
 from designopt.result import ActivePiece, Specification
 from designopt.solving.problem import Point, Problem
@@ -24,7 +24,7 @@ def bindings(
     functions = [point.objective, *point.constraints]
     weights, linear = _multipliers(problem, functions, ending)
     active: list[ActivePiece] = []
-    specifications = list(_of_pieces(point.objective, "objective", weights[0], False, active))
+    specifications = list(_of_pieces(point.objective, "objective", weights[0], None, active))
     nonlinear = dict(
         zip(problem.constraints, zip(functions[1:], weights[1:], strict=True), strict=True)
     )
@@ -40,8 +40,10 @@ def bindings(
         pieces, own = nonlinear[index]
         if isinstance(function, Limited) and isinstance(pieces, SidedPieces):
             specifications += _of_rows(name, pieces.inner.values, pieces.sides, own, active)
+        elif isinstance(pieces, CappedPieces):
+            specifications += _of_pieces(pieces.inner, name, own, pieces.limit, active)
         else:
-            specifications += _of_pieces(pieces, name, own, True, active)
+            specifications += _of_pieces(pieces, name, own, 0.0, active)
     bounds = _of_rows("bounds", point.x, *next(blocks), active)
     specifications += [each for each in bounds if each.binding]
     return tuple(active), tuple(specifications)
@@ -70,23 +72,23 @@ def _multipliers(
 
 
 def _of_pieces(
-    pieces: Pieces, place: str, weights: Array, constraint: bool, active: list[ActivePiece]
+    pieces: Pieces, place: str, weights: Array, limit: float | None, active: list[ActivePiece]
 ) -> Iterator[Specification]:
     """Yield a function's specifications, one for each member, and add to `active`."""
     name = pieces.name or place
     if isinstance(pieces, Stacked):
         shares = np.split(weights, pieces.starts[1:-1])
         for index, (part, own) in enumerate(zip(pieces.parts, shares, strict=True)):
-            yield from _of_pieces(part, f"{name}[{index}]", own, constraint, active)
+            yield from _of_pieces(part, f"{name}[{index}]", own, limit, active)
         return
     for row in weights.nonzero()[0].tolist():
         label, where = pieces.label(row)
-        value, weight = float(pieces.values[row]), float(weights[row])
-        active.append(ActivePiece(label or name, where, value, weight, constraint))
+        value, weight = float(pieces.values[row]) - (limit or 0.0), float(weights[row])
+        active.append(ActivePiece(label or name, where, value, weight, limit is not None))
     where = pieces.label(int(pieces.values.argmax()))[1]
-    limit, relation = (0.0, "<=") if constraint else (None, "minimise")
+    relation = "minimise" if limit is None else "<="
     total = float(weights.sum())
-    yield Specification(name, pieces.value, limit, relation, where, total, total > 0)
+    yield Specification(name, float(pieces.values.max()), limit, relation, where, total, total > 0)
 
 
 def _of_rows(

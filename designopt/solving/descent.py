@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from designopt._arrays import EPS, Array
+from designopt._arrays import EPS, Array, Rows
 from designopt._tune import P
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.solving.goal import Gauge, Goal
-from designopt.solving.path import Path, with_margin
+from designopt.solving.path import Path, with_margin, without_overshoot
 from designopt.solving.problem import Point
 from designopt.solving.review import Review
 from designopt.solving.run import Ending, Run
@@ -23,6 +23,7 @@ class Descent:
 
     point: Point
     model: Model
+    accurate: bool  # whether the model's derivatives were taken accurately
 
     def __init__(self, run: Run, goal: Goal, state: Any = None) -> None:
         self.run, self.goal, self.algorithm = run, goal, run.algorithm
@@ -30,7 +31,7 @@ class Descent:
         self.rescaling = True
         self.levels: deque[tuple[float, float]] = deque(maxlen=50)
         self.review = Review(self)
-        self.steps = self.crawling = self.idle = 0
+        self.steps = self.crawling = self.idle = self.extensions = 0
 
     def descend(self, point: Point) -> Ending:
         """Iterate from `point` until there is a reason to stop."""
@@ -38,12 +39,13 @@ class Descent:
         self.move_to(point)
         self.steps = self.crawling = self.idle = 0
         self.origin = self.lowest = self.model.value
-        self.extent = 0.0
         if self.state is None:
             self.restart()
         while True:
             feasible = self._settle_feasibility()
             if goal.restoring and feasible:
+                return Ending(None, self.point)
+            if goal.keep_feasible and not feasible:
                 return Ending(None, self.point)
             direction = self.algorithm.direction(self.model, self.state)
             if direction is None or not abs(direction.theta) < inf:
@@ -61,15 +63,20 @@ class Descent:
         feasible |= goal.restoring
         if feasible and decrease <= self.review.trigger * gauge.threshold:
             return self.review.at_small_decrease(direction, gauge)
-        if self._diverged(gauge):
+        if self._diverged():
             return self.review.at_divergence()
         if decrease < 1e-4 * gauge.scale and not goal.problem.context.accurate:
             goal.problem.set_accuracy(True)
+        self._note(direction.rows, direction.multipliers, decrease)
         self.run.check_budget()
 
+        if goal.restoring:
+            direction = without_overshoot(direction, model.value)
         if goal.keep_feasible:
             direction = with_margin(self.algorithm, self.state, model, direction, gauge.scale)
         path = Path(goal, self.run.evaluate, self.point, model, direction, violation)
+        if decrease > 0 and self._extend(path):
+            return None
         length = self._search(path) if decrease > 0 else 0.0
         while length > 0:
             try:
@@ -87,6 +94,7 @@ class Descent:
     def move_to(self, point: Point, model: Model | None = None) -> None:
         """Make `point` the iterate."""
         self.point, self.model = point, model or self.goal.model(point)
+        self.accurate = self.goal.problem.context.accurate
 
     def restart(self) -> None:
         """Forget what the algorithm has learnt."""
@@ -103,11 +111,20 @@ class Descent:
         self.run.offer(point, 0.0 if feasible else point.violation())
         self.run.record(point, optimality, length)
 
+    def _note(self, rows: Rows, multipliers: Array, optimality: float) -> None:
+        """Keep what binds, for a run that is cut short."""
+        if not self.goal.restoring:
+            self.run.latest = Ending(
+                None, self.point, "", optimality, self.model, rows, multipliers
+            )
+
     def _settle_feasibility(self) -> bool:
         """Return whether the point is feasible; if so, hide the round-off in its constraints."""
         goal, point = self.goal, self.point
         if not point.constraints:
             return True
+        if goal.keep_feasible and not goal.feasible(point):
+            return False
         if goal.restoring and self.run.keep_feasible:
             return point.violation() == 0
         if self.rescaling and self.steps > 1 and self.steps & (self.steps - 1) == 0:
@@ -134,7 +151,7 @@ class Descent:
             multipliers = multipliers * model._scale[rows] / self.model._scale[rows]
             self.model._warm = rows, multipliers
         self.levels.clear()
-        goal.penalty, self.lowest = self.review.least_penalty, inf
+        goal.penalty, self.lowest = 0.0, inf
 
     def _price(self, direction: Direction, feasible: bool) -> float:
         """Set the penalty above the constraints' multipliers, and return the scaled violation."""
@@ -147,16 +164,32 @@ class Descent:
             return 0.0
         nonlinear = (direction.rows >= model.count) & (direction.rows < model._linear)
         needed = 1.5 * float(direction.multipliers[nonlinear].sum())
-        goal.penalty = max(needed, (needed + goal.penalty) / 2, self.review.least_penalty)
+        goal.penalty = max(needed, (needed + goal.penalty) / 2)
         return violation
 
-    def _diverged(self, gauge: Gauge) -> bool:
-        self.extent = self.extent or gauge.magnitude
+    def _diverged(self) -> bool:
         fall = self.origin - self.model.value
         growth = (self.model.sizes / self.goal.typical).max()
-        if fall > 1e30 * self.extent or (growth > 1e25 and fall > 0):
+        if fall > 1e30 * self.goal.extent or (growth > 1e25 and fall > 0):
             return self.steps > 0
-        return bool(growth > 1e14 and fall > 1e10 * self.extent)
+        return bool(growth > 1e14 and fall > 1e10 * self.goal.extent)
+
+    def _extend(self, path: Path) -> bool:
+        """Add to the model the pieces that it lacked, if they are what refuses the unit step."""
+        if self.model._pieces.fixed or self.extensions >= 3 or not self.algorithm.second_order:
+            return False
+        merit, trial = path.trial(1.0)
+        if merit < path.value or not self.goal.defined(trial):
+            return False
+        point = self.point.rebuilt(lambda here, there: here.extended(there), trial)
+        if point is self.point or not self.goal.defined(point):
+            return False
+        self.extensions += 1
+        self.move_to(point)
+        direction = path.direction
+        self.model._warm = self.model._follow(path.model, direction.rows), direction.multipliers
+        self.model._negligible = path.model._negligible
+        return True
 
     def _search(self, path: Path) -> float:
         if self.algorithm.second_order:
@@ -204,11 +237,12 @@ class Descent:
         self.levels.append((self.model.value, path.credit / (self.goal.penalty or 1.0)))
         self.move_to(point, model)
         self.learn(secant)
-        self.steps += 1
+        self.steps, self.extensions = self.steps + 1, 0
         small = gauge.threshold if self.algorithm.second_order else EPS * gauge.magnitude
         self.crawling = self.crawling + 1 if abs(path.value - merit) <= small else 0
         self.idle = 0 if merit < self.lowest or path.credit > 0 else self.idle + 1
         self.lowest = min(self.lowest, merit)
+        self._note(rows, direction.multipliers, -path.predicted)
         self.record(-path.predicted, length)
 
     def _secant(self, path: Path, length: float, taken: float) -> Secant:

@@ -5,7 +5,8 @@ from math import inf, sqrt
 import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
-from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.algorithms.model import Model, UndefinedGradient
+from designopt.problems.differences import assume_noise
 from designopt.problems.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.solving.audit import Audit, Finding
 from designopt.solving.problem import Point
@@ -49,19 +50,31 @@ def wrong_jacobian(model: Model, rows: Rows, *, screen: bool) -> WrongEntry | No
     return None
 
 
-def noise_level(audit: Audit, direction: Direction) -> float:
-    """Return the noise in the binding rows, from fourth differences along a short line."""
+def noise_levels(audit: Audit, rows: Rows) -> Array:
+    """Return the noise in some rows, from fourth differences along a short line."""
     model, context = audit.model, audit.goal.problem.context
     step = model.sizes * np.abs(_irregular(model.x.size))
     step *= min(audit.probe_length(step, 1e-5), 3e-6)
     above, below = context.upper - model.x, model.x - context.lower
     step = np.where(above >= below, np.minimum(step, above / 9), -np.minimum(step, below / 9))
-    weights = direction.multipliers
-    if model._scale is not None:
-        weights = weights * model._scale[direction.rows]
-    samples = [model._pieces.values_at(model.x + k * step)[direction.rows] for k in range(1, 9)]
-    noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70) @ weights
-    return float(noise) if noise < inf else 0.0
+    for _ in range(3):
+        samples = np.array([model._pieces.values_at(model.x + k * step)[rows] for k in range(1, 9)])
+        noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
+        # On a line that leaves the values of interest far behind, their shape passes for noise.
+        objective = rows < model.count
+        if not (np.ptp(samples, axis=0) > audit.scale + 1e3 * noise)[objective].any():
+            break
+        step /= 100
+    return np.where(noise < inf, noise, 0.0)
+
+
+def share_noise(model: Model, rows: Rows, noise: Array) -> bool:
+    """Pass measured noise on to differences; return whether any will now take longer steps."""
+    news = False
+    for index, level in enumerate(noise.tolist()):
+        for pieces, _ in model._pieces._leaves(rows[index : index + 1]):
+            news |= assume_noise(pieces.context, level)
+    return news
 
 
 def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
@@ -73,20 +86,26 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
     model, goal = audit.model, audit.goal
     rows, gradients, multipliers = audit.rows, audit.gradients, audit.start()
     values = model.values[rows]
-    radius = 1e-5 if audit.precision < 100 * EPS else 3e-5
+    radius, least, last = 1e-5, 1e-10 if audit.roughness <= EPS else 1e-6, inf
     for _ in range(20 * model.x.size + 40):
         order = rows.argsort(kind="stable")
         rows, values, gradients = rows[order], values[order], gradients[order]
         count = int(rows.searchsorted(model.count))
-        multipliers = audit.cancel(10 * values, gradients @ audit.region, count, multipliers[order])
+        multipliers = audit.cancel(
+            300 * values, gradients @ audit.region, count, multipliers[order]
+        )
         residual, _ = audit.uncancelled(multipliers, gradients)
         slack, norm = float(multipliers @ np.abs(values)), sqrt(residual @ residual)
-        if norm <= 100 * audit.limit:
-            if slack > 10 * audit.limit:
-                return None
+        if norm <= 100 * audit.limit and slack <= 10 * audit.limit:
             owners, merged = np.unique(rows[multipliers > 0], return_inverse=True)
             return Finding(slack, owners, np.bincount(merged, multipliers[multipliers > 0]))
 
+        # A cut from too far away is too slack to be of use.
+        if norm**2 + 600 * audit.limit * slack > 0.99 * last:
+            radius /= 3
+        last = norm**2 + 600 * audit.limit * slack
+        if radius < least or norm == 0:
+            return None
         step = -audit.region @ residual
         step *= radius / np.abs(step / model.sizes).max()
         point = audit.evaluate(goal.problem.polyhedron.clip(model.x + step))
@@ -94,6 +113,11 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
             return point
         if not goal.defined(point):
             return None
+        if (
+            goal.merit(point)
+            < value - norm**2 * radius / np.abs(audit.region @ residual / model.sizes).max() / 2
+        ):
+            radius, last = min(3 * radius, 1e-2), inf
         there = goal.model(point)
         sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])
         sources = np.union1d(

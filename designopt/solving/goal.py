@@ -47,6 +47,7 @@ class Goal:
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation
     first_value: float = -inf
+    extent: float = 0.0  # the objective's size and variation at the start
     leeway: float = 0.0  # scaled violation that proved to be only the constraints' own noise
 
     def sizes(self, x: Array) -> Array:
@@ -113,12 +114,17 @@ class Goal:
         """Return the magnitudes that hold at a model, given its multipliers."""
         x, value = np.abs(model.x), abs(model.value)
         weighted = direction.multipliers @ np.abs(direction.gradients)
-        variation = float(weighted @ np.maximum(x, 1e-6 * self.typical))
+        variation = float(weighted @ x)
+        self.extent = self.extent or value + float(weighted @ model.sizes)
+        # These floors let a solution at x = 0 be reached. `extent` keeps a pole from passing for one.
+        variation += 1e-6 * min(float(weighted @ self.typical), self.extent)
         self.first_value = max(self.first_value, model.value)
-        scale = min(value, self.first_value - model.value + variation)
+        # The fall so far shows how much psi varies, but from a distant start it overstates that.
+        nearness = min(max(float((x / self.typical).max()), 1e-2), 1.0) ** 2
+        scale = min(value, nearness * (self.first_value - model.value) + variation)
         threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
         if scale < 1e4 * abs(direction.theta):
             # When the optimum is zero no relative decrease is ever small, but the step is.
             residual = np.abs(direction.multipliers @ direction.gradients)
-            threshold = max(threshold, 1e-5 * self.tol * float(residual @ model.sizes))
+            threshold = max(threshold, 1e-5 * self.tol * min(residual @ model.sizes, self.extent))
         return Gauge(scale, value + variation, threshold)

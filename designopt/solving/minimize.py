@@ -57,7 +57,7 @@ def minimize(
         None means no bound. No function is ever called outside the bounds.
     constraints : sequence
         Each is a `MaxFunction`, meaning psi(x) <= 0, or SciPy's `LinearConstraint` or
-        `NonlinearConstraint`.
+        `NonlinearConstraint`. For psi(x) <= c write ``NonlinearConstraint(psi, -np.inf, c)``.
     algorithm : Algorithm, optional
         The default is ``VariableMetric()``.
     keep_feasible : bool

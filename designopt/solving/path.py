@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from math import inf
 
+import attrs
 import numpy as np
 
 from designopt._arrays import Array
@@ -170,3 +171,18 @@ def with_margin(
             return inside
         margin /= 10
     return direction
+
+
+def without_overshoot(direction: Direction, violation: float) -> Direction:
+    """Shorten a step towards feasibility that would run far past it, and so far from the start."""
+    wanted = 2 * max(violation, 1e-12)
+    if not wanted < -direction.slope:
+        return direction
+    share = wanted / -direction.slope
+    return attrs.evolve(
+        direction,
+        step=share * direction.step,
+        scaled_step=share * direction.scaled_step,
+        slope=-wanted,
+        theta=share * direction.theta,
+    )

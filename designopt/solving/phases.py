@@ -3,8 +3,10 @@
 from math import inf
 
 import attrs
+import numpy as np
 
 from designopt.algorithms.model import UndefinedGradient
+from designopt.problems.constraints import Limited
 from designopt.result import Status
 from designopt.solving.descent import Descent
 from designopt.solving.goal import Goal
@@ -13,6 +15,7 @@ from designopt.solving.run import Ending, Run
 from designopt.solving.scaling import typical_sizes
 
 _MOST_RESTORATIONS = 30
+_MOST_SIDES = 3
 
 
 class Phases:
@@ -32,7 +35,7 @@ class Phases:
             run.record(point)
         defined = abs(point.objective.value) < inf
         if point.violation() == inf or not (defined or point.violation() > 0):
-            return Ending(Status.UNDEFINED, point, "A value is NaN or infinite")
+            return Ending(Status.UNDEFINED, point, _first_undefined(point))
         if saved.typical is None:
             saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
         keep_feasible = run.keep_feasible and bool(point.constraints)
@@ -47,7 +50,7 @@ class Phases:
                 main, point, not defined or (keep_feasible and point.violation() > 0)
             )
         except UndefinedGradient:
-            return Ending(Status.UNDEFINED, run.best, "A gradient is NaN or infinite")
+            return Ending(Status.UNDEFINED, run.best, "a gradient is NaN or infinite")
 
     def _alternate(self, main: Descent, point: Point, restore: bool) -> Ending:
         goal = main.goal
@@ -58,9 +61,7 @@ class Phases:
                     return ending
                 assert ending.point is not None
                 if not abs(ending.point.objective.value) < inf:
-                    return Ending(
-                        Status.UNDEFINED, ending.point, "The objective is NaN or infinite"
-                    )
+                    return Ending(Status.UNDEFINED, ending.point, _first_undefined(ending.point))
                 # The objective's phase must not simply walk back to where it was stuck.
                 goal.rescale(ending.point)
                 stuck, point = point.violation(goal.scales), ending.point
@@ -86,12 +87,22 @@ class Phases:
             if ending.status is not None:
                 main.leeway = max(main.leeway, 2 * ending.point.violation(goal.scales))
             return Ending(None, ending.point)
+        linear = all(
+            isinstance(c, Limited) and c.matrix is not None
+            for c in main.problem.constraints.values()
+        )
+        if ending.status is Status.FLAT and linear:
+            return attrs.evolve(ending, status=Status.INFEASIBLE)
         if ending.status is not Status.CONVERGED:
             return ending
+        if not linear and (found := self._favouring_one(goal, ending)) is not None:
+            return Ending(None, found)
 
         # The verdict came from scaled constraints, so that it holds in any units. The least
         # violation is reported in the user's own.
-        plain = attrs.evolve(goal, scales=[1.0] * len(goal.scales), first_value=-inf, leeway=0.0)
+        plain = attrs.evolve(
+            goal, scales=[1.0] * len(goal.scales), first_value=-inf, extent=0.0, leeway=0.0
+        )
         least = Descent(self.run, plain).descend(ending.point)
         assert least.point is not None
         if least.status is None:
@@ -100,9 +111,52 @@ class Phases:
             ending = least
         return attrs.evolve(ending, status=Status.INFEASIBLE)
 
+    def _favouring_one(self, goal: Goal, ending: Ending) -> Point | None:
+        """Seek a feasible point by siding, in turn, with a few of the constraints in conflict.
+
+        Curved constraints can balance each other at a local minimum of the largest violation
+        although they can all be met.
+        """
+        model, rows, point = ending.model, ending.rows, ending.point
+        assert model is not None and rows is not None and point is not None
+        starts = np.cumsum([0] + [each.values.size for each in model._parts])
+        places = [
+            (index, row - starts[index] if model._parts[index].fixed else None)
+            for row in rows[rows < model.count]
+            for index in [int(starts.searchsorted(row, side="right")) - 1]
+        ]
+        sides = list(dict.fromkeys(places))
+        if not 2 <= len(sides) <= _MOST_SIDES:
+            return None
+        for index, row in sides:
+            scales, factor = list(goal.scales), 100.0
+            if row is not None:
+                scales[index] = scales[index] * np.where(
+                    np.arange(np.size(scales[index])) == row, factor, 1.0
+                )
+            else:
+                scales[index] = scales[index] * factor
+            trial = Descent(
+                self.run, attrs.evolve(goal, scales=scales, first_value=-inf, extent=0.0)
+            ).descend(point)
+            if trial.status is None:
+                return trial.point
+        return None
+
     def save(self) -> None:
         """Write the algorithm's state to the run's checkpoint."""
         if self.main is not None:
             saved = self.run.checkpoint
             saved.algorithm, saved.state = repr(self.run.algorithm), self.main.state
             saved.first_value = self.main.goal.first_value
+
+
+def _first_undefined(point: Point) -> str:
+    """Name a piece that is NaN or infinite."""
+    functions = [point.objective, *point.constraints]
+    pieces = next((each for each in functions if each.value == inf), point.objective)
+    row = int(np.argmin(pieces.values < inf))
+    name, where = pieces.label(row)
+    name = name or ("the objective" if pieces is point.objective else "a constraint")
+    place = f"piece {where}" if isinstance(where, int) else f"y = {where}"
+    return f"{name} is {pieces.values[row]} ({place})"

@@ -30,7 +30,7 @@ class Point:
         values = [each.value for each in self.constraints]
         if scales is not None and max(values) < np.inf:
             values = [(c.values * s).max() for c, s in zip(self.constraints, scales, strict=True)]
-        return max(float(max(values)), 0.0)
+        return max(0.0, float(max(values)))
 
     def rebuilt(self, change: Callable[..., Pieces], *others: "Point") -> "Point":
         """Return the point with `change` applied to each function's pieces; `self` if none moved."""

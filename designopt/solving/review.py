@@ -10,7 +10,7 @@ from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, UndefinedGradient
 from designopt.result import Status
 from designopt.solving.audit import Audit, Finding
-from designopt.solving.diagnosis import cut_through_kink, noise_level, wrong_jacobian
+from designopt.solving.diagnosis import cut_through_kink, noise_levels, share_noise, wrong_jacobian
 from designopt.solving.goal import Gauge
 from designopt.solving.problem import Point, project
 from designopt.solving.run import Ending
@@ -18,7 +18,16 @@ from designopt.solving.run import Ending
 if TYPE_CHECKING:
     from designopt.solving.descent import Descent
 
-_ATTEMPTS = 6
+_ATTEMPTS = 5
+_WRONG = "A derivative is wrong: {}. Correct it, or omit it."
+_NOISY = (
+    "The values carry noise, or have kinks, of about {:.1e}, which hides any further decrease. "
+    "Compute them more accurately, or raise tol."
+)
+_ROUNDING = (
+    "Round-off in the values, about {:.1e}, hides any further decrease: they are small "
+    "differences of large terms. Use a better-conditioned basis, or raise tol."
+)
 
 
 class Review:
@@ -27,10 +36,9 @@ class Review:
     def __init__(self, descent: "Descent") -> None:
         self.descent = descent
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
-        self.least_penalty = 0.0
-        self.troubles = self.short = self.resumptions = 0
+        self.noise = 0.0
+        self.troubles = self.short = self.resumptions = self.mended = 0
         self.troubled_value = inf
-        self.restarted = False
 
     def short_steps(self, length: float) -> bool:
         """Whether steps have been short for so long that feasibility should be sought alone."""
@@ -61,7 +69,7 @@ class Review:
     def at_small_decrease(self, direction: Direction, gauge: Gauge) -> Ending | None:
         """The algorithm predicts no worthwhile decrease."""
         descent = self.descent
-        if self._sharpen():
+        if self._sharpen() or self._mend_drift():
             return None
         audit = self._audit(direction, gauge, 10 * gauge.threshold)
         finding = audit.run(max(30, descent.steps))
@@ -76,7 +84,7 @@ class Review:
     def at_failure(self, direction: Direction, gauge: Gauge) -> Ending | None:
         """The search found no step, or only useless ones."""
         descent = self.descent
-        if self._sharpen():
+        if self._sharpen() or self._mend_drift():
             return None
         goal = descent.goal
         if not goal.restoring and not goal.feasible(descent.point):
@@ -94,70 +102,107 @@ class Review:
     def _sharpen(self) -> bool:
         """Replace rough derivatives by accurate ones; return whether there were any."""
         descent, problem = self.descent, self.descent.goal.problem
-        if problem.context.accurate:
+        if descent.accurate:
             return False
         problem.set_accuracy(True)
+        descent.accurate = True
         if not problem.takes_differences():
             return False
+        warm = descent.model._warm if descent.model._pieces.fixed else None
         descent.move_to(descent.run.evaluate(descent.point.x))
+        descent.model._warm = warm
         return True
+
+    def _mend_drift(self) -> bool:
+        """Return to the linear constraints, which round-off in much longer steps may have left."""
+        descent = self.descent
+        x, polyhedron = descent.point.x, descent.goal.problem.polyhedron
+        if self.mended >= 3 or polyhedron.holds(x, descent.goal.typical, 1e-12):
+            return False
+        self.mended += 1
+        if (mended := project(polyhedron, x)) is None:
+            return False
+        point = descent.run.evaluate(mended)
+        if defined := descent.goal.defined(point):
+            descent.move_to(point)
+        return defined
 
     def _recover(self, audit: Audit, finding: Finding | None, gauge: Gauge) -> Ending | None:
         """Try the remedies in turn, as long as the trouble recurs without progress between."""
         descent, direction, model = self.descent, audit.direction, audit.model
         value = descent.goal.merit(descent.point)
-        if not abs(value - self.troubled_value) <= 100 * gauge.threshold:
-            self.troubles, self.restarted = 0, False
+        if not abs(value - self.troubled_value) <= 100 * gauge.threshold + 10 * self.noise:
+            self.troubles = 0
         self.troubles += 1
         self.troubled_value = value
 
-        noise = 0.0
         if finding is None or self.troubles > 1:
+            if self._resumed(descent.point, descent.point.refined(), audit.limit):
+                return None
+            levels = noise_levels(audit, direction.rows)
+            scales = 1.0 if model._scale is None else model._scale[direction.rows]
+            self.noise = noise = float(direction.multipliers @ (levels * scales))
+            loud = noise > 100 * EPS * gauge.magnitude and self.troubles < _ATTEMPTS
+            if loud and share_noise(model, direction.rows, levels):
+                descent.move_to(descent.run.evaluate(descent.point.x))
+                descent.restart()
+                return None
             # Nothing finer than the noise can be asked for, but much noise is no success.
-            noise = noise_level(audit, direction)
-            audit.limit = max(
-                audit.limit, min(10 * noise, self._tolerable(gauge)), 1e-13 * gauge.magnitude
-            )
+            tolerable = self._tolerable(gauge)
+            audit.limit = max(audit.limit, min(10 * noise, tolerable), 1e-13 * gauge.magnitude)
             finding = audit.run(max(30, descent.steps))
             if finding.decrease <= audit.limit and noise <= max(
-                self._tolerable(gauge), 1e-14 * finding.curvature
+                tolerable, 1e-14 * finding.curvature
             ):
                 return self._conclude(audit, finding, gauge)
             if descent.goal.restoring and model.value <= 10 * noise < 1e-5:
                 descent.goal.leeway = 10 * noise
                 return Ending(None, descent.point)
         if self.troubles == 2 and (wrong := wrong_jacobian(model, direction.working, screen=False)):
-            return self._stalled(
-                finding, f"A derivative is wrong: {wrong}. Correct it, or omit it."
-            )
+            return self._stalled(finding, _WRONG.format(wrong))
 
-        if self.troubles <= _ATTEMPTS and descent.algorithm.second_order:
-            if self.troubles % 3 and self._correct_metric(audit, finding):
+        may_jump, noisy = descent.algorithm.second_order, self.noise > self._tolerable(gauge)
+        last = self.troubles >= (_ATTEMPTS if may_jump else 2)
+        if (last or self.troubles == 3) and not noisy:
+            found = cut_through_kink(audit, value)
+            if isinstance(found, Finding):
+                return self._conclude(audit, found, gauge)
+            if found is not None and may_jump and self._jump(found, value):
+                self.troubles, self.troubled_value = 2, descent.goal.merit(found)
                 return None
-            descent.restart()
-            return None
-        if self.troubles == 1:
-            return None
-
-        noisy = noise > self._tolerable(gauge)
-        found = None if noisy else cut_through_kink(audit, value)
-        if isinstance(found, Finding):
-            return self._conclude(audit, found, gauge)
-        if found is not None and descent.algorithm.second_order and self._jump(found, value):
-            self.troubles, self.troubled_value = _ATTEMPTS - 1, descent.goal.merit(found)
-            return None
-        if noisy:
+        if last:
             return self._stalled(
-                finding,
-                f"The values carry noise of about {noise:.1e}, which hides any further decrease. "
-                "Compute them more accurately, or raise tol.",
+                finding, _NOISY.format(self.noise) if noisy else self._rounding(gauge)
             )
-        return self._stalled(finding, "")
+        if may_jump and (self.troubles == 3 or not self._correct_metric(audit, finding)):
+            descent.restart()
+        return None
+
+    def _resumed(self, point: Point, refined: Point, limit: float) -> bool:
+        """Go on from `refined` if the thorough search of `point` changed the picture."""
+        descent, goal = self.descent, self.descent.goal
+        if refined is point or self.resumptions >= 100 or not goal.defined(refined):
+            return False
+        feasible = goal.restoring or goal.feasible(refined)
+        if feasible and goal.levels(refined)[0] <= goal.levels(point)[0] + limit:
+            return False
+        self.resumptions += 1
+        goal.ceiling = max(goal.ceiling, 2 * refined.violation(goal.scales))
+        descent.move_to(refined)
+        descent.lowest, descent.run.best = inf, None
+        descent.run.offer(refined, refined.violation())
+        return True
+
+    def _rounding(self, gauge: Gauge) -> str:
+        """Say so if round-off is too large for any verdict."""
+        if gauge.scale > 0 and EPS * gauge.magnitude > self._tolerable(gauge):
+            return _ROUNDING.format(EPS * gauge.magnitude)
+        return ""
 
     def _tolerable(self, gauge: Gauge) -> float:
         """The most noise or round-off under which a solution still counts as one."""
         descent = self.descent
-        return max(100 * descent.goal.tol * gauge.scale, 1e3 * EPS * descent.extent)
+        return max(100 * descent.goal.tol * gauge.scale, 1e3 * EPS * descent.goal.extent)
 
     def _stalled(self, finding: Finding, detail: str) -> Ending:
         descent = self.descent
@@ -178,7 +223,16 @@ class Review:
             return False
         self.descent.learn(
             Secant(
-                step, -residual, scaled, 1.0, direction, audit.model, direction.rows, False, None, True
+                step,
+                -residual,
+                scaled,
+                1.0,
+                direction,
+                audit.model,
+                direction.rows,
+                False,
+                None,
+                True,
             )
         )
         return True
@@ -208,10 +262,10 @@ class Review:
                 continue
             point = descent.run.evaluate(x)
             better = goal.merit(point) < value - audit.limit
-            if better and (goal.restoring or goal.penalty > 0 or goal.feasible(point)):
-                if self._jump(point, value):
-                    descent.restart()
-                    return True
+            allowed = goal.restoring or goal.penalty > 0 or goal.feasible(point)
+            if better and allowed and self._jump(point, value):
+                descent.restart()
+                return True
         return False
 
     def _conclude(self, audit: Audit, finding: Finding, gauge: Gauge) -> Ending | None:
@@ -220,35 +274,22 @@ class Review:
         if self._escape(audit, finding):
             return None
         if wrong := wrong_jacobian(model, finding.rows, screen=True):
-            return self._stalled(
-                finding, f"A derivative is wrong: {wrong}. Correct it, or omit it."
-            )
+            return self._stalled(finding, _WRONG.format(wrong))
         if finding.curvature == 0 and not audit.sample.any() and self._never_fell():
             return Ending(Status.FLAT, descent.point)
-        descent.extent = descent.extent or gauge.magnitude
-        if EPS * gauge.magnitude > self._tolerable(gauge) and gauge.scale > 0:
-            detail = (
-                f"Round-off in the values, about {EPS * gauge.magnitude:.1e}, hides any further "
-                "decrease: they are small differences of large terms. Use a better-conditioned "
-                "basis, or raise tol."
-            )
+        if detail := self._rounding(gauge):
             return self._stalled(finding, detail)
 
         last = self._polished(audit) or descent.point
-        value, point = goal.levels(last)[0], last.refined()
-        if point is not last and not (
-            goal.levels(point)[0] <= value + audit.limit
-            and (goal.restoring or goal.feasible(point))
-        ):
-            self.resumptions += 1
-            if self.resumptions > 100 or not goal.defined(point):
-                descent.move_to(point)
-                return self._stalled(finding, "Each finer search finds a higher worst case.")
-            descent.run.best = None
-            descent.move_to(point)
-            descent.lowest = inf
-            descent.run.offer(point, point.violation())
+        value = goal.merit(descent.point)
+        if goal.merit(last) < value - 10 * audit.limit and self._jump(last, value):
+            return None  # far more than the audit allowed for, so the audit was misled
+        point = last.refined()
+        if self._resumed(last, point, audit.limit):
             return None
+        if not goal.levels(point)[0] <= goal.levels(last)[0] + audit.limit:
+            descent.run.best = descent.point = point
+            return self._stalled(finding, "Finer searches keep finding higher or undefined values.")
         moved = last is not descent.point
         descent.point = point
         if moved:

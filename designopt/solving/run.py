@@ -62,6 +62,7 @@ class Run:
     observers: list[Callable[[Iterate], Any]]
     history: list[Iterate]
     checkpoint: Checkpoint
+    latest: Ending | None = None  # the last iterate, with the multipliers last found
     best: Point | None = None
     best_rank: tuple[float, float] = (inf, inf)
 

@@ -2,6 +2,7 @@
 
 from math import inf, nan
 
+import attrs
 import numpy as np
 
 from designopt.result import Result, Specification, Status
@@ -21,7 +22,7 @@ _MESSAGES = {
         "Unbounded: the objective keeps falling without reaching a minimum. "
         "Check its sign, or add bounds or constraints."
     ),
-    Status.STALLED: "Stalled: no step makes progress, and the point is not shown to be optimal. {detail}",
+    Status.STALLED: "Stalled at a point that is not shown to be optimal. {detail}",
     Status.FLAT: (
         "Flat: all gradients vanish here and no curvature shows, so the model looks constant or "
         "piecewise constant. Remove rounding and table look-ups from it, or start elsewhere."
@@ -40,6 +41,8 @@ _STALL_ADVICE = (
 
 def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None) -> Result:
     """Return the result of a run that ended so. `earlier` is the result that it continued."""
+    if ending.point is None and run.latest is not None and run.latest.point is run.best:
+        ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
     problem, point = run.problem, _returned_point(run, ending)
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
@@ -105,10 +108,8 @@ def _is_solution(point: Point, ending: Ending, goal: Goal | None) -> bool:
         or not abs(point.objective.value) + abs(point.x.sum()) + ending.optimality < inf
     ):
         return False
-    matrix, limit = goal.problem.polyhedron.matrix, goal.problem.polyhedron.limit
-    size = np.maximum(np.abs(point.x), 1e-3 * goal.typical)
-    allowed = max(0.1 * goal.tol, 1e-12) * (np.abs(matrix) @ size)
-    return bool((matrix @ point.x - limit <= allowed).all()) and goal.feasible(point)
+    linear = goal.problem.polyhedron.holds(point.x, goal.typical, max(0.1 * goal.tol, 1e-12))
+    return linear and goal.feasible(point)
 
 
 def _conflicts(specifications: tuple[Specification, ...]) -> tuple[str, ...]:
