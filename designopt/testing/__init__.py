@@ -1,0 +1,17 @@
+"""Conformance checks, for the authors of new parts to call from their own tests.
+
+Each returns None, or raises `AssertionError` with what is wrong. None needs a test framework.
+"""
+
+from designopt.testing.algorithms import check_algorithm, check_metric
+from designopt.testing.direction_solvers import check_direction_solver
+from designopt.testing.max_functions import check_max_function
+from designopt.testing.step_rules import check_step_rule
+
+__all__ = [
+    "check_algorithm",
+    "check_direction_solver",
+    "check_max_function",
+    "check_metric",
+    "check_step_rule",
+]
