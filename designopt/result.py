@@ -10,7 +10,7 @@ import numpy as np
 from designopt._arrays import Array
 from designopt.report import Report, Table, counted, listing, location, number, vector
 
-_LISTED_SPECIFICATIONS = 25
+_MOST_ROWS = 25
 
 
 class Status(enum.Enum):
@@ -246,7 +246,7 @@ def _summary(result: Result) -> Report:
         specifications,
         key=lambda each: (not _violated(result, each), not each.binding, -_excess(each)),
     )
-    shown = set(ranked[:_LISTED_SPECIFICATIONS])
+    shown = set(ranked[:_MOST_ROWS])
     table = Table(
         ("specification", "limit", "achieved", "worst at", "binds", "multiplier"),
         [_row(result, each) for each in specifications if each in shown],
@@ -254,7 +254,7 @@ def _summary(result: Result) -> Report:
     )
     omitted = ""
     if hidden := len(specifications) - len(shown):
-        binding = sum(each.binding for each in ranked[_LISTED_SPECIFICATIONS:])
+        binding = sum(each.binding for each in ranked[_MOST_ROWS:])
         omitted = f"Not shown: {hidden:,} more in result.specifications, {binding:,} binding."
 
     figures = [f"worst case {number(result.fun, 10)}"]
@@ -268,9 +268,9 @@ def _summary(result: Result) -> Report:
     )
     notes = [
         f"Reached: {', '.join(figures)}",
-        f"x: {vector(result.x)}",
+        f"x: {vector(result.x, most=6)}",
         *_binding_points(result),
-        *([f"Searched: {result.coverage}"] if result.coverage else []),
+        *[f"Searched {each}" for each in result.coverage.split("; ") if each][:_MOST_ROWS],
         f"Effort: {effort}",
     ]
     return Report(result.message, [table, omitted, "\n".join(notes)])
@@ -323,6 +323,6 @@ def _binding_points(result: Result) -> list[str]:
             own.sort()
         places = list(dict.fromkeys(map(location, own)))
         if len(places) > 1 and names.count(name) == 1:
-            most = 4 if isinstance(own[0], np.ndarray) else 8
-            lines.append(f"Binding in {name}: {_prefix(own[0])}{listing(places, most)}")
-    return lines[:_LISTED_SPECIFICATIONS]
+            most = 4 if isinstance(own[0], np.ndarray) or len(places) > 6 else 6
+            lines.append(f"Binding points of {name}: {_prefix(own[0])}{listing(places, most)}")
+    return lines[:_MOST_ROWS]
