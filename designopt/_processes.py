@@ -1,6 +1,5 @@
 """Start local worker processes, and keep them from competing for cores."""
 
-import contextlib
 import functools
 import gc
 import os
@@ -8,12 +7,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
-
-_lock = threading.Lock()
-_users = 0
-_restore: list[tuple[Any, int]] = []
 
 
 def usable_cores() -> int:
@@ -36,44 +31,28 @@ def start_pool(size: int) -> Any:
     )
 
 
-@contextlib.contextmanager
-def blas_limit(threads: int) -> Iterator[None]:
-    """Let BLAS and OpenMP use at most `threads`.
-
-    The setting belongs to the process, so the first thread to enter sets it and the last to leave
-    restores it.
-    """
-    global _users
-    with _lock:
-        if not _users:
-            for library in _libraries(len(sys.modules)):
-                if (library.num_threads or 0) > threads:
-                    _restore.append((library, library.num_threads))
-                    library.set_num_threads(threads)
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            while _restore and not _users:
-                library, before = _restore.pop()
-                library.set_num_threads(before)
+def blas_limit(threads: int) -> AbstractContextManager[Any]:
+    """Hold BLAS and OpenMP to at most `threads`, until the returned context is left."""
+    controller = _controller(len(sys.modules))
+    libraries = controller.lib_controllers
+    if above := [each.filepath for each in libraries if (each.num_threads or 0) > threads]:
+        return controller.select(filepath=above).limit(limits=threads)
+    return nullcontext()
 
 
 @functools.lru_cache(maxsize=1)
-def _libraries(modules: int) -> list[Any]:
+def _controller(modules: int) -> Any:
     """The search takes milliseconds, so it is repeated only once more `modules` are loaded."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().lib_controllers
+    return ThreadpoolController()
 
 
 def _safe_to_fork() -> bool:
     """Whether no thread could hold a lock in the child. OpenBLAS stops its own before a fork."""
     if sys.platform != "linux" or threading.active_count() > 1 or "jax" in sys.modules:
         return False
-    libraries = _libraries(len(sys.modules))
+    libraries = _controller(len(sys.modules)).lib_controllers
     if any(each.internal_api != "openblas" for each in libraries):
         return False
     try:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import queue
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from itertools import pairwise
@@ -12,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from designopt._batches import Batch, Conditions, Lent, Outcome, on_worker, run_batch
-from designopt._processes import start_pool, usable_cores
+from designopt._processes import blas_limit, start_pool, usable_cores
 from designopt._shipping import Parcel
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -80,6 +81,7 @@ class Spread:
         self.parcels: dict[int, Parcel] = {}  # for callers that send one function many times
         self._pool: Any = None
         self._abandoned = False  # whether the pool may still be working for nobody
+        self._open: weakref.WeakSet[Arrivals] = weakref.WeakSet()
         self._name = os.urandom(16)
         self._delivered: set[bytes] = set()
         self._most_batches, self._threads = _MOST_BATCHES, 1
@@ -118,6 +120,8 @@ class Spread:
 
     def close(self) -> None:
         """End the processes that were started here. Later calls are serial."""
+        for arrivals in list(self._open):  # a traceback may be keeping a half-read map alive
+            arrivals.close()
         pool, self._pool, self._workers = self._pool, None, None
         if pool is not None:
             pool.shutdown(wait=True, kill_workers=self._abandoned)
@@ -136,9 +140,16 @@ class Spread:
         return self._name + sealed.digest, known
 
     def _arrivals(self, batches: list[Batch]) -> Arrivals:
+        self._open.add(arrivals := self._receive(batches))
+        return arrivals
+
+    def _receive(self, batches: list[Batch]) -> Arrivals:
         by_map = not isinstance(self._workers, int | Executor)
         source = self._from_map(batches) if by_map else self._from_executor(batches)
-        with contextlib.closing(source):
+        with contextlib.ExitStack() as stack:
+            if not isinstance(self._workers, int):
+                stack.enter_context(blas_limit(1))  # the workers may be threads of this process
+            stack.callback(source.close)
             for batch, outcome in source:
                 if outcome.pickled:
                     self._delivered.add(batch.parcel.sealed.digest)
