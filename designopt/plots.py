@@ -185,7 +185,7 @@ class _Section:
             ]
         return np.concatenate(values)
 
-    def owns(self, entry: Any) -> bool:
+    def owns(self, entry: Any, limit: float = 0.0) -> bool:
         """Whether an active piece or a specification is this function's.
 
         Names are optional, so it must also lie in the index set and have the value found there.
@@ -200,7 +200,7 @@ class _Section:
             return False
         here, low = self(self.rows(entry.point))[0], self(self.peaks[-1:])[0]
         here = abs(here) if self.function.absolute else here
-        return bool(abs(here - entry.value) <= 1e-4 * (abs(here) + abs(low)) + 1e-14)
+        return bool(abs(here - limit - entry.value) <= 1e-4 * (abs(here) + abs(low)) + 1e-14)
 
     def inside(self, part: IndexSet, points: Array) -> Array:
         extent = self.extent(part)
@@ -210,13 +210,13 @@ class _Section:
         return ((points >= extent[0] - slack[0]) & (points <= extent[1] + slack[1])).all(axis=1)
 
     def binding(self, result: Result | None) -> Array:
-        return self.rows(
-            [each.point for each in result.active if self.owns(each)] if result else []
-        )
+        limit, active = self.limit(result) or 0.0, result.active if result else ()
+        return self.rows([each.point for each in active if self.owns(each, limit)])
 
-    def is_constraint(self, result: Result | None) -> bool:
-        own = [each for each in result.specifications if self.owns(each)] if result else []
-        return bool(own) and own[0].limit is not None
+    def limit(self, result: Result | None) -> float | None:
+        """Return the function's limit, if it was a constraint of the run."""
+        specifications = result.specifications if result else ()
+        return next((each.limit for each in specifications if self.owns(each)), None)
 
     def axis_label(self, axis: int) -> str:
         return f"y[{self.varying[axis]}]" if self.function.index_set.shape else "y"
@@ -235,13 +235,13 @@ def _draw_curves(ax: Axes, sections: list[_Section], result: Result | None) -> N
             style = {"color": line.get_color()}
 
     worst = max(sections, key=lambda section: section.worst)
-    if worst.is_constraint(result):
-        ax.axhline(0.0, label="limit", **_LEVEL)
-    elif np.isfinite(worst.worst):
+    limit = worst.limit(result)
+    level, title = (worst.worst, "worst case") if limit is None else (limit, "limit")
+    if np.isfinite(level):
         both = any(section.function.absolute for section in sections)
-        ax.axhline(worst.worst, label=f"worst case {'±' * both}{number(worst.worst, 4)}", **_LEVEL)
+        ax.axhline(level, label=f"{title} {'±' * both}{number(level, 4)}", **_LEVEL)
         if both:
-            ax.axhline(-worst.worst, **_LEVEL)
+            ax.axhline(-level, **_LEVEL)
 
     marked = [(each, points) for each in sections if len(points := each.binding(result))]
     label = "binding points" if marked else "worst point"

@@ -30,14 +30,15 @@ def specifications(tolerance):
 
     passing = do.semi_infinite_max(loss, box(0, PASS), name="pass-band loss")
     stopping = do.semi_infinite_max(
-        lambda parts, y: REJECTION - loss(parts, y), box(STOP, 4 * STOP), name="rejection missed"
+        lambda parts, y: -loss(parts, y), box(STOP, 4 * STOP), name="stop-band gain"
     )
     return passing, stopping
 
 
 def design(tolerance):
     passing, stopping = specifications(tolerance)
-    return do.minimize(passing, START, bounds=[(0, None)] * 3, constraints=[stopping])
+    rejection = scipy.optimize.NonlinearConstraint(stopping, -np.inf, -REJECTION)
+    return do.minimize(passing, START, bounds=[(0, None)] * 3, constraints=[rejection])
 
 
 nominal, robust = design(0), design(TOLERANCE)
@@ -46,7 +47,7 @@ passing, stopping = specifications(TOLERANCE)
 for label, result in ("exact parts", nominal), ("5% parts", robust):
     print(
         f"Designed for {label}, built from 5% parts: loss up to {passing(result.x):.3f} dB, "
-        f"rejection down to {REJECTION - stopping(result.x):.2f} dB"
+        f"rejection down to {-stopping(result.x):.2f} dB"
     )
 
 # SLSQP, on the corners of the box and a grid of frequencies, must find the same optimum.

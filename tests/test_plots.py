@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import NonlinearConstraint
 
 import designopt as do
 from designopt import plots
@@ -120,6 +121,17 @@ def test_unnamed_functions_get_only_their_own_points():
     ax = plots.semi_infinite(loose, result)
     assert_allclose(drawn(ax, "worst point"), [[0, -1]])
     assert_allclose(drawn(ax, "limit")[:, 1], 0)
+
+
+def test_a_limit_other_than_zero():
+    # The steepest line that stays within 1 of t^2 on [0, 1] misses it by -1 at 0 and by 1 at 1.
+    error = line_error(do.Interval(0, 1))
+    result = do.minimize(
+        lambda x: -x[1], [0, 0], constraints=NonlinearConstraint(error, -np.inf, 1)
+    )
+    ax = plots.semi_infinite(error, result)
+    assert_allclose(drawn(ax, "limit ±1")[:, 1], 1)
+    assert_allclose(drawn(ax, "binding"), [[0, -1], [1, 1]])
 
 
 def test_the_members_of_a_maximum_share_the_axes():

@@ -79,8 +79,8 @@ CALLS = itertools.count(1)
             "must return 0.0 if no step is acceptable",
         ),
         (
-            lambda _, line: halving(line, lambda t: line(t) < 0.9999 * line.value),
-            "the run must converge",
+            lambda _, line: do.Armijo().search(line) / (line.value > 0),
+            "on a curved constraint.* raised",
         ),
     ],
 )
