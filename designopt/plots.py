@@ -1,6 +1,5 @@
 """Plots of a run and of its solution. Each takes matplotlib axes, and returns them."""
 
-from numbers import Integral
 from typing import Any
 
 import attrs
@@ -129,7 +128,7 @@ def semi_infinite(function: Any, result: Result | ArrayLike, *, ax: Axes | None 
             f"got {type(function).__name__ if isinstance(function, Maximum) else function!r:.60}"
         )
     x = result.x if isinstance(result, Result) else finite_vector(result, "result")
-    sections = [_Section(each, x) for each in members]
+    sections = [_Section(each, x, result) for each in members]
     dimension = max(each.varying.size for each in sections)
     if dimension > 2:
         raise ValueError(
@@ -141,18 +140,18 @@ def semi_infinite(function: Any, result: Result | ArrayLike, *, ax: Axes | None 
             f"function must be a single function when its index set has 2 dimensions, "
             f"got a maximum of {len(sections)}; plot each member"
         )
-    ax, solved = _axes(ax), result if isinstance(result, Result) else None
+    ax = _axes(ax)
     if dimension == 1:
-        _draw_curves(ax, sections, solved)
+        _draw_curves(ax, sections)
     else:
-        _draw_map(ax, sections[0], solved)
+        _draw_map(ax, sections[0])
     return ax
 
 
 class _Section:
     """One function at one x. Points are rows here, whatever shape the function takes them in."""
 
-    def __init__(self, function: SemiInfiniteMax, x: Array) -> None:
+    def __init__(self, function: SemiInfiniteMax, x: Array, result: Any) -> None:
         self.function, self.x = function, x
         pieces = function.pieces(x, Context.unbounded(x.size)).refined()
         self.worst = pieces.value
@@ -165,6 +164,21 @@ class _Section:
         self.family = Family(
             function.values, function.jacobian, function.matrix, False, function.name, x.size
         )
+        self.limit: float | None = None
+        self.binding = self.peaks[:0]
+        if isinstance(result, Result) and result.specifications:
+            self.adopt(result)
+
+    def adopt(self, result: Result) -> None:
+        """Take the limit and the binding points from a run, if this function was part of it."""
+        own = min(result.specifications, key=self.misfit)
+        if self.misfit(own) > 1:
+            return
+        self.limit, self.worst = own.limit, own.value
+        named = [each for each in result.active if each.name == own.name]
+        self.binding = self.rows([p.point for p in named if self.misfit(p, own.limit or 0) <= 1])
+        # The run may have found a narrow peak that a single search misses.
+        self.peaks = np.concatenate((self.rows(own.point), self.binding, self.peaks))
 
     def rows(self, points: Any) -> Array:
         return np.reshape(points, (-1, *(self.function.index_set.shape or (1,))))
@@ -185,22 +199,22 @@ class _Section:
             ]
         return np.concatenate(values)
 
-    def owns(self, entry: Any, limit: float = 0.0) -> bool:
-        """Whether an active piece or a specification is this function's.
+    def misfit(self, entry: Any, limit: float = 0.0) -> float:
+        """Return at most 1 if a specification or an active piece can be this function's.
 
         Names are optional, so it must also lie in the index set and have the value found there.
         """
         if (
-            isinstance(entry.point, Integral)
-            or np.shape(entry.point) != self.function.index_set.shape
+            np.shape(entry.point) != self.function.index_set.shape
             or np.asarray(entry.point).dtype.kind != "f"
             or (self.function.name or entry.name) != entry.name
             or not any(self.inside(part, self.rows(entry.point))[0] for part in self.parts)
         ):
-            return False
+            return np.inf
         here, low = self(self.rows(entry.point))[0], self(self.peaks[-1:])[0]
         here = abs(here) if self.function.absolute else here
-        return bool(abs(here - limit - entry.value) <= 1e-4 * (abs(here) + abs(low)) + 1e-14)
+        error = abs(here - limit - entry.value) / (1e-4 * (abs(here) + abs(low)) + 1e-14)
+        return float(error) if error < np.inf else np.inf
 
     def inside(self, part: IndexSet, points: Array) -> Array:
         extent = self.extent(part)
@@ -209,20 +223,11 @@ class _Section:
         slack = 1e-12 * np.abs(extent)
         return ((points >= extent[0] - slack[0]) & (points <= extent[1] + slack[1])).all(axis=1)
 
-    def binding(self, result: Result | None) -> Array:
-        limit, active = self.limit(result) or 0.0, result.active if result else ()
-        return self.rows([each.point for each in active if self.owns(each, limit)])
-
-    def limit(self, result: Result | None) -> float | None:
-        """Return the function's limit, if it was a constraint of the run."""
-        specifications = result.specifications if result else ()
-        return next((each.limit for each in specifications if self.owns(each)), None)
-
     def axis_label(self, axis: int) -> str:
         return f"y[{self.varying[axis]}]" if self.function.index_set.shape else "y"
 
 
-def _draw_curves(ax: Axes, sections: list[_Section], result: Result | None) -> None:
+def _draw_curves(ax: Axes, sections: list[_Section]) -> None:
     for index, section in enumerate(sections):
         name = _plain(
             section.function.name or ("value" if len(sections) == 1 else f"member {index}")
@@ -235,15 +240,14 @@ def _draw_curves(ax: Axes, sections: list[_Section], result: Result | None) -> N
             style = {"color": line.get_color()}
 
     worst = max(sections, key=lambda section: section.worst)
-    limit = worst.limit(result)
-    level, title = (worst.worst, "worst case") if limit is None else (limit, "limit")
+    level, title = (worst.worst, "worst case") if worst.limit is None else (worst.limit, "limit")
     if np.isfinite(level):
         both = any(section.function.absolute for section in sections)
         ax.axhline(level, label=f"{title} {'±' * both}{number(level, 4)}", **_LEVEL)
         if both:
             ax.axhline(-level, **_LEVEL)
 
-    marked = [(each, points) for each in sections if len(points := each.binding(result))]
+    marked = [(each, each.binding) for each in sections if len(each.binding)]
     label = "binding points" if marked else "worst point"
     marked = marked or [(worst, worst.peaks[:1])]
     places = np.concatenate([points[:, each.varying[0]] for each, points in marked])
@@ -279,7 +283,7 @@ def _along(section: _Section, part: IndexSet) -> Array:
     return points[points[:, section.varying[0]].argsort()]
 
 
-def _draw_map(ax: Axes, section: _Section, result: Result | None) -> None:
+def _draw_map(ax: Axes, section: _Section) -> None:
     across, up = section.varying
     samples = [_over(section, part) for part in section.parts]
     values = [section(points.reshape(-1, points.shape[-1])) for points in samples]
@@ -302,9 +306,8 @@ def _draw_map(ax: Axes, section: _Section, result: Result | None) -> None:
     ax.figure.colorbar(shown, ax=ax, label=_plain(section.function.name or "value"))
     ax.use_sticky_edges = all(points.ndim == 3 for points in samples)
 
-    marked = section.binding(result)
-    label = "binding points" if len(marked) else "worst point"
-    marked = marked if len(marked) else section.peaks[:1]
+    label = "binding points" if len(section.binding) else "worst point"
+    marked = section.binding if len(section.binding) else section.peaks[:1]
     ax.plot(
         marked[:, across], marked[:, up], marker="o", ms=7, mfc="white", mec="black",
         label=f"{label} (worst case {number(section.worst, 4)})", **_MARK,

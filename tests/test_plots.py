@@ -123,6 +123,15 @@ def test_unnamed_functions_get_only_their_own_points():
     assert_allclose(drawn(ax, "limit")[:, 1], 0)
 
 
+def test_unnamed_functions_that_nearly_agree_are_told_apart():
+    span = do.Interval(0, 1)
+    lower = do.semi_infinite_max(lambda x, t: 1e6 + x[0] ** 2 + t - 1, span)
+    upper = do.semi_infinite_max(lambda x, t: 1e6 + x[0] ** 2 + t, span)
+    result = do.minimize(do.maximum(lower, upper), [3])
+    assert_allclose(drawn(plots.semi_infinite(upper, result), "binding"), [[1, 1e6 + 1]])
+    assert_allclose(drawn(plots.semi_infinite(lower, result), "worst point"), [[1, 1e6]])
+
+
 def test_a_limit_other_than_zero():
     # The steepest line that stays within 1 of t^2 on [0, 1] misses it by -1 at 0 and by 1 at 1.
     error = line_error(do.Interval(0, 1))
