@@ -11,9 +11,15 @@ Rows: TypeAlias = NDArray[np.intp]
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+GOLDEN = (5**0.5 - 1) / 2
 
 MAX_VARIABLES = 10_000
 MAX_DENSE_ENTRIES = 1_000_000_000
+
+
+def largest(vector: Array) -> float:
+    """Return ``vector.max()``, NaN included, at a third of its cost on short vectors."""
+    return float(vector[vector.argmax()])
 
 
 def real_array(value: Any, what: str, *, copy: bool = True) -> Array:
@@ -25,7 +31,7 @@ def real_array(value: Any, what: str, *, copy: bool = True) -> Array:
     if scipy.sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:

@@ -1,12 +1,13 @@
 """The default direction solver: compiled DAQP, with its answer checked."""
 
+from functools import lru_cache
 from math import sqrt
 
 import attrs
 import daqp
 import numpy as np
 
-from designopt._arrays import EPS, TINY
+from designopt._arrays import EPS, TINY, Array, largest
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
@@ -30,22 +31,22 @@ class ActiveSet(DirectionSolver):
         values, gradients, count = problem.values, problem.gradients, problem.count
         rows, n = gradients.shape
         multipliers = problem.first_multipliers()
-        squares = np.einsum("ij,ij->i", gradients, gradients)
-        steepness = float(multipliers[:count] @ squares[:count])
-        residual = multipliers @ gradients
-        top = values[:count].max()
-        extent = float(residual @ residual + top - multipliers[:count] @ values[:count])
+        squares = np.vecdot(gradients, gradients)
+        steepness = float(multipliers[:count].dot(squares[:count]))
+        residual = multipliers.dot(gradients)
+        top = largest(values[:count])
+        extent = float(residual.dot(residual) + top - multipliers[:count].dot(values[:count]))
 
         # DAQP's tolerances are absolute, so rows and variables are normalised.
         matrix = np.zeros((rows, n + 1))
         matrix[:count, n] = -1.0
-        identity = np.eye(n + 1)
+        identity, cost = _identity(n + 1)
         if constrained := count < rows:
             norms = np.sqrt(squares[count:])
             norms[norms == 0] = 1.0
             matrix[count:, :n] = gradients[count:] / norms[:, None]
             distances = values[count:] / norms
-            if (farthest := distances.max()) > 0:
+            if (farthest := largest(distances)) > 0:
                 extent += farthest * (farthest + sqrt(steepness))
 
         # The epigraph variable t has no curvature. Giving it (t - centre)^2 / (2 scale^2) makes
@@ -53,28 +54,35 @@ class ActiveSet(DirectionSolver):
         centre = top
         for _ in range(3):
             scale = sqrt(max(1e4 * extent, 1e-2 * steepness, TINY))
-            np.divide(gradients[:count], scale, out=matrix[:count, :n])
-            limits = (centre - values) / scale**2
+            matrix[:count, :n] = gradients[:count] * (1 / scale)
+            limits = (centre - values) * (1 / (scale * scale))
             if constrained:
                 limits[count:] = distances / -scale
             point, _, flag, info = daqp.solve(
-                identity, identity[n], matrix, limits, dual_start=multipliers, eps_prox=0,
+                identity, cost, matrix, limits, dual_start=multipliers, eps_prox=0,
                 primal_tol=4 * EPS, progress_tol=1e-30, sing_tol=1e-14, zero_tol=1e-30,
                 iter_limit=50 * (n + 10),
             )  # fmt: skip
             found = np.maximum(info["lam"], 0.0)
-            total = found[:count].sum()
-            if flag < 1 or not total > 0:
+            total = np.add.reduce(found[:count])
+            if flag < 1 or not 0 < total < np.inf:
                 break
             multipliers, step = found / total, scale * point[:n]
             if constrained:
                 multipliers[count:] *= scale / norms
-            model = values + gradients @ step
-            level, square = model[:count].max(), step @ step
+            model = values + gradients.dot(step)
+            level, square = largest(model[:count]), float(step.dot(step))
             gap = level + square / 2 - problem.dual(multipliers)
             extent = abs(level - top) + square
-            feasible = not constrained or (model[count:] / norms).max() <= 1e-10 * sqrt(square)
+            feasible = not constrained or largest(model[count:] / norms) <= 1e-10 * sqrt(square)
             if feasible and abs(gap) <= problem.relative_gap * extent + problem.absolute_gap:
                 return Solution(step, multipliers)
             centre = level
         return SimplexDual().solve(attrs.evolve(problem, start=multipliers))
+
+
+@lru_cache(maxsize=2)
+def _identity(size: int) -> tuple[Array, Array]:
+    """The Hessian and the linear cost, which DAQP only reads."""
+    identity = np.eye(size)
+    return identity, identity[-1].copy()

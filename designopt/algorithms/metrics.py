@@ -5,9 +5,9 @@ from math import sqrt
 
 import attrs
 import numpy as np
+import scipy.linalg
 
-from designopt._arrays import TINY, Array, Rows
-from designopt._tune import P
+from designopt._arrays import TINY, Array, Rows, largest
 from designopt.algorithms.model import Direction, Model
 
 
@@ -33,8 +33,12 @@ class Secant:
         ``direction.rows``, as numbered in `model`.
     first : bool
         Whether the metric is still as `Metric.start` gave it.
+    changes : ndarray, shape (len(rows), n), or None
+        The change of each of those rows' own gradients.
     probed : bool
         True if x has not moved, and the pair was measured because the metric proved too large.
+    corrections : int
+        How many second-order corrections the step needed.
 
     Examples
     --------
@@ -58,6 +62,7 @@ class Secant:
     first: bool
     changes: Array | None = None
     probed: bool = False
+    corrections: int = 0
 
 
 @attrs.frozen(kw_only=True)
@@ -106,99 +111,110 @@ class BFGS(Metric):
 
     def start(self, model: Model) -> Array:
         """Return a diagonal factor whose first step changes x by about its own size."""
-        top = model.gradients(model.values[: model.count].argmax(keepdims=True))[0] * model.sizes
+        top = model.gradients(model.values[: model.count].argmax(0, keepdims=True))[0] * model.sizes
         steepness = sqrt(top @ top)
         if not steepness > TINY:
-            steepness = float(np.abs(model.gradients(model.sample()) * model.sizes).max())
+            steepness = float(np.abs(model.sampled_gradients() * model.sizes).max())
         if not steepness > TINY:
             steepness = abs(model.value) or 1.0
-        return np.diag(model.sizes / sqrt(P.start * steepness))
+        return np.diag(model.sizes / sqrt(steepness))
 
     def update(self, factor: Array, secant: Secant) -> Array:
         """Return the factor after the BFGS update, rescaled first where that is called for."""
-        step, change = secant.scaled_step, secant.change @ factor
-        square = float(step @ step)
+        step, change = secant.scaled_step, secant.change.dot(factor)
+        square = float(step.dot(step))
         if not square > TINY:
             return factor
-        ratio = float(step @ change) / square
-
+        ratio = float(step.dot(change)) / square  # curvature seen, over curvature held
         if not secant.probed:
+            whole = secant.direction.scaled_step
+            fall = -secant.direction.slope * square / max(whole.dot(whole), TINY)
+            easy = secant.length >= 1 and not secant.corrections
             if secant.first and ratio > 1:
-                scale = sqrt(ratio) ** P.first
+                scale = ratio**0.35
                 factor, step, change = factor / scale, step * scale, change / scale
-            elif ratio < P.low and secant.length >= 1:
-                bend = max(abs(ratio), P.ynorm * sqrt(float(change @ change) / square))
-                if bend < P.low:
-                    limit = P.linear if bend < 1e-6 else P.grow
-                    stretch, axes = _stretch(factor, secant, 1 / max(bend, 1 / limit))
-                    factor = factor @ (axes.T * stretch)
-                    step, change = axes @ step / stretch, axes @ change * stretch
-            if P.pw and (floor := _piecewise_floor(factor, secant, step)) is not None:
-                axes, shrink = floor
-                factor = factor + (factor @ axes * (shrink - 1)) @ axes.T
-                step = step + axes @ (step @ axes * (1 / shrink - 1))
-                change = change + axes @ (change @ axes * (shrink - 1))
-            square = float(step @ step)
-            ratio = float(step @ change) / square
-            # Powell's damping. After a shortened step the metric was, if anything, too small.
-            least = P.damp if secant.length >= 1 else P.damp2
-            if secant.length < P.tshort:
-                fall = -secant.direction.slope * secant.length**2 / square
-                least = max(least, P.trust * fall / secant.length**P.tpow)
-                if least > max(ratio, 1) and P.iso:
-                    scale = sqrt(least / max(ratio, 1)) ** P.iso
-                    factor, step, change = factor / scale, step * scale, change / scale
-                    square, ratio, least = square * scale**2, ratio / scale**2, least / scale**2
-            if ratio < least and least >= 1:
-                change, ratio = change + (least - ratio) * step, least
-            elif ratio < least:
-                share = (1 - least) / (1 - ratio)
-                change, ratio = share * change + (1 - share) * step, least
+            elif easy and (bend := max(abs(ratio), 0.3 * sqrt(change.dot(change) / square))) < 0.8:
+                axes, stretch = _stretch(factor, secant, 100.0 if bend < 1e-6 else min(1 / bend, 4))
+                factor, step, change = _reshaped(factor, step, change, axes, stretch)
+            if (floor := _piecewise_floor(factor, secant, step)) is not None:
+                factor, step, change = _reshaped(factor, step, change, *floor)
+            square = float(step.dot(step))
+            ratio = float(step.dot(change)) / square
+
+            # Powell's damping, firmer after a hard step. After a short one the metric must also
+            # stand in for curvature that the Lagrangian does not show, as a trust region would.
+            least = 0.2 if secant.length >= 1 and secant.corrections < 2 else 0.5
+            if secant.length < 0.3:
+                least = max(least, fall / square / sqrt(secant.length))
+            if ratio < least:
+                share = (1 - least) / (1 - ratio) if least < 1 else 1.0
+                change, ratio = share * change + (least - share * ratio) * step, least
         if not 0 < ratio < np.inf:
             return factor
-        return factor - (factor @ step)[:, None] * ((change / ratio + step / sqrt(ratio)) / square)
+        row = change * (1 / (ratio * square)) + step * (1 / (sqrt(ratio) * square))
+        return factor - factor.dot(step)[:, None] * row
 
 
-def _piecewise_floor(factor: Array, secant: Secant, step: Array) -> tuple[Array, Array] | None:
-    """Return axes along which the metric is provably too small, and by what to shrink its steps.
-
-    A convex piece whose gradient changed by y has a Hessian of at least y y' / (y' s). Summed
-    over the binding pieces, that shows many directions of curvature from one step.
-    """
-    if secant.changes is None or len(secant.changes) < P.pk:
-        return None
-    bends = secant.changes @ secant.step
-    if bends.min() < -1e-3 * bends.max() or not bends.max() > 0:
-        return None
-    changes = secant.changes @ factor
-    lengths = np.sqrt(np.einsum("ij,ij->i", changes, changes) * (step @ step))
-    roots = changes / np.sqrt(np.maximum(bends, P.pcos * lengths) + TINY)[:, None]
-    roots *= np.sqrt(secant.direction.multipliers)[:, None]
-    if not 1 < (products := roots @ roots.T).trace() < np.inf:
-        return None
-    curvatures, mixes = np.linalg.eigh(products)
-    if not (steep := curvatures > 1).any():
-        return None
-    shrink = curvatures[steep] ** -0.5
-    return roots.T @ mixes[:, steep] * shrink, shrink
+def _reshaped(
+    factor: Array, step: Array, change: Array, axes: Array, stretch: Array
+) -> tuple[Array, Array, Array]:
+    """Lengthen the metric's unit steps by `stretch` along orthonormal `axes`."""
+    growth = axes * (stretch - 1)
+    return (
+        factor + factor.dot(growth).dot(axes.T),
+        step - growth.dot(step.dot(axes) / stretch),
+        change + growth.dot(change.dot(axes)),
+    )
 
 
 def _stretch(factor: Array, secant: Secant, most: float) -> tuple[Array, Array]:
-    """Return by how much to lengthen the metric's unit steps, and along which axes.
+    """Return axes along which to divide the metric by up to `most`, and the stretch of its steps.
 
     An axis that already moves the pieces by far more than the last decrease is left alone:
     lengthening it would change no step, and would spoil the conditioning of the subproblem.
     """
-    model = secant.model
-    rows = model.sample()
-    gradients = model.gradients(rows)
-    if model.count < model.values.size:
+    model, direction = secant.model, secant.direction
+    gradients = model.sampled_gradients()
+    count = len(gradients)
+    if secant.rows[-1] >= model.count:
         bound = secant.rows >= model.count
-        weights = secant.direction.multipliers[bound, None] * sqrt(rows.size)
-        gradients = np.concatenate((gradients, weights * secant.direction.gradients[bound]))
-    scaled = gradients @ factor
-    if not (products := scaled.T @ scaled).trace() < np.inf:
-        return np.ones(len(products)), np.eye(len(products))
-    squares, axes = np.linalg.eigh(products)
-    wanted = P.floor * abs(secant.direction.slope) * rows.size / np.maximum(squares, TINY)
-    return np.sqrt(np.clip(wanted, 1.0, most)), axes.T
+        priced = direction.multipliers[bound, None] * direction.gradients[bound]
+        gradients = np.concatenate((gradients, priced * sqrt(count)))
+    scaled = gradients.dot(factor)
+    squares, axes = _eigen(scaled.T.dot(scaled))
+    wanted = 1e3 * abs(direction.slope) * count / np.maximum(squares, TINY)
+    return axes, np.sqrt(np.minimum(np.fmax(wanted, 1.0), most))
+
+
+def _piecewise_floor(factor: Array, secant: Secant, step: Array) -> tuple[Array, Array] | None:
+    """Return axes along which the metric is provably too small, and the stretch of its steps.
+
+    A convex piece whose gradient changed by y has a Hessian of at least y y' / (y' s). Summed
+    over the binding pieces, that shows many directions of curvature from one step. It takes
+    many pieces, all curving upwards, to be evidence of convexity.
+    """
+    if secant.changes is None or len(secant.changes) < 8:
+        return None
+    bends = secant.changes.dot(secant.step)
+    if not largest(-bends) < 1e-3 * largest(bends):
+        return None
+    changes = secant.changes.dot(factor)
+    lengths = np.sqrt(np.vecdot(changes, changes) * step.dot(step))
+    roots = changes / np.sqrt(np.maximum(bends, 0.01 * lengths) + TINY)[:, None]
+    roots *= np.sqrt(secant.direction.multipliers)[:, None]
+    if not np.vdot(roots, roots) > 1:
+        return None
+    curvatures, mixes = _eigen(roots.dot(roots.T))
+    if not curvatures[-1] > 1:
+        return None
+    steep = curvatures.searchsorted(1.0)
+    shrink = curvatures[steep:] ** -0.5
+    return roots.T.dot(mixes[:, steep:]) * shrink, shrink
+
+
+def _eigen(matrix: Array) -> tuple[Array, Array]:
+    """Return eigenvalues and vectors; the values are NaN if the matrix overflowed."""
+    values, vectors, failed = scipy.linalg.lapack.dsyevd(matrix)
+    if failed or not abs(values[0]) + abs(values[-1]) < np.inf:
+        return np.full(len(matrix), np.nan), np.eye(len(matrix))
+    return values, vectors

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from designopt._arrays import Array, Rows
+from designopt._arrays import GOLDEN, Array, Rows, largest
 from designopt.problems.base import Pieces
 from designopt.problems.maximum import Stacked
 
@@ -109,18 +109,24 @@ class Model:
         self.x, self.sizes = first.x, sizes
         self._parts = parts
         self._scale: Array | None = None
-        if len(parts) == 1 and type(scales[0]) is float and scales[0] == 1:
+        plain = nonlinear == 1 and type(scales[0]) is float and scales[0] == 1
+        if plain and len(parts) == 1:
             self._pieces, self.value = first, first.value
             self.values = first.values - first.value
             self.count = self._linear = self.values.size
         else:
             self._pieces = stacked = Stacked(parts, first.context)
-            self.count, self._linear = stacked.starts[objectives], stacked.starts[nonlinear]
-            self._scale = np.empty(stacked.values.size)
-            for index, scale in enumerate(scales):
-                self._scale[stacked.starts[index] : stacked.starts[index + 1]] = scale
-            self.values = stacked.values * self._scale
-            self.value = float(self.values[: self.count].max())
+            self.count, self._linear = (
+                int(stacked.starts[objectives]),
+                int(stacked.starts[nonlinear]),
+            )
+            self.values, self.value = stacked.values.copy(), first.value
+            if not plain:
+                self._scale = np.empty(stacked.values.size)
+                for index, scale in enumerate(scales):
+                    self._scale[stacked.starts[index] : stacked.starts[index + 1]] = scale
+                self.values *= self._scale
+                self.value = largest(self.values[: self.count])
             self.values[: self.count] -= self.value
             # Linear constraints hold from the start; what exceeds them is round-off.
             np.minimum(self.values[self._linear :], 0.0, out=self.values[self._linear :])
@@ -134,12 +140,12 @@ class Model:
 
     def gradients(self, rows: Rows) -> Array:
         """Return the gradients of some rows, shape (len(rows), n)."""
-        return self._every_gradient()[rows] if self._small else self._gradients(rows)
+        return self._every_gradient().take(rows, 0) if self._small else self._gradients(rows)
 
     def slopes(self, step: Array) -> Array:
         """Return every row's derivative along `step`."""
         if self._small:
-            return self._every_gradient() @ step
+            return self._every_gradient().dot(step)
         slopes = self._pieces.slopes(step)
         return slopes if self._scale is None else slopes * self._scale
 
@@ -150,6 +156,19 @@ class Model:
     def sample(self) -> Rows:
         """Return a few times n of the objective's rows: the largest, and a spread of the others."""
         return representatives(self.values[: self.count], 3 * self.x.size + 20)
+
+    def sampled_gradients(self) -> Array:
+        """Return the gradients of the rows that `sample` names; in a small model, of all."""
+        if self._small:
+            return self._every_gradient()[: self.count]
+        return self._gradients(self.sample())
+
+    def _require_gradients(self) -> None:
+        """Raise `UndefinedGradient` now, and not in the middle of the next iteration."""
+        if self._small:
+            self._every_gradient()
+        else:
+            self._gradients(self.values[: self.count].argmax(0, keepdims=True))
 
     def _every_gradient(self) -> Array:
         if self._all is None:
@@ -166,9 +185,9 @@ class Model:
             gradients = np.concatenate([p.gradients(np.arange(p.values.size)) for p in self._parts])
         if self._scale is not None:
             gradients = gradients * self._scale[which, None]
-        if not abs(gradients.sum()) < np.inf:
+        if not np.vdot(gradients, gradients) < np.inf:
             # A piece below the worst case may lack a gradient, as |e| does where e = 0.
-            undefined = ~np.isfinite(gradients).all(axis=1)
+            undefined = ~np.isfinite(gradients.sum(axis=1))
             if (self.values[which][undefined] >= 0).any():
                 raise UndefinedGradient
             gradients = np.where(undefined[:, None], 0.0, gradients)
@@ -187,9 +206,10 @@ class Model:
 def representatives(values: Array, number: int) -> Rows:
     """Return about `number` rows, sorted: a third the largest, the rest spread over all."""
     if values.size <= number:
-        return np.flatnonzero(values > -np.inf)
-    largest = np.argpartition(values, -(number // 3))[-(number // 3) :]
+        return (values > -np.inf).nonzero()[0]
+    chosen = np.zeros(values.size, bool)
+    chosen[values.argpartition(-(number // 3))[-(number // 3) :]] = True
     # Multiples of the golden ratio do not fall into step with a pattern in the rows.
-    spread = (np.arange(2 * number // 3) * 0.6180339887498949 % 1 * values.size).astype(np.intp)
-    rows = np.union1d(largest, spread)
+    chosen[(np.arange(2 * number // 3) * GOLDEN % 1 * values.size).astype(np.intp)] = True
+    rows = chosen.nonzero()[0]
     return rows[values[rows] > -np.inf]

@@ -29,7 +29,7 @@ class Line:
         The change that the linear model predicts at t = 1. The default is twice `predicted`.
     history : sequence of float
         The merit at earlier iterates, oldest first. It does not include `value`.
-    limit : float
+    limit : float or callable
         The largest step that stays within bounds and linear constraints; at least 1.
 
     Examples
@@ -48,21 +48,28 @@ class Line:
         predicted: float,
         slope: float | None = None,
         history: Sequence[float] = (),
-        limit: float = np.inf,
+        limit: float | Callable[[], float] = np.inf,
     ) -> None:
         self.value = value
         self.predicted = predicted
         self.slope = 2 * predicted if slope is None else slope
         self.history = history
-        self.limit = limit
+        self._limit = limit
         self._merit = merit
         self._known = {0.0: value}
+
+    @property
+    def limit(self) -> float:
+        """The largest step that stays within bounds and linear constraints."""
+        if callable(self._limit):
+            self._limit = self._limit()
+        return self._limit
 
     def __call__(self, step: float) -> float:
         """Return the merit at `step`."""
         step = float(step)
         if step not in self._known:
-            value = self._merit(step) if 0 < step <= self.limit else np.inf
+            value = self._merit(step) if 0 < step <= 1 or 1 < step <= self.limit else np.inf
             self._known[step] = value if abs(value) < np.inf else np.inf
         return self._known[step]
 

@@ -54,12 +54,12 @@ class Subproblem:
 
     def dual(self, multipliers: Array) -> float:
         """Return the lower bound on the optimum that `multipliers` prove (eq. 8)."""
-        residual = multipliers @ self.gradients
-        return float(multipliers @ self.values - residual @ residual / 2)
+        residual = multipliers.dot(self.gradients)
+        return float(multipliers.dot(self.values) - residual.dot(residual) / 2)
 
     def first_multipliers(self) -> Array:
         """Return `start`, scaled to be feasible in the dual; without one, the largest piece."""
-        if self.start is not None and (total := self.start[: self.count].sum()) > 0:
+        if self.start is not None and (total := np.add.reduce(self.start[: self.count])) > 0:
             return self.start / total
         multipliers = np.zeros(self.values.size)
         multipliers[self.values[: self.count].argmax()] = 1.0

@@ -4,7 +4,6 @@ import attrs
 
 from designopt._arrays import Array
 from designopt._settings import instance
-from designopt._tune import P
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.metrics import BFGS, Metric, Secant
 from designopt.algorithms.model import Direction, Model
@@ -45,7 +44,7 @@ class VariableMetric(Algorithm):
 
     def direction(self, model: Model, state: Array) -> Direction | None:
         """Return the search direction in the present metric."""
-        return find_direction(model, state, self.direction_solver, shortfall=P.short)
+        return find_direction(model, state, self.direction_solver, shortfall=0.3)
 
     def update(self, state: Array, secant: Secant) -> Array:
         """Return the metric's next factor."""

@@ -1,8 +1,10 @@
 """Find the direction of a model with many rows by solving on a few of them."""
 
+import itertools
+
 import numpy as np
 
-from designopt._arrays import Array, Rows
+from designopt._arrays import TINY, Array, Rows, largest
 from designopt.algorithms.model import Direction, Model, representatives
 from designopt.algorithms.piecewise_gamma import solve_with_gammas
 from designopt.algorithms.subproblem import DirectionSolver, Subproblem
@@ -26,81 +28,80 @@ def find_direction(
     """
     values = model.values if values is None else values
     count, n = model.count, model.x.size
-    relative_gap = max(1e-5 * shortfall, 1e-13)
-    warm = np.zeros(values.size)
+    start = np.zeros(values.size)
     if model._warm is not None:
-        warm[model._warm[0]] = model._warm[1]
-    rows = (values > -np.inf).nonzero()[0] if model._small else _first_rows(model, values)
-    start = warm[rows]
-    gradients = model.gradients(rows)
-    scaled = gradients @ factor
-    rounds = 0
-    while True:
+        start[model._warm[0]] = model._warm[1]
+    if model._small and values[values.argmin()] > -np.inf:
+        rows, gradients, own = np.arange(values.size), model._every_gradient(), values
+    else:
+        rows = (values > -np.inf).nonzero()[0] if model._small else _first_rows(model, values)
+        gradients, own, start = model.gradients(rows), values[rows], start[rows]
+    scaled, gap = gradients.dot(factor), max(1e-5 * shortfall, 1e-13)
+    for rounds in itertools.count():
         pieces = int(rows.searchsorted(count))
-        problem = Subproblem(values[rows], scaled, pieces, start, relative_gap, model._negligible)
+        problem = Subproblem(own, scaled, pieces, start, gap, model._negligible)
         if gammas is None:
             solution = solver.solve(problem)
         else:
             solution = solve_with_gammas(problem, gammas[rows[:pieces]], solver)
         if solution is None:
             return None
-        step, multipliers = factor @ solution.step, solution.multipliers
-        penalty = float(solution.step @ solution.step) / 2
-        reached = problem.values + scaled @ solution.step
-        slope = float(reached[:pieces].max())
+        step, multipliers = factor.dot(solution.step), solution.multipliers
+        penalty = float(solution.step.dot(solution.step)) / 2
+        reached = (own + scaled.dot(solution.step))[:pieces]
+        slope = level = largest(reached)
         if gammas is not None:
-            reached[:pieces] += (gammas[rows[:pieces]] - 1) * penalty
-        level = float(reached[:pieces].max())
+            reached += (gammas[rows[:pieces]] - 1) * penalty
+            level = largest(reached)
         if model._small:
             break
 
-        excess = values + model.slopes(step)
-        true_slope = float(np.fmax.reduce(excess[:count]))
+        excess = model.slopes(step) + values
+        if (true_slope := largest(excess[:count])) != true_slope:
+            excess[np.isnan(excess)] = -np.inf
+            true_slope = largest(excess[:count])
         excess[:count] -= level if gammas is None else level - (gammas - 1) * penalty
         excess[rows] = np.minimum(excess[rows], 0.0)
-        allowed = max(shortfall, 1e-13) * abs(level + penalty) + model._negligible
-        worst = float(np.fmax.reduce(excess[:count]))
+        worst = largest(excess[:count])
         blocked = _worst(excess[count:], 0.0, 2 * n + 10) + count
+        allowed = max(shortfall, 1e-13) * abs(level + penalty) + model._negligible
         if not (worst > allowed or blocked.size):
             slope, level = true_slope, level + max(worst, 0.0)
             break
 
         # Rows are dropped only in early rounds, so that the loop ends.
-        rounds += 1
-        reached[:pieces] -= level
         kept = np.ones(rows.size, bool)
         if rounds < 30 and pieces > 2 * n + 10:
-            kept[:pieces] = reached[:pieces] >= np.partition(reached[:pieces], -2 * n)[-2 * n]
+            kept[:pieces] = reached >= np.partition(reached, -2 * n)[-2 * n]
             kept |= multipliers > 0
         added = np.concatenate((_worst(excess[:count], 0.0, 2 * n + 10), blocked))
         fresh = model.gradients(added)
         rows = np.concatenate((rows[kept], added))
         order = rows.argsort()
         rows = rows[order]
-        gradients = np.concatenate((gradients[kept], fresh))[order]
-        scaled = np.concatenate((scaled[kept], fresh @ factor))[order]
+        own = values[rows]
+        gradients = np.concatenate((gradients[kept], fresh)).take(order, 0)
+        scaled = np.concatenate((scaled[kept], fresh.dot(factor))).take(order, 0)
         start = np.concatenate((multipliers[kept], np.zeros(added.size)))[order]
 
     binding = multipliers.nonzero()[0]
     return Direction(
-        step, level + penalty, slope, rows[binding], multipliers[binding], gradients[binding],
-        factor, solution.step, rows,
+        step, level + penalty, slope, rows[binding], multipliers[binding],
+        gradients.take(binding, 0), factor, solution.step, rows,
     )  # fmt: skip
 
 
 def _first_rows(model: Model, values: Array) -> Rows:
     """The rows that were binding, those that are highest now, and the tightest constraints."""
     count, number = model.count, 2 * model.x.size + 10
-    chosen = [_worst(values[:count], -np.inf, number), np.array([values[:count].argmax()])]
-    if model._warm is None:
-        chosen.append(representatives(values[:count], number))
-    else:
-        chosen.append(model._warm[0])
+    chosen = np.zeros(values.size, bool)
+    chosen[_worst(values[:count], -np.inf, number)] = chosen[values[:count].argmax()] = True
+    chosen[model._warm[0] if model._warm else representatives(values[:count], number)] = True
     if model._linear > count:
-        chosen.append(_worst(values[count : model._linear], -np.inf, number) + count)
+        chosen[_worst(values[count : model._linear], -np.inf, number) + count] = True
     if values.size > model._linear:
-        chosen.append(_worst(values[model._linear :], -1e-300, number) + model._linear)
-    rows = np.unique(np.concatenate(chosen))
+        chosen[_worst(values[model._linear :], -TINY, number) + model._linear] = True
+    rows = chosen.nonzero()[0]
     return rows[values[rows] > -np.inf]
 
 
@@ -110,13 +111,14 @@ def _worst(excess: Array, floor: float, number: int) -> Rows:
     Neighbouring rows often sample one smooth curve, where one row a peak says the most.
     """
     above = excess > floor
-    rows = above.nonzero()[0]
-    if rows.size <= number:
-        return rows
-    above[1:] &= ~(excess[1:] < excess[:-1])
-    above[:-1] &= ~(excess[:-1] <= excess[1:])
-    peaks = above.nonzero()[0]
-    if peaks.size > number:
-        return peaks[np.argpartition(excess[peaks], -number)[-number:]]
-    spread = rows[:: rows.size // (number - peaks.size + 1) + 1]
-    return np.concatenate((peaks, spread[~above[spread]]))
+    if (total := np.count_nonzero(above)) <= number:
+        return above.nonzero()[0]
+    rising = excess[1:] >= excess[:-1]
+    is_peak = above.copy()
+    is_peak[1:] &= rising
+    is_peak[:-1] &= ~rising
+    peaks = is_peak.nonzero()[0]
+    if peaks.size >= number:
+        return peaks[excess[peaks].argpartition(-number)[-number:]]
+    spread = above.nonzero()[0][:: total // (number - peaks.size) + 1]
+    return np.concatenate((peaks, spread[~is_peak[spread]]))

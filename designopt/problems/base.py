@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from designopt._arrays import Array, Rows, finite_vector
+from designopt._arrays import Array, Rows, finite_vector, largest
 from designopt.problems.context import Context
 from designopt.problems.differences import differences
 
@@ -59,7 +59,7 @@ class Pieces(ABC):
         self.values = values
         self.context = context
         self.name = name
-        top = float(values.max())
+        top = largest(values)
         self.value = top if top == top else np.inf
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Pieces(ABC):
 
     def slopes(self, step: Array) -> Array:
         """Return the derivative of every piece along `step`, shape (p,)."""
-        return self.jacobian() @ step
+        return self.jacobian().dot(step)
 
     def follow(self, earlier: "Pieces", rows: Rows) -> Rows:
         """Return the rows here that continue `rows` of the pieces at a nearby point.
@@ -163,7 +163,7 @@ class MaxFunction(ABC):
 
     @abstractmethod
     def pieces(self, x: Array, context: Context) -> Pieces:
-        """Evaluate at `x`, which must not be modified. Leave derivatives until they are asked for."""
+        """Evaluate at `x`, which must not be modified. Leave derivatives until asked for."""
 
     def __call__(self, x: ArrayLike) -> float:
         """Return psi(x), the worst case over all pieces; inf where it is undefined."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class BoxRegion(Region):
             )
             tops = tops[heights[tops] >= 0] if absolute else tops
             starts.append(first + tops[np.argsort(-heights[tops])[:most]])
-        starts.append((np.abs(values) if absolute else values).argmax(keepdims=True))
+        starts.append((np.abs(values) if absolute else values).argmax(0, keepdims=True))
         at = np.unique(np.concatenate(starts))
         signs = np.where(absolute & (values[at] < 0), -1.0, 1.0)
         heights = signs * values[at]
@@ -68,7 +69,7 @@ class BoxRegion(Region):
 
         order = np.argsort(np.where(heights == heights, -heights, -np.inf), kind="stable")
         peaks, heights, signs = peaks[order], heights[order], signs[order]
-        twins = np.tril(squared_distances(peaks, peaks) < _SAME_PEAK, -1).any(axis=1)
+        twins: Any = np.tril(squared_distances(peaks, peaks) < _SAME_PEAK, -1).any(axis=1)
         keep = (~twins).nonzero()[0][: 2 * most]
         peaks, heights, signs = peaks[keep], heights[keep], signs[keep]
         rows = np.arange(fixed)
@@ -83,13 +84,13 @@ class BoxRegion(Region):
 
 
 def _scattered(dimension: int, count: int) -> Array:
-    """A low-discrepancy (Kronecker) sequence, pushed outwards so that faces and edges get points."""
+    """An even scatter (Kronecker's), pushed outwards so that faces and edges get points."""
     root = 2.0
     for _ in range(50):
         root = (1 + root) ** (1 / (dimension + 1))
     steps = root ** -np.arange(1.0, dimension + 1)
     if dimension > 6:
-        points = np.random.default_rng(0).random((count, dimension))
+        points: Array = np.random.default_rng(0).random((count, dimension))
     else:
         points = (0.5 + np.arange(count)[:, None] * steps) % 1
     return np.clip(1.3 * points - 0.15, 0.0, 1.0)

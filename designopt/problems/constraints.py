@@ -175,8 +175,10 @@ def read_constraints(constraints: Any, size: int) -> tuple[dict[int, MaxFunction
         if isinstance(function, Limited) and np.isinf([function.lower, function.upper]).all():
             continue
         functions[index] = function
-        keep_feasible |= isinstance(given, NonlinearConstraint) and np.any(given.keep_feasible)
-    return functions, bool(keep_feasible)
+        keep_feasible |= isinstance(given, NonlinearConstraint) and any(
+            np.ravel(given.keep_feasible)
+        )
+    return functions, keep_feasible
 
 
 def _read(given: Any, what: str, size: int) -> MaxFunction:
@@ -198,7 +200,7 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
         return Limited(function, *limits(given.lb, given.ub, what), what)
     if isinstance(given, LinearConstraint):
         if scipy.sparse.issparse(given.A):
-            require_dense_size(*given.A.shape, f"the matrix of {what}")
+            require_dense_size(given.A.shape[0], given.A.shape[1], f"the matrix of {what}")
         matrix = real_array(given.A, f"the matrix of {what}")
         if matrix.ndim != 2 or matrix.shape[1] != size:
             raise ValueError(

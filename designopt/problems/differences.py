@@ -86,7 +86,7 @@ def complex_step(function: Function, x: Array, count: int, context: Context) -> 
     return jacobian
 
 
-def _moved(x: Array, index: int, coordinate: float) -> Array:
+def _moved(x: Array, index: Any, coordinate: float) -> Array:
     point = x.copy()
     point[index] = coordinate
     return point
@@ -220,7 +220,7 @@ def _parabolas(
     bends *= 2 * a
     np.abs(bends, out=bends)
 
-    failed = ~np.isfinite(slopes).all(axis=1)
+    failed: Any = ~np.isfinite(slopes).all(axis=1)
     if failed.any():
         slopes[failed] = bends[failed] = 0.0
         closed_above = pending[two_sided & first_failed & ~second_failed]

@@ -114,7 +114,7 @@ class _FinitePieces(Pieces):
     def gradients(self, rows: Rows) -> Array:
         jacobian = self.jacobian()
         if type(jacobian) is np.ndarray:
-            return jacobian[rows]
+            return jacobian.take(rows, 0) if jacobian.flags.c_contiguous else jacobian[rows]
         return jacobian[rows].toarray()
 
 

@@ -64,7 +64,7 @@ def _point_array(value: Any) -> Array:
     array = np.atleast_1d(real_array(value, "array"))
     if array.ndim > 2 or not array.size:
         raise ValueError(
-            f"array must hold at least one point, with shape (m,) or (m, s), got shape {array.shape}"
+            f"array must have shape (m,) or (m, s) with m >= 1, got shape {array.shape}"
         )
     if not np.isfinite(array).all():
         raise ValueError("array must be finite, got NaN or inf")

@@ -16,6 +16,8 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
     """Return the lower and upper bounds on `size` variables. None means no bound."""
     if bounds is None:
         return np.full(size, -np.inf), np.full(size, np.inf)
+    lower: Any
+    upper: Any
     if isinstance(bounds, Bounds):
         lower, upper = np.ravel(bounds.lb), np.ravel(bounds.ub)
         sizes: tuple[int, ...] = (1, size)

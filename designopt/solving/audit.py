@@ -70,7 +70,7 @@ class Audit:
         self.precision = 8 * min(self.roughness, 1e-8)  # worse derivatives excuse nothing more
         self.rows = self._nearly_binding()
         self.gradients = model.gradients(self.rows)
-        self.sample = model.gradients(model.sample())
+        self.sample = model.sampled_gradients()
         self.axes, self.radii = self._neighbourhood()
         self.region = model.sizes[:, None] * self.axes * self.radii
 
@@ -87,7 +87,7 @@ class Audit:
         return rows[near]
 
     def _neighbourhood(self) -> tuple[Array, Array]:
-        """Each variable may change by its own size, and more along axes that move the rows little."""
+        """Each variable may change by its own size, and more where the rows respond little."""
         model, direction = self.model, self.direction
         response = self.sample / sqrt(len(self.sample))
         if model.count < model.values.size:

@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
+from designopt._arrays import EPS, GOLDEN, Array, Rows
 from designopt.algorithms.model import Model, UndefinedGradient
 from designopt.problems.differences import assume_noise
 from designopt.problems.jacobian_check import WrongEntry, unexplained, wrong_entries
@@ -14,7 +14,7 @@ from designopt.solving.problem import Point
 
 def _irregular(size: int) -> Array:
     """A direction in which no two variables' errors are likely to cancel."""
-    weights = 0.5 + np.arange(1, size + 1) * 0.6180339887498949 % 1 / 2
+    weights = 0.5 + np.arange(1, size + 1) * GOLDEN % 1 / 2
     weights[1::3] *= -1
     return weights
 
@@ -121,7 +121,7 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
         there = goal.model(point)
         sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])
         sources = np.union1d(
-            sources, model._follow(there, there.values[: there.count].argmax(keepdims=True))
+            sources, model._follow(there, there.values[: there.count].argmax(0, keepdims=True))
         )
         followed = there._follow(model, sources)
         try:

@@ -5,7 +5,7 @@ from math import inf
 import attrs
 import numpy as np
 
-from designopt._arrays import EPS, Array
+from designopt._arrays import EPS, Array, largest
 from designopt.algorithms.model import Direction, Model
 from designopt.problems.polyhedron import LinearPieces
 from designopt.solving.problem import Point, Problem
@@ -56,8 +56,12 @@ class Goal:
 
     def rescale(self, point: Point) -> None:
         """Choose the constraints' units afresh."""
+        before = point.violation(self.scales) if self.scales else 0.0
         sizes = self.sizes(point.x)
         self.scales = [constraint_scale(each, sizes) for each in point.constraints]
+        if before > 0:
+            self.ceiling *= point.violation(self.scales) / before
+        self.penalty = 0.0
 
     def model(self, point: Point) -> Model:
         """Return the local model at `point`."""
@@ -113,18 +117,45 @@ class Goal:
     def gauge(self, model: Model, direction: Direction) -> Gauge:
         """Return the magnitudes that hold at a model, given its multipliers."""
         x, value = np.abs(model.x), abs(model.value)
-        weighted = direction.multipliers @ np.abs(direction.gradients)
-        variation = float(weighted @ x)
-        self.extent = self.extent or value + float(weighted @ model.sizes)
-        # These floors let a solution at x = 0 be reached. `extent` keeps a pole from passing for one.
-        variation += 1e-6 * min(float(weighted @ self.typical), self.extent)
+        weighted = direction.multipliers.dot(np.abs(direction.gradients))
+        self.extent = self.extent or value + float(weighted.dot(model.sizes))
+        # The floors let a solution at x = 0 be reached; `extent` keeps a pole from being one.
+        floor = 1e-6 * min(float(weighted.dot(self.typical)), self.extent)
+        variation = float(weighted.dot(x)) + floor
         self.first_value = max(self.first_value, model.value)
-        # The fall so far shows how much psi varies, but from a distant start it overstates that.
-        nearness = min(max(float((x / self.typical).max()), 1e-2), 1.0) ** 2
-        scale = min(value, nearness * (self.first_value - model.value) + variation)
+        scale = value
+        if variation < value:
+            # The fall so far shows how much psi varies, but from a distant start it overstates it.
+            nearness = min(max(largest(x / self.typical), 1e-2), 1.0) ** 2
+            scale = min(value, nearness * (self.first_value - model.value) + variation)
         threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
-        if scale < 1e4 * abs(direction.theta):
+        if scale < 1e4 * abs(direction.theta) < 1e-4 * self.extent:
             # When the optimum is zero no relative decrease is ever small, but the step is.
-            residual = np.abs(direction.multipliers @ direction.gradients)
+            residual = np.abs(direction.multipliers.dot(direction.gradients))
             threshold = max(threshold, 1e-5 * self.tol * min(residual @ model.sizes, self.extent))
         return Gauge(scale, value + variation, threshold)
+
+    def price(self, point: Point, model: Model, direction: Direction) -> float:
+        """Set the penalty above the constraints' multipliers, and return the scaled violation."""
+        if model._linear == model.count:
+            return 0.0
+        violation = point.violation(self.scales)
+        if self.keep_feasible:
+            self.ceiling = violation
+            return 0.0
+        first, last = direction.rows.searchsorted((model.count, model._linear))
+        needed = 1.5 * float(direction.multipliers[first:last].sum())
+        self.penalty = max(needed, (needed + self.penalty) / 2)
+        return violation
+
+    def diverged(self, model: Model, origin: float) -> bool:
+        """Whether psi has fallen from `origin` so far, or x has grown so much, that it is endless."""
+        fall = origin - model.value
+        if model.value < -1e150 and fall > 1e30 * self.extent:
+            return True
+        growth = model.sizes / self.typical
+        if not (fall > 0 and largest(growth) > 1e14):
+            return False
+        context = self.problem.context
+        most = largest(growth * np.isinf(np.where(model.x > 0, context.upper, context.lower)))
+        return most > 1e25 or (most > 1e14 and fall > 1e10 * self.extent)

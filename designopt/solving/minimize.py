@@ -141,7 +141,7 @@ def _solve(run: Run, earlier: Result | None) -> Result:
 
     def result_of(ending: Ending) -> Result:
         phases.save()
-        return conclude(run, ending, phases.main and phases.main.goal, earlier)
+        return conclude(run, ending, phases.main.goal if phases.main else None, earlier)
 
     try:
         try:

@@ -1,18 +1,22 @@
 """The search path from one iterate, and the merit function along it."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from math import inf
+from numbers import Real
 
 import attrs
 import numpy as np
 
-from designopt._arrays import Array
-from designopt._tune import P
+from designopt._arrays import Array, largest
 from designopt.algorithms.base import Algorithm
-from designopt.algorithms.model import Direction, Model
-from designopt.algorithms.step_rules import Line
+from designopt.algorithms.metrics import Secant
+from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.algorithms.step_rules import Line, StepRule
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
+
+_MOST_CORRECTIONS = 8
 
 
 class Path:
@@ -33,23 +37,66 @@ class Path:
         self.value = model.value + self.credit
         self.predicted = direction.theta - self.credit
         self.corrected: Direction | None = None
+        self.corrections = 0
         # Only the trials likely to be wanted again are kept: each may hold a million values.
         self.trials: dict[float, tuple[float, Point]] = {}
 
-    def line(self, history: Sequence[float]) -> Line:
-        """Return the path as a step rule sees it."""
-        polyhedron, limit = self.goal.problem.polyhedron, inf
-        if polyhedron.size:
-            limit = polyhedron.longest_step(self.model.x, self.direction.step)
-        slope = self.direction.slope - self.credit
-        return Line(
-            self.merit, value=self.value, predicted=self.predicted, slope=slope, history=history,
-            limit=limit,
+    def search(self, rule: StepRule, history: Sequence[float]) -> float:
+        """Return the step that `rule` takes, shortened if it ends somewhere undefined; or 0."""
+        line = Line(
+            self.merit, value=self.value, predicted=self.predicted, history=history,
+            slope=self.direction.slope - self.credit, limit=self._limit,
+        )  # fmt: skip
+        length = rule.search(line)
+        if not isinstance(length, (float, Real)) or not 0 <= float(length) < inf:
+            raise ValueError(f"step_rule.search must return a number >= 0, got {length!r:.60}")
+        length = float(length) if length <= 1 else min(float(length), line.limit)
+        if length > 0 and not self.merit(length) < inf:
+            return self.shorten(length)
+        return length if length > 0 and self.trial(length)[1] is not self.point else 0.0
+
+    def shorten(self, length: float) -> float:
+        """Return a step shorter than `length` that descends, or 0."""
+        for _ in range(60):
+            length /= 2
+            if self.merit(length) < self.value:
+                return length
+        return 0.0
+
+    def secant(self, length: float, first: bool, *, across_kinks: bool) -> Secant:
+        """Return what the step of `length` shows. It raises `UndefinedGradient` if need be."""
+        secant = self._secant(length, first)
+        # Next to a kink the accepted step shows none of the curvature that stopped it.
+        if across_kinks and length < 0.3:
+            flat = secant.step.dot(secant.change) < 0.01 * length * -self.predicted
+            if flat and (refused := self._blocking_trial(length)) is not None:
+                with contextlib.suppress(UndefinedGradient):
+                    beyond = self._secant(refused, first)
+                    return attrs.evolve(beyond, length=length, model=secant.model, rows=secant.rows)
+        return secant
+
+    def _secant(self, length: float, first: bool) -> Secant:
+        direction, point = self.direction, self.trial(length)[1]
+        model = self.goal.model(point)
+        model._require_gradients()
+        rows = model._follow(self.model, direction.rows)
+        changes = model.gradients(rows) - direction.gradients
+        return Secant(
+            point.x - self.point.x, direction.multipliers.dot(changes), self._scaled_step(length),
+            length, direction, model, rows, first, changes, False, self.corrections,
         )  # fmt: skip
 
-    def scaled_step(self, length: float) -> Array:
+    def _limit(self) -> float:
+        polyhedron = self.goal.problem.polyhedron
+        return (
+            polyhedron.longest_step(self.model.x, self.direction.step) if polyhedron.size else inf
+        )
+
+    def _scaled_step(self, length: float) -> Array:
         """Return the move to `length`, in the coordinates of the metric."""
         step = self.direction.scaled_step
+        if length == 1:
+            return (self.corrected or self.direction).scaled_step
         if self.corrected is None:
             return length * step
         return length * step + min(length, 1.0) ** 2 * (self.corrected.scaled_step - step)
@@ -63,7 +110,9 @@ class Path:
         if length in self.trials:
             return self.trials[length]
         x, step = self.model.x, self.direction.step
-        if self.corrected is None:
+        if length == 1:
+            moved = x + (self.corrected or self.direction).step
+        elif self.corrected is None:
             moved = x + length * step
         else:
             moved = x + length * step + min(length, 1.0) ** 2 * (self.corrected.step - step)
@@ -76,7 +125,7 @@ class Path:
                     return inf, self.point
         if length != 1 and moved.tobytes() == x.tobytes():
             return self.value, self.point
-        if not abs(moved.sum()) < inf:
+        if not moved.dot(moved) < inf:
             return inf, self.point
         point = self.evaluate(moved)
         if len(self.trials) > 3:
@@ -93,26 +142,27 @@ class Path:
         """
         model, direction = self.model, self.direction
         merit, trial = self.trial(1.0)
-        for _ in range(int(P.nsoc)):
-            if merit <= self.value + P.soc * self.predicted or trial is self.point:
+        for _ in range(_MOST_CORRECTIONS):
+            if merit <= self.value + 0.5 * self.predicted or trial is self.point:
                 return
             present = self.corrected or direction
             if (values := self._shifted_values(trial, present.step)) is None:
                 return
             # The present multipliers bound what a correction can gain; often that is nothing.
-            bend = direction.multipliers @ (values[direction.rows] - model.values[direction.rows])
-            if not direction.slope - self.credit + bend < P.socgain * self.predicted:
+            bend = direction.multipliers.dot((values - model.values)[direction.rows])
+            if not direction.slope - self.credit + bend < 0.3 * self.predicted:
                 return
             warm = present.rows, present.multipliers
             corrected = algorithm.direction(model._with(values, warm), state)
             if corrected is None or corrected.factor is not direction.factor:
                 return
             change = corrected.scaled_step - direction.scaled_step
-            if change @ change > P.socsize * direction.scaled_step @ direction.scaled_step:
+            if 4 * change.dot(change) > direction.scaled_step.dot(direction.scaled_step):
                 return
-            if not corrected.slope - self.credit < P.socgain * self.predicted:
+            if not corrected.slope - self.credit < 0.3 * self.predicted:
                 return
             before = self.corrected, self.trials
+            self.corrections += 1
             self.corrected, self.trials = corrected, {}
             last, (merit, trial) = merit, self.trial(1.0)
             if last < merit:
@@ -130,11 +180,12 @@ class Path:
             values = values[there._follow(model, np.arange(model.values.size))]
         values = values - model.slopes(step)
         values[: model.count] += there.value - model.value
-        values[model._linear :] = model.values[model._linear :]
-        values[model.count : model._linear] += model._margin
-        return None if np.isnan(values.max()) else values
+        if model.count < values.size:
+            values[model._linear :] = model.values[model._linear :]
+            values[model.count : model._linear] += model._margin
+        return values if largest(values) < inf else None
 
-    def blocking_trial(self, length: float) -> float | None:
+    def _blocking_trial(self, length: float) -> float | None:
         """Return the nearest trial beyond `length`, if the binding pieces themselves rose there."""
         longer = [each for each, (merit, _) in self.trials.items() if each > length and merit < inf]
         if not longer:
@@ -144,45 +195,3 @@ class Path:
         moved = there.values[there._follow(model, direction.rows)] - model.values[direction.rows]
         change = direction.multipliers @ moved + there.value - model.value
         return refused if change > 0.5 * refused * self.predicted else None
-
-
-def with_margin(
-    algorithm: Algorithm, state: object, model: Model, direction: Direction, scale: float
-) -> Direction:
-    """Return a direction that aims slightly inside the constraints, so that steps stay feasible.
-
-    The margin shrinks faster than the decrease does, which keeps convergence superlinear.
-    """
-    nonlinear = slice(model.count, model._linear)
-    binding = (direction.rows >= model.count) & (direction.rows < model._linear)
-    decrease, length = -direction.theta, float(np.abs(direction.step / model.sizes).max())
-    margin = min(0.1 * length, length**1.5)
-    if (price := direction.multipliers[binding].sum()) > 0:
-        margin = min(
-            margin, 0.2 * decrease / price * min(1.0, decrease / (scale + decrease)) ** 0.25
-        )
-    for _ in range(5):
-        values = model.values.copy()
-        values[nonlinear] += margin
-        warm = direction.rows, direction.multipliers
-        inside = algorithm.direction(model._with(values, warm), state)
-        if inside is not None and inside.theta <= direction.theta / 2:
-            model._margin = margin
-            return inside
-        margin /= 10
-    return direction
-
-
-def without_overshoot(direction: Direction, violation: float) -> Direction:
-    """Shorten a step towards feasibility that would run far past it, and so far from the start."""
-    wanted = 2 * max(violation, 1e-12)
-    if not wanted < -direction.slope:
-        return direction
-    share = wanted / -direction.slope
-    return attrs.evolve(
-        direction,
-        step=share * direction.step,
-        scaled_step=share * direction.scaled_step,
-        slope=-wanted,
-        theta=share * direction.theta,
-    )

@@ -68,7 +68,8 @@ class Phases:
                 goal.ceiling = max(
                     min(goal.ceiling, stuck) / 2, 1e-4, 2 * point.violation(goal.scales)
                 )
-                goal.penalty, main.state = 0.0, None if attempt % 2 else main.state
+                if attempt % 2:
+                    main.state = None
             ending = main.descend(point)
             if ending.status is not None:
                 return ending

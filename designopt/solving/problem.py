@@ -33,7 +33,7 @@ class Point:
         return max(0.0, float(max(values)))
 
     def rebuilt(self, change: Callable[..., Pieces], *others: "Point") -> "Point":
-        """Return the point with `change` applied to each function's pieces; `self` if none moved."""
+        """Return the point with `change` applied to each function; `self` if none changed."""
         before = [[each.objective, *each.constraints] for each in (self, *others)]
         after = [change(*pieces) for pieces in zip(*before, strict=True)]
         if all(new is old for new, old in zip(after, before[0], strict=True)):

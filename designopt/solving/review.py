@@ -242,7 +242,7 @@ class Review:
         descent = self.descent
         model = descent.goal.model(point)
         try:
-            model.gradients(model.sample())
+            model._require_gradients()
         except UndefinedGradient:
             return False
         descent.run.check_budget()
@@ -281,6 +281,8 @@ class Review:
             return self._stalled(finding, detail)
 
         last = self._polished(audit) or descent.point
+        if last.objective.value == -inf and not goal.restoring:
+            return Ending(Status.UNBOUNDED, descent.point)
         value = goal.merit(descent.point)
         if goal.merit(last) < value - 10 * audit.limit and self._jump(last, value):
             return None  # far more than the audit allowed for, so the audit was misled
@@ -314,6 +316,8 @@ class Review:
         if not audit.direction.theta < 0:
             return None
         point = run.evaluate(goal.problem.polyhedron.clip(audit.model.x + audit.direction.step))
+        if point.objective.value == -inf and not goal.restoring:
+            return point
         if goal.merit(point) < goal.merit(descent.point) and (
             goal.restoring or goal.feasible(point, strictly=True)
         ):

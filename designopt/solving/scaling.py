@@ -3,7 +3,6 @@
 import numpy as np
 
 from designopt._arrays import TINY, Array
-from designopt._tune import P
 from designopt.algorithms.model import representatives
 from designopt.problems.base import Pieces
 from designopt.solving.problem import Point
@@ -35,7 +34,7 @@ def typical_sizes(point: Point, lower: Array, upper: Array) -> Array:
     common = float(others.max()) if others.size else 1.0
     # A start that is tiny beside both its reach and the other variables stands for zero.
     negligible = (size < 1e-5 * reach) & (size < 1e-3 * common)
-    sizes = np.clip(P.kap * reach, size, P.top * size)
+    sizes = np.clip(0.1 * reach, size, 100 * size)
     sizes = np.where(negligible, np.minimum(reach, common), sizes)
     sizes = np.where(size == 0, np.where(known, reach, common), sizes)
     return np.where(sizes > 0, sizes, common)

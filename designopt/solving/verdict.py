@@ -5,7 +5,7 @@ from math import inf, nan
 import attrs
 import numpy as np
 
-from designopt.result import Result, Specification, Status
+from designopt.result import ActivePiece, Result, Specification, Status
 from designopt.solving.bindings import bindings
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
@@ -49,7 +49,8 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     status, detail = ending.status or Status.STALLED, ending.detail
     x = problem.start if point is None else point.x
     fun, violation, coverage = nan, nan, ""
-    active, specifications = (), ()
+    active: tuple[ActivePiece, ...] = ()
+    specifications: tuple[Specification, ...] = ()
     if point is not None:
         excess = problem.polyhedron.matrix @ x - problem.polyhedron.limit
         fun = point.objective.value if not np.isnan(point.objective.values).any() else nan
