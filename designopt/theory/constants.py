@@ -19,11 +19,10 @@ class Estimate:
 
 def _hessians(site: Site, rows: Rows, axes: Array, reach: Array) -> tuple[Array, Array] | None:
     """Return Hessians and errors; None if they change with the step, as they do at a kink."""
-    pieces = site.pieces
-    magnitude = abs(pieces.value) + site.steepness
+    pieces, magnitude = site.pieces, site.magnitude
     found, errors = hessians(lambda x: pieces.values_at(x)[rows], pieces.x, axes, reach, magnitude)
     area = np.outer(reach, reach)
-    allowed = 0.1 * np.abs(found * area).max() + 1e-5 * site.steepness + 1e-12 * magnitude
+    allowed = 0.1 * np.abs(found * area).max() + 1e-5 * site.steepness + 1e-11 * magnitude
     return (found, errors) if (errors * area).max() <= allowed else None
 
 
@@ -62,7 +61,7 @@ def outer_bounds(site: Site) -> tuple[Estimate, Estimate] | None:
         _, singular, right = np.linalg.svd(matrix @ basis, full_matrices=False)
         # Along these axes z = A_j x moves in orthonormal directions.
         axes = basis @ right.T / singular
-        reach = np.full(singular.size, 0.1 * np.linalg.norm(matrix * site.sizes))
+        reach = np.full(singular.size, 0.1 * np.linalg.norm(matrix @ site.frame))
         if (pair := _hessians(site, np.array([row]), axes, reach)) is None:
             return None
         matrices, errors = pair

@@ -130,8 +130,8 @@ def diagnose(
     x : array_like or Result
         A solution, at which no constraint or bound binds.
     scale : float or array_like, optional
-        The size of each variable. The default is ``max(abs(x), 1)``, with less than 1 for a
-        `Result` whose run found smaller units.
+        The size of each variable. The default is what the run found for a `Result`, and
+        ``max(abs(x), 1)`` for an array.
     tol : float
         Relative to `scale` and the slopes, what counts as zero in a multiplier or a rank.
 
@@ -154,7 +154,7 @@ def diagnose(
     site = survey(objective, x, scale, tol)
     found, rows = site.multipliers, site.rows
     edges = site.gradients[1:] - site.gradients[0]
-    independent = not edges.size or np.linalg.matrix_rank(edges, tol) == len(edges)
+    independent = not edges.size or np.linalg.matrix_rank(edges, site.tol) == len(edges)
     return Diagnosis(
         x=site.pieces.x,
         fun=site.pieces.value,
@@ -163,7 +163,7 @@ def diagnose(
         unique_multipliers=found is not None and found.unique,
         strict_complementarity=strictly_complementary(site),
         affinely_independent=found is not None and bool(independent),
-        haar=_is_haar(site, tol),
+        haar=_is_haar(site),
         subspace=site.tangents() if found else None,
         null_space=site.null_space(),
         active_null_space=site.null_space(rows),
@@ -176,7 +176,7 @@ def strictly_complementary(site: Site) -> bool:
     return found is not None and found.unique and bool(found.carrying.all())
 
 
-def _is_haar(site: Site, tol: float) -> bool | None:
+def _is_haar(site: Site) -> bool | None:
     found, (count, n) = site.multipliers, site.gradients.shape
     if found is None or found.tangents.size:
         return False
@@ -185,11 +185,11 @@ def _is_haar(site: Site, tol: float) -> bool | None:
     # The test is made in a basis that whitens the gradients: a rank does not depend on the basis.
     gradients = np.linalg.qr(site.gradients)[0]
     lengths = np.linalg.norm(site.gradients, axis=1)
-    if lengths.min() <= tol:
+    if lengths.min() <= site.tol:
         return False
     gradients /= np.linalg.norm(gradients, axis=1, keepdims=True) + TINY
     subsets = combinations(range(count), n)
     tried = np.array(list(islice(subsets, 1 + _MOST_SUBSET_ENTRIES // n**2)))
-    if np.linalg.svd(gradients[tried], compute_uv=False).min() <= tol:
+    if np.linalg.svd(gradients[tried], compute_uv=False).min() <= site.tol:
         return False
     return True if next(subsets, None) is None else None

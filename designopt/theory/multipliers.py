@@ -30,8 +30,10 @@ class MultiplierSet:
 
     def __init__(self, gradients: Array, member: Array, tol: float) -> None:
         # Steep pieces have small multipliers, so each is judged by what it contributes.
-        self._weights = np.maximum(np.linalg.norm(gradients, axis=1), 1.0)
-        member = np.where(member * self._weights > tol, member, 0.0)
+        lengths = np.linalg.norm(gradients, axis=1)
+        self._weights = np.maximum(lengths, 1.0)
+        kept = (member * np.maximum(lengths, 0.03) > tol) | (member == member.max())
+        member = np.where(kept, member, 0.0)
         self.centre, self._tol = member / member.sum(), tol
         self._gradients = gradients - self.centre @ gradients
         self._restrict(np.ones(member.size, bool))
@@ -52,19 +54,21 @@ class MultiplierSet:
         """Find J by linear programs that spread the multipliers over the rows not yet in it."""
         known, size = self.centre > 0, self.centre.size
         members, cap = [self.centre], max(100 * self._tol, 0.1 / size)
+        # The unknowns: the part of nu that counts, up to `cap`; the rest of it; and some slack.
+        slack = np.eye(len(self._right))
+        equations = np.hstack((self._equations, self._equations, slack))
+        limits: list[tuple[float, float | None]] = [(0, cap)] * size + [(0, None)] * size
+        limits += [(-0.1 * self._tol, 0.1 * self._tol)] * len(slack)
         while not known.all():
-            # nu is a part that counts up to `cap`, plus the rest.
-            both = self._solve(
-                np.append(np.where(known, 0.0, -1.0), np.zeros(size)),
-                np.tile(self._equations, 2),
-                [(0, cap)] * size + [(0, None)] * size,
-            )
-            found = both[:size] + both[size:]
-            if not (fresh := ~known & (found > 10 * self._tol)).any():
+            cost = np.zeros(len(limits))
+            cost[:size][~known] = -1.0
+            parts = self._solve(cost, equations, limits)
+            found = parts[:size] + parts[size : 2 * size]
+            if not (fresh := ~known & (found > 30 * self._tol)).any():
                 break
             known = known | fresh
             members.append(np.where(known, found / self._weights, 0.0))
-        self.centre = np.mean(members, axis=0)
+        self.centre = np.sum(members, axis=0) / np.sum(members)
         return known
 
     def _solve(self, cost: Array, equations: Array, bounds: object) -> Array:

@@ -39,7 +39,7 @@ class ObservedRate(Printable):
     excess : ndarray
         ``abs(psi_i - psi*)`` from the start, for as long as it is clear of round-off.
     optimum : float
-        The psi* that was used.
+        The psi* that was used; NaN if none was given and the values suggest none.
 
     Examples
     --------
@@ -69,7 +69,7 @@ class ObservedRate(Printable):
         }[self.kind]
         values = counted(self.excess.size, "value")
         basis = f"From {values} clear of round-off, with the limit {number(self.optimum, 10)}."
-        return Report(verdict, [basis])
+        return Report(verdict, [basis if self.excess.size else ""])
 
 
 def observed_rate(
@@ -84,7 +84,7 @@ def observed_rate(
     run : Result or array_like
         A result, or the values psi_i themselves.
     optimum : float, optional
-        The limit psi*. The default extrapolates it, and leaves out the last values, whose excess
+        The limit psi*. The default estimates it, and leaves out the last values, whose excess
         depends on that.
     noise : float, optional
         The error in one value. The default is the round-off in the early values, or the jitter of
@@ -110,21 +110,29 @@ def observed_rate(
     if noise is not None:
         require_between(noise, "noise", 0)
     floor = _CLEAR * (_noise(values) if noise is None else noise)
-    limit, doubt = _extrapolated(values, floor) if optimum is None else (float(optimum), 0.0)
+    if optimum is not None:
+        limit, doubt = float(optimum), 0.0
+    elif isinstance(run, Result) and run.success and run.optimality >= 0:
+        limit, doubt = float(values[-1] - run.optimality), run.optimality
+    else:
+        limit, doubt = _extrapolated(values, floor)
 
     excess = np.abs(values - limit)
     if optimum is not None and (excess[-1] > floor) and _monotone(values) and values[-1] < limit:
         raise ValueError(f"optimum must not exceed the last value, {values[-1]}, got {optimum}")
+    if values.size > 1 and abs(values[-1] - values[-2]) <= floor / _CLEAR:
+        doubt = max(doubt, excess[-1])  # the run came to rest short of the limit
     # A slow run that was cut short has nothing but values that depend on the extrapolation.
-    if (excess > 10 * doubt).sum() > values.size / 2:
+    if (excess > 10 * doubt).sum() > values.size / 4:
         floor = max(floor, 10 * doubt)
-    unclear = np.flatnonzero(excess <= floor)
+    unclear = np.flatnonzero(~(excess > floor))
     clear = excess[: unclear[0]] if unclear.size else excess
     # The first value lost in round-off still bounds one more ratio from above.
     last = (
         max(excess[clear.size], floor / _CLEAR) / clear[-1] if 0 < clear.size < excess.size else 1
     )
-    kind, ratios, order = _classify(clear[1:] / clear[:-1], last)
+    moved = np.abs(np.diff(clear)) > floor / _CLEAR
+    kind, ratios, order = _classify((clear[1:] / clear[:-1])[moved], last)
     return ObservedRate(
         kind=kind,
         ratio=float(ratios.max()),
@@ -155,19 +163,20 @@ def _noise(values: Array) -> float:
 
 
 def _extrapolated(values: Array, floor: float) -> tuple[float, float]:
-    """Return the limit, and how far it lies below the last value.
+    """Return the limit, and how far it lies below the last value; NaN if the fall is not slowing.
 
     This is Aitken's formula on blocks of iterations, which averages over an uneven rate.
     """
     block = 1 if values.size < 12 else max(2, values.size // 16 * 2)
-    last = float(values[-1])
-    if values.size < 2 * block + 1:
-        return last, 0.0
-    earlier, later = -np.diff(values[-2 * block - 1 :: block])
-    if not floor < later < earlier:
-        return last, 0.0
-    rest = float(later**2 / (earlier - later))
-    return last - rest, rest
+    while 2 * block < values.size:
+        earlier, later = -np.diff(values[-2 * block - 1 :: block])
+        if abs(later) <= floor:
+            return float(values[-1]), 0.0
+        if 0 < later < earlier:
+            rest = float(later**2 / (earlier - later))
+            return float(values[-1]) - rest, rest
+        block *= 2
+    return nan, nan
 
 
 def _classify(ratios: Array, last: float) -> tuple[Kind, Array, float]:
@@ -181,14 +190,27 @@ def _classify(ratios: Array, last: float) -> tuple[Kind, Array, float]:
 
     if logs.size >= 3:
         before, end = logs[-8:-2].mean(), logs[-2:]
-        if end.mean() < min(before - log(4), log(0.1)) and end.max() < before:
+        # Among many ratios, a lucky pair at the end is no trend.
+        highest = before if logs.size < 10 else min(before, log(0.1))
+        if end.mean() < min(before - log(4), log(0.1)) and end.max() < highest:
             measured = known >= 2 and logs[known - 1] < logs[known - 2] < 0
             order = float(logs[known - 1] / logs[known - 2]) if measured else nan
             return "superlinear", ratios[-1:], order
     tail = ratios[known // 2 :]
     if known < 4 or not np.log(tail).mean() < 0:
         return "undetermined", np.full(1, nan), nan
-    quarters = [each.mean() for each in np.array_split(logs[:known], 4)]
-    if known >= 12 and quarters[1] < quarters[2] < quarters[3] > max(0.65 * quarters[1], log(0.8)):
-        return "sublinear", tail, 1.0
-    return "linear", tail, 1.0
+    return "sublinear" if _slowing(logs[:known]) else "linear", tail, 1.0
+
+
+def _slowing(logs: Array) -> bool:
+    """Whether the logarithms of the ratios fade as 1 / i does, which is how a power law falls.
+
+    The falls over five equal stretches are compared, since those do not depend on the limit.
+    """
+    if not (stretch := logs.size // 5) >= 3:
+        return False
+    falls = -np.diff(np.exp(logs.cumsum())[logs.size - 1 - 4 * stretch :: stretch])
+    if not falls.min() > 0:
+        return False
+    first, middle, last = np.log(falls[1:] / falls[:-1]) / stretch
+    return bool(first < middle and max(0.65 * first, 0.9 * middle, -0.2) < last < 0)

@@ -18,6 +18,8 @@ from designopt.problems.maximum import as_max_function
 from designopt.report import Report, Table, location, number, vector
 from designopt.result import ActivePiece, Result
 
+UNDEFINED_GRADIENT = "x must be a point where the gradients are finite, got NaN or inf"
+
 
 class Printable:
     """Shows `_report` as text and in notebooks."""
@@ -119,9 +121,7 @@ def optimality(
     try:
         direction = algorithm.direction(model_of(pieces, np.ones(pieces.x.size)), None)
     except UndefinedGradient:
-        raise ValueError(
-            "x must be a point where the gradients are finite, got NaN or inf"
-        ) from None
+        raise ValueError(UNDEFINED_GRADIENT) from None
     if direction is None:
         raise ValueError("direction_solver must solve a problem without constraints, got None")
     origins = pieces._origins()

@@ -142,7 +142,7 @@ def composite_ratio(argument: Argument, algorithm: Pshenichnyi, site: Site | Non
         argument.fail("Theorem 5.1(i)", "second differences at x do not settle")
     elif _vanishes(*local):
         least = _shown(*local)
-        argument.fail("Theorem 5.1(ii)", f"a g_j is not strongly convex; l is {least} at x")
+        argument.fail("Theorem 5.1(ii)", f"a g_j is not strongly convex; at x, l is {least}")
     if argument.failures or local is None:
         return None
 
@@ -185,11 +185,16 @@ def _doubt(local: Estimate, value: float) -> float:
     return local.error + _SLACK * abs(value)
 
 
+def _resolution(lower: Estimate, upper: Estimate) -> float:
+    return 3 * lower.error + _FLAT * upper.value
+
+
 def _vanishes(lower: Estimate, upper: Estimate) -> bool:
-    return not lower.value > 3 * lower.error + _FLAT * upper.value
+    return not lower.value > _resolution(lower, upper)
 
 
 def _shown(lower: Estimate, upper: Estimate) -> str:
-    """Return a constant that is not positive, as 0 if only round-off tells it from that."""
-    negative = lower.value < -3 * lower.error - _FLAT * upper.value
-    return number(lower.value, 4) if negative else "0"
+    """Return a constant that is negative, or too small to tell from 0."""
+    if lower.value < -(resolution := _resolution(lower, upper)):
+        return number(lower.value, 4)
+    return f"0, to within {resolution:.0e}"
