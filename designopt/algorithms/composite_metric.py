@@ -33,7 +33,8 @@ class CompositeMetric(Metric):
     (a piece with no matrix, a moving peak, a g_j that bends unevenly) is learnt as `BFGS` learns
     it, and with no matrices at all this is `BFGS`.
 
-    Steps are orthogonal to the null space that all the matrices and linear constraints share.
+    If every piece has a matrix, steps are orthogonal to the null space that the matrices and the
+    linear constraints share.
 
     Examples
     --------

@@ -57,7 +57,7 @@ class MultiplierSet:
         # The unknowns: the part of nu that counts, up to `cap`; the rest of it; and some slack.
         slack = np.eye(len(self._right))
         equations = np.hstack((self._equations, self._equations, slack))
-        limits: list[tuple[float, float | None]] = [(0, cap)] * size + [(0, None)] * size
+        limits = [(0.0, cap)] * size + [(0.0, np.inf)] * size
         limits += [(-0.1 * self._tol, 0.1 * self._tol)] * len(slack)
         while not known.all():
             cost = np.zeros(len(limits))
