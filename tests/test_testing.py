@@ -257,8 +257,25 @@ def too_curved(self, x):
     return self.rows @ x + (x - self.x) @ (x - self.x)
 
 
-def test_a_new_kind_of_function_conforms():
-    testing.check_max_function(norm(), [3, 4])
+class Cubes(do.Pieces):
+    def __init__(self, x, context):
+        super().__init__(x, x**3, context)
+
+    def values_at(self, x):
+        return x**3
+
+    def hessian(self, rows, weights):
+        return np.diag(6 * self.x * np.bincount(rows, weights, self.x.size))
+
+
+class Unweighted(Cubes):
+    def hessian(self, rows, weights):
+        return np.diag(6 * self.x)
+
+
+@pytest.mark.parametrize("kind", [Tangent, Cubes])
+def test_a_new_kind_of_function_conforms(kind):
+    testing.check_max_function(norm(kind), [3, 4])
 
 
 @cases(
@@ -283,6 +300,8 @@ def test_a_new_kind_of_function_conforms():
         (with_pieces(refined=lambda p: doubled(p, 0.5)), "refined must not lower psi"),
         (with_pieces(extended=lambda p, trial: trial), "extended must return Pieces at the same x"),
         (with_pieces(extended=lambda p, trial: doubled(p, 2)), "extended must keep"),
+        (with_pieces(hessian=lambda p, rows, weights: np.tri(2)), "its transpose"),
+        (norm(Unweighted), "hessian @ step must agree"),
         (with_pieces(label=lambda p, row: row), "label must return"),
         (with_pieces(matrix=lambda p, row: np.ones((1, 2))), "row space"),
     ],

@@ -25,8 +25,8 @@ def check_max_function(
 
     At `x` and at points near it, the pieces must touch psi and lie under it. Their derivatives
     must agree with differences and with each other. `fixed`, `follow`, `extended`, `refined`,
-    `matrix` and `label` must do what `Pieces` says. The function must count its calls, keep no
-    state outside the context, and leave `x` unchanged.
+    `hessian`, `matrix` and `label` must do what `Pieces` says. The function must count its calls,
+    keep no state outside the context, and leave `x` unchanged.
 
     Parameters
     ----------
@@ -78,6 +78,8 @@ def check_max_function(
             require(unchanged, "a later evaluation must not overwrite earlier values")
             if abs(there.value) < np.inf:
                 _check_neighbour(pieces, there, rows, allowed, close=share < 1e-5)
+                if abs(there.value) < np.inf and share == 1e-3:
+                    _check_hessian(pieces, there, rtol)
 
     with examining(function, "back at x"):
         again = _evaluate(function, point, Context(lower, upper)).values
@@ -221,6 +223,21 @@ def _check_neighbour(here: Pieces, there: Pieces, rows: Rows, allowed: float, cl
         and here.value - allowed <= extended.value <= here.refined().value + allowed,
         "extended must keep the present pieces, and add only ones that lie under psi",
     )
+
+
+def _check_hessian(here: Pieces, there: Pieces, rtol: float) -> None:
+    rows = here.values.argsort()[-2:]
+    weights, step = np.array([0.3, 0.7])[-rows.size :], there.x - here.x
+    if (hessian := here.hessian(rows, weights)) is None:
+        return
+    require_array(hessian, (step.size, step.size), "hessian(rows, weights)")
+    _require_same(hessian, hessian.T, rtol * np.abs(hessian).max(), "hessian", "its transpose")
+    # A piece that moves with x has curvature that no pair of rows shows.
+    if here.fixed and (other := there.hessian(rows, weights)) is not None:
+        before, mean = weights @ here.gradients(rows), (hessian + other) / 2
+        allowed = 0.01 * (np.abs(mean) @ np.abs(step) + rtol * np.abs(before))
+        change = weights @ there.gradients(rows) - before
+        _require_same(mean @ step, change, allowed, "hessian @ step", "the change of the gradients")
 
 
 def _sizes(x: Array) -> Array:
