@@ -15,7 +15,7 @@ from benchmarks.report import COLUMNS, Ratio, Section, cells, compare, paragraph
 # Each peer's settings, from its default on. The next is tried only if the answer falls short.
 _PEERS = {
     "SLSQP": (solvers.slsqp, [{}, {"ftol": 1e-12}]),
-    "IPOPT": (solvers.ipopt, [{}, {"tol": 1e-10}]),
+    "IPOPT": (solvers.ipopt, [{}, {"tol": 1e-11}]),
     "Clarabel": (solvers.clarabel, [{}, {"tol": 1e-10}]),
 }
 

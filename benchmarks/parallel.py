@@ -1,6 +1,7 @@
 """The speed-up from two worker processes, their start included."""
 
 import contextlib
+import multiprocessing
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,18 +21,18 @@ def workers(settings: Settings) -> Section:
     """Time each kind of spreading, with functions that burn a fixed amount of CPU."""
     cost = 0.002 if settings.quick else 0.02
     costly = partial(_costly, cost)
-    wong, polak = _PROBLEMS["Wong3"], _PROBLEMS["CB2"]
+    wong, cb2 = _PROBLEMS["Wong2"], _PROBLEMS["CB2"]
     values, jacobian, x0 = large.scenarios(10, 800)
     members = [
         do.finite_max(costly(values, rows), costly(jacobian, rows))
         for rows in np.split(np.arange(800), 8)
     ]
     cases = {
-        "difference columns, 20 variables": partial(do.minimize, costly(wong.fun), wong.x0),
+        "difference columns, 10 variables": partial(do.minimize, costly(wong.fun), wong.x0),
         "8 members, with Jacobians": partial(do.minimize, do.maximum(*members), x0),
-        "8 starts": partial(do.multistart, costly(polak.fun), polak.x0, starts=8),
+        "8 starts": partial(do.multistart, costly(cb2.fun), cb2.x0, starts=8),
     }
-    do.multistart(polak.fun, polak.x0, starts=2)  # or the serial run would pay for imports
+    do.multistart(cb2.fun, cb2.x0, starts=2)  # or the serial run would pay for imports
     rows = []
     for name, solve in cases.items():
         serial, seconds = _timed(solve)
@@ -53,7 +54,9 @@ def workers(settings: Settings) -> Section:
         one run with workers=2, the start of the processes included. On Linux they are forked;
         beside other threads, as in a notebook, and on other systems they are fresh interpreters."""
     header = ["spread", "serial", "forked", "speed-up", "fresh", "speed-up", "identical"]
-    return Section("Two workers", [paragraph(method), table(header, rows, left=1)])
+    ceiling = f"""Two processes that only burn CPU reach {figure(_ceiling(25 * cost))} times the
+        speed of one on this machine; much less than 2 means that it is busy."""
+    return Section("Two workers", [paragraph(method + " " + ceiling), table(header, rows, left=1)])
 
 
 def _costly(seconds: float, function: Callable, rows=...) -> Callable:
@@ -64,6 +67,17 @@ def _costly(seconds: float, function: Callable, rows=...) -> Callable:
         return function(x)[rows]
 
     return slow
+
+
+def _ceiling(seconds: float) -> float:
+    burn = partial(_costly(seconds, np.asarray), 0)
+    pair = [multiprocessing.get_context("fork").Process(target=burn) for _ in range(2)]
+    start = time.perf_counter()
+    for process in pair:
+        process.start()
+    for process in pair:
+        process.join()
+    return 2 * seconds / (time.perf_counter() - start)
 
 
 def _timed(solve: Callable) -> tuple[do.Result, float]:
