@@ -7,7 +7,7 @@ import attrs
 import daqp
 import numpy as np
 
-from designopt._arrays import EPS, TINY, Array, largest
+from designopt._arrays import EPS, Array, largest
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
@@ -53,7 +53,7 @@ class ActiveSet(DirectionSolver):
         # the problem strictly convex, and the error vanishes as the centre approaches t.
         centre = top
         for _ in range(3):
-            scale = sqrt(max(1e4 * extent, 1e-2 * steepness, TINY))
+            scale = sqrt(max(1e4 * extent, 1e-2 * steepness, 1e-200))
             matrix[:count, :n] = gradients[:count] * (1 / scale)
             limits = (centre - values) * (1 / (scale * scale))
             if constrained:

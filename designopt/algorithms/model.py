@@ -7,6 +7,7 @@ import numpy as np
 
 from designopt._arrays import GOLDEN, Array, Rows, largest
 from designopt.problems.base import Pieces
+from designopt.problems.hessian import summed_hessian
 from designopt.problems.maximum import Stacked
 
 # Up to this many Jacobian entries, choosing a working set costs more than it saves.
@@ -152,6 +153,11 @@ class Model:
     def matrix(self, row: int) -> Array | None:
         """Return the A_j of a row of the form g_j(A_j x), else None."""
         return self._pieces.matrix(int(row))
+
+    def hessian(self, rows: Rows, multipliers: Array) -> Array | None:
+        """Return the Lagrangian's Hessian, or None unless every piece in `rows` offers its own."""
+        weights = multipliers if self._scale is None else multipliers * self._scale[rows]
+        return summed_hessian(self._pieces, rows, weights)
 
     def sample(self) -> Rows:
         """Return a few times n of the objective's rows: the largest, and a spread of the others."""

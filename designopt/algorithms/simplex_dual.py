@@ -80,8 +80,7 @@ def _settle(
             return support, -gradients[anchor]
         basis, triangle = scipy.linalg.qr(edges.T, mode="economic", check_finite=False)
         lengths = norms[others] + is_piece * norms[anchor]
-        independent = np.abs(triangle.diagonal()) > 50 * EPS * lengths[:n]
-        rank = int(np.append(independent, False).argmin())
+        rank = _leading_rank(triangle, lengths)
         support = np.append(others, anchor)
 
         if rank == others.size:
@@ -114,6 +113,17 @@ def _settle(
         leaving = support[falling[ratios.argmin()]]
         multipliers[leaving] = 0.0
         support = support[support != leaving]
+
+
+def _leading_rank(triangle: Array, lengths: Array) -> int:
+    """Return how many of the first columns are independent, beyond round-off."""
+    diagonal = np.abs(triangle.diagonal())
+    for k in (diagonal <= 1e-6 * lengths[: diagonal.size]).nonzero()[0].tolist():
+        # A short column that depends on long ones carries their round-off, not only its own.
+        mix = _solve(triangle[:k, :k], triangle[:k, k])
+        if not diagonal[k] > 50 * EPS * (lengths[k] + np.abs(mix).dot(lengths[:k])):
+            return k
+    return diagonal.size
 
 
 def _solve(triangle: Array, right: Array, *, transposed: bool = False) -> Array:

@@ -123,6 +123,10 @@ class Pieces(ABC):
         """Return the real, dense A_j of a piece of the form g_j(A_j x), else None."""
         return None
 
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        """Return the weighted sum of the Hessians of `rows`, if known, for a `Metric` to use."""
+        return None
+
     def label(self, row: int) -> tuple[str | None, Any]:
         """Return the name of a piece's function, and its index point or number."""
         return self.name, row

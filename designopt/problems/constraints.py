@@ -12,6 +12,7 @@ from designopt._arrays import Array, Rows, real_array, real_vector, require_dens
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.finite import finite_max
+from designopt.problems.hessian import summed_hessian
 
 
 class SidedPieces(Pieces):
@@ -119,6 +120,9 @@ class CappedPieces(Pieces):
 
     def label(self, row: int) -> tuple[str | None, Any]:
         return self.inner.label(row)
+
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        return summed_hessian(self.inner, rows, weights)
 
     def coverage(self) -> str:
         return self.inner.coverage()

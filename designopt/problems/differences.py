@@ -123,11 +123,16 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
     columns = np.zeros((x.size, values.size))
     pending = np.flatnonzero(lower < upper)
     last_step, last_bend, errors, signals = np.zeros((4, x.size))
+    excessive = np.full(x.size, np.inf)
     for attempt in range(_ATTEMPTS):
         if not pending.size:
             break
-        used, bends, failed = _parabolas(function, x, values, step, pending, lower, upper,
-                                         columns, context)  # fmt: skip
+        # The first failure is put down to a long step, and later ones to an undefined side.
+        limits = (lower, upper) if attempt else (lower.copy(), upper.copy())
+        used, bends, failed = _parabolas(
+            function, x, values, step, pending, *limits, columns, context,
+            skewed=(step > 3e-5 * np.maximum(size, steps.typical))[pending],
+        )  # fmt: skip
         slopes = np.abs(columns)
         magnitude = np.where(defined, np.abs(values), 0.0) + size @ slopes
         rise, bend = slopes[pending].max(axis=1) * used, bends.max(axis=1)
@@ -137,6 +142,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         shrunk = used < last_step[pending] / 20
         stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | (rise == 0)
         if (noisy := shrunk & stuck & ~failed).any():
+            excessive[:] = np.inf
             steps.noise = float(np.maximum(bend, last_bend[pending])[noisy].max() / 2)
         if steps.noise < 100 * EPS * level:
             steps.noise = 0.0
@@ -144,7 +150,8 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         last_step[pending], last_bend[pending] = used, bend
 
         error = np.maximum(EPS * (magnitude + slopes[pending] * used[:, None] + bends), noise)
-        worst = error.max(axis=1) + TINY
+        silent = (slopes[pending] == 0) & (rise > 0)[:, None]
+        worst = np.where(silent, 0.0, error).max(axis=1) + TINY
         wanted = min(_BEND, (level / max(noise, TINY)) ** (1 / 3))
         curved = (bends / (error + TINY)).max(axis=1)
         straight = curved < 10
@@ -161,12 +168,15 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         reach = np.where(straight | (size[pending] < used), np.maximum(reach, wider), reach)
         best = np.maximum(np.minimum(used * growth, 0.02 * reach), floor[pending])
         best[failed] = used[failed] / 100
+        # Having overshot once, bisect.
+        best = np.minimum(best, np.sqrt(used * excessive[pending]))
 
         step[pending] = best
         steps.forward[pending] = np.where(straight, np.minimum(best, used), best / 50)
         leeway = np.where((noise > 0) | (used > 1e-3 * reach), 3, 30)
         too_short = (best > leeway * used) & (4 * used < (upper - lower)[pending])
         too_long = best < used / leeway
+        excessive[pending[too_long]] = used[too_long]
         if attempt == _ATTEMPTS - 1:
             columns[pending[failed]] = np.nan
         pending = pending[failed | too_short | too_long]
@@ -185,11 +195,13 @@ def _parabolas(
     upper: Array,
     columns: Array,
     context: Context,
+    skewed: Array,
 ) -> tuple[Array, Array, Array]:
     """Fit a parabola along each pending variable, and write its slope at x into `columns`.
 
     Returns the steps used, the second differences, and which variables met an undefined value.
     A side that is undefined is closed off in `lower` or `upper` for the next attempt.
+    Long steps are `skewed`, since equal ones cannot tell an inflection from a straight line.
     """
     centre, low, high = x[pending], lower[pending], upper[pending]
     above, below = high - centre, centre - low
@@ -198,7 +210,7 @@ def _parabolas(
     used = np.where(two_sided, step[pending], np.minimum(step[pending], room / 2))
     signed = np.where(two_sided | (above >= below), used, -used)
     first = np.clip(centre + signed, low, high)
-    second = np.clip(centre + np.where(two_sided, -signed, 2 * signed), low, high)
+    second = np.clip(centre + signed * np.where(two_sided, 0.4 * skewed - 1, 2), low, high)
 
     points = (_moved(x, i, ends[k]) for k, i in enumerate(pending) for ends in (first, second))
     context.nfev += 2 * pending.size

@@ -127,6 +127,10 @@ def wrong_entries(pieces: Pieces, rows: Rows, rtol: float) -> list[WrongEntry]:
         alike = (
             (near * far > 0) & (np.abs(near) < 4 * np.abs(far)) & (np.abs(far) < 4 * np.abs(near))
         )
+        # Beside a singularity, as sqrt has at 0, differences climb towards a correct slope.
+        claimed = given[:, column]
+        climbing = (claimed - near) * np.sign(claimed) > 1.5 * np.abs(claimed - far)
+        alike &= ~((near * claimed > 0) & climbing)
         misfit[~alike & np.isfinite(given[:, column]), column] = 0.0
     found = sorted(np.argwhere(misfit > 1).tolist(), key=lambda at: -misfit[at[0], at[1]])
     return [

@@ -100,6 +100,9 @@ class LinearPieces(Pieces):
     def gradients(self, rows: Rows) -> Array:
         return self.polyhedron.matrix[rows]
 
+    def hessian(self, rows: Rows, weights: Array) -> Array:
+        return np.zeros((self.x.size, self.x.size))
+
     def label(self, row: int) -> tuple[str | None, Any]:
         polyhedron = self.polyhedron
         block = int(polyhedron.starts.searchsorted(row, side="right")) - 1

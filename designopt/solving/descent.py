@@ -39,7 +39,7 @@ class Descent:
         self.move_to(point)
         self.steps = self.crawling = self.idle = 0
         self.next_rescale = 2
-        self.origin = self.lowest = self.model.value
+        self.origin, self.lowest = (self.model.value, self.model.sizes), self.model.value
         if self.state is None:
             self.restart()
         while True:

@@ -87,7 +87,7 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
     rows, gradients, multipliers = audit.rows, audit.gradients, audit.start()
     values = model.values[rows]
     radius, least, last = 1e-5, 1e-10 if audit.roughness <= EPS else 1e-6, inf
-    for _ in range(20 * model.x.size + 40):
+    for _ in range(12 * model.x.size + 30):
         order = rows.argsort(kind="stable")
         rows, values, gradients = rows[order], values[order], gradients[order]
         count = int(rows.searchsorted(model.count))

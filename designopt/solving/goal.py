@@ -46,8 +46,9 @@ class Goal:
     scales: list[float | Array] = attrs.Factory(list)
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation
-    first_value: float = -inf
+    landmarks: list[tuple[Array, float]] = attrs.Factory(list)  # two earlier x, with their psi
     extent: float = 0.0  # the objective's size and variation at the start
+    floor: float = -inf  # while restoring: how far inside the constraints is far enough
     leeway: float = 0.0  # scaled violation that proved to be only the constraints' own noise
 
     def sizes(self, x: Array) -> Array:
@@ -87,7 +88,7 @@ class Goal:
             if violation == 0:
                 pairs = zip(point.constraints, self.scales, strict=True)
                 violation = float(max((each.values * scale).max() for each, scale in pairs))
-            return violation, 0.0
+            return max(violation, self.floor), 0.0
         return (value, violation) if value > -inf and violation <= self.ceiling else (inf, 0.0)
 
     def defined(self, point: Point) -> bool:
@@ -122,21 +123,31 @@ class Goal:
         # The floors let a solution at x = 0 be reached; `extent` keeps a pole from being one.
         floor = 1e-6 * min(float(weighted.dot(self.typical)), self.extent)
         variation = float(weighted.dot(x)) + floor
-        self.first_value = max(self.first_value, model.value)
-        scale = value
-        if variation < value:
-            # The fall so far shows how much psi varies, but from a distant start it overstates it.
-            nearness = min(max(largest(x / self.typical), 1e-2), 1.0) ** 2
-            scale = min(value, nearness * (self.first_value - model.value) + variation)
+        scale = min(value, variation + self._nearby_fall(model)) if variation < value else value
         threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
         if scale < 1e4 * abs(direction.theta) < 1e-4 * self.extent:
             # When the optimum is zero no relative decrease is ever small, but the step is.
             residual = np.abs(direction.multipliers.dot(direction.gradients))
-            threshold = max(threshold, 1e-5 * self.tol * min(residual @ model.sizes, self.extent))
+            local = np.maximum(x, 1e-3 * self.typical)
+            threshold = max(threshold, 1e-5 * self.tol * min(residual @ local, self.extent))
         return Gauge(scale, value + variation, threshold)
+
+    def _nearby_fall(self, model: Model) -> float:
+        """Return how much psi has fallen over a distance about as large as x itself.
+
+        This shows how psi varies where gradients vanish. The whole fall would overstate it.
+        """
+        x, marks = model.x, self.landmarks
+        unit = self.typical * max(largest(np.abs(x) / self.typical), 1e-2)
+        if not marks or largest(np.abs(x - marks[-1][0]) / unit) > 0.5:
+            marks[:] = [*marks[-1:], (x, model.value)]
+        distance = largest(np.abs(x - marks[0][0]) / unit)
+        return max(marks[0][1] - model.value, 0.0) / max(distance, 1.0) ** 2
 
     def price(self, point: Point, model: Model, direction: Direction) -> float:
         """Set the penalty above the constraints' multipliers, and return the scaled violation."""
+        if self.restoring:
+            self.floor = -max(model.value, 1e-12)
         if model._linear == model.count:
             return 0.0
         violation = point.violation(self.scales)
@@ -148,12 +159,12 @@ class Goal:
         self.penalty = max(needed, (needed + self.penalty) / 2)
         return violation
 
-    def diverged(self, model: Model, origin: float) -> bool:
-        """Whether psi has fallen from `origin` so far, or x has grown so much, that it is endless."""
-        fall = origin - model.value
+    def diverged(self, model: Model, origin: tuple[float, Array]) -> bool:
+        """Whether psi and the sizes of x have moved from `origin` as only an endless fall does."""
+        fall = origin[0] - model.value
         if model.value < -1e150 and fall > 1e30 * self.extent:
             return True
-        growth = model.sizes / self.typical
+        growth = model.sizes / origin[1]
         if not (fall > 0 and largest(growth) > 1e14):
             return False
         context = self.problem.context

@@ -36,11 +36,13 @@ class Phases:
         defined = abs(point.objective.value) < inf
         if point.violation() == inf or not (defined or point.violation() > 0):
             return Ending(Status.UNDEFINED, point, _first_undefined(point))
+        if not abs(point.objective.value - saved.value) <= 1e-3 * abs(saved.value):
+            saved.state, saved.landmarks, saved.extent = None, [], 0.0
         if saved.typical is None:
             saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
         keep_feasible = run.keep_feasible and bool(point.constraints)
         goal = Goal(problem, saved.typical, run.tol, keep_feasible=keep_feasible)
-        goal.first_value = saved.first_value
+        goal.landmarks, goal.extent = saved.landmarks, saved.extent
         goal.rescale(point)
         goal.ceiling = 10.0
         same = saved.algorithm == repr(run.algorithm)
@@ -102,7 +104,7 @@ class Phases:
         # The verdict came from scaled constraints, so that it holds in any units. The least
         # violation is reported in the user's own.
         plain = attrs.evolve(
-            goal, scales=[1.0] * len(goal.scales), first_value=-inf, extent=0.0, leeway=0.0
+            goal, scales=[1.0] * len(goal.scales), landmarks=[], floor=-inf, extent=0.0, leeway=0.0
         )
         least = Descent(self.run, plain).descend(ending.point)
         assert least.point is not None
@@ -138,7 +140,7 @@ class Phases:
             else:
                 scales[index] = scales[index] * factor
             trial = Descent(
-                self.run, attrs.evolve(goal, scales=scales, first_value=-inf, extent=0.0)
+                self.run, attrs.evolve(goal, scales=scales, landmarks=[], floor=-inf, extent=0.0)
             ).descend(point)
             if trial.status is None:
                 return trial.point
@@ -149,7 +151,7 @@ class Phases:
         if self.main is not None:
             saved = self.run.checkpoint
             saved.algorithm, saved.state = repr(self.run.algorithm), self.main.state
-            saved.first_value = self.main.goal.first_value
+            saved.extent = self.main.goal.extent
 
 
 def _first_undefined(point: Point) -> str:

@@ -113,7 +113,7 @@ def project(polyhedron: Polyhedron, x: Array) -> Array | None:
             needed = mending[excess > 0].min(axis=0)
             others = np.where(mending > 0, mending, np.inf).min(axis=0)
         sizes = np.maximum(np.abs(x), np.where(needed < np.inf, needed, others))
-        sizes[sizes == np.inf] = sizes[sizes < np.inf].max()
+        sizes[sizes == np.inf] = sizes[sizes < np.inf].max(initial=0.0) or 1.0
         values = np.append(0.0, excess - 4 * EPS * magnitude)
         gradients = np.concatenate((np.zeros((1, x.size)), matrix * sizes))
         solution = ActiveSet().solve(Subproblem(values, gradients, 1))

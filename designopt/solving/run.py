@@ -45,8 +45,9 @@ class Checkpoint:
     typical: Array | None = None
     algorithm: str = ""
     state: Any = None
-    penalty: float = 0.0
-    first_value: float = -inf
+    landmarks: list[tuple[Array, float]] = attrs.Factory(list)
+    extent: float = 0.0
+    value: float = nan  # psi at the result, to tell whether the problem is still the same
 
 
 @attrs.define(eq=False)

@@ -65,6 +65,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     message = _MESSAGES[status].format(
         detail=detail or _STALL_ADVICE, violation=violation, conflicts=_listed(conflicts)
     )
+    run.checkpoint.value = fun
     contexts = problem.objective_context._family()
     return Result(
         x=x.copy(),

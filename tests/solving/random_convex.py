@@ -1,6 +1,6 @@
 """Random convex problems in random units, judged by Clarabel in their natural units.
 
-    python -m tests.solving.random_convex 10000
+python -m tests.solving.random_convex 10000
 """
 
 import sys
@@ -60,7 +60,9 @@ class Convex:
     def violation(self, x):
         linear = self.rows @ x - self.right
         curved = [piece.value(x) for piece in self.limits]
-        return max([0, *curved, *linear, *-linear[: self.equalities], *self.lower - x, *x - self.upper])
+        return max(
+            [0, *curved, *linear, *-linear[: self.equalities], *self.lower - x, *x - self.upper]
+        )
 
 
 def draw(rng):
@@ -78,7 +80,9 @@ def draw(rng):
     pieces = [piece(rng.normal(), curved) for _ in range(rng.integers(1, 4 * n + 3))]
     pieces += pieces[: rng.integers(3) * (rng.random() < 0.2)]
     tight = rng.choice([-1.0, -1.0, 1.0])
-    limits = [piece(rng.normal() + tight, 0.7) for _ in range(rng.integers(0, n + 3) * rng.integers(2))]
+    limits = [
+        piece(rng.normal() + tight, 0.7) for _ in range(rng.integers(0, n + 3) * rng.integers(2))
+    ]
     rows = rng.normal(size=(rng.integers(0, 2 * n + 1) * rng.integers(2), n))
     right = rows @ centre + rng.normal(size=len(rows)) - tight
     equalities = int(min(rng.integers(0, n) * (rng.random() < 0.3), len(rows)))
@@ -134,7 +138,9 @@ def solve_in_other_units(problem, rng):
     limits = problem.limits
     for group in [limits] if rng.random() < 0.5 else [[piece] for piece in limits]:
         if group:
-            constraints.append(do.finite_max(*callables(group, 10 ** rng.uniform(-6, 6, len(group)))))
+            constraints.append(
+                do.finite_max(*callables(group, 10 ** rng.uniform(-6, 6, len(group))))
+            )
     keep_feasible = rng.random() < 0.15
     if len(problem.rows):
         gains = 10 ** rng.uniform(-6, 6, len(problem.rows))
@@ -146,7 +152,9 @@ def solve_in_other_units(problem, rng):
             jacobian = (lambda _: matrix) if analytic else "2-point"
             constraints.append(NonlinearConstraint(matrix.__matmul__, low, high, jac=jacobian))
     start = rng.normal(size=n) * rng.choice([0, 1, 1, 1, 30]) * (rng.random(n) < 0.9)
-    objective = do.finite_max(*callables(problem.pieces, np.full(len(problem.pieces), gain), offset))
+    objective = do.finite_max(
+        *callables(problem.pieces, np.full(len(problem.pieces), gain), offset)
+    )
     result = do.minimize(
         objective, start * unit, bounds=Bounds(problem.lower * unit, problem.upper * unit),
         constraints=constraints, keep_feasible=keep_feasible,
@@ -176,7 +184,9 @@ def judge(seed):
     elif result.status is do.Status.UNBOUNDED:
         # Along a parabola there is no ray for Clarabel to find, but its optimum flees the box.
         fleeing = np.abs(clarabel_solve(problem, far=FAR)[1]).max() > 0.99 * FAR
-        right = expected == "unbounded" or (expected == "solvable" and fleeing and status != "Solved")
+        right = expected == "unbounded" or (
+            expected == "solvable" and fleeing and status != "Solved"
+        )
     else:
         return expected, result, "undecided"
     return expected, result, "right" if right else "false"
