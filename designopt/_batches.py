@@ -1,6 +1,8 @@
 """The unit of work that a worker receives, and the conditions under which it runs."""
 
 import contextlib
+import os
+import platform
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -69,6 +71,7 @@ class Outcome:
     values: list[Any] = attrs.Factory(list)
     error: Any = None
     pickled: bool = False
+    worker: Any = None  # who ran it, if it was pickled
     lacks_function: bool = False
 
 
@@ -137,7 +140,8 @@ class SealedBatch:
 
     def run(self) -> Outcome:
         """Call the function, and pickle what it returns or raises."""
-        outcome, parcels = Outcome(self.start, pickled=True), _local.parcels
+        worker = platform.node(), os.getpid(), threading.get_ident()
+        outcome, parcels = Outcome(self.start, pickled=True, worker=worker), _local.parcels
         if self.key not in parcels:
             if self.data is None:
                 return Outcome(self.start, lacks_function=True)

@@ -20,7 +20,7 @@ Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Arrivals: TypeAlias = Generator[tuple[Batch, Outcome], None, None]
 
 _BATCHES_PER_WORKER = 8  # enough to even out unequal costs
-_MOST_BATCHES = 256  # for an executor, whose size is not known
+_MOST_BATCHES = 256  # for an executor, until its size shows
 _SMALL_FUNCTION = 50_000  # bytes; cheaper to send again than to risk a second trip
 
 
@@ -84,10 +84,8 @@ class Spread:
         self._open: weakref.WeakSet[Arrivals] = weakref.WeakSet()
         self._name = os.urandom(16)
         self._delivered: set[bytes] = set()
-        self._most_batches, self._threads = _MOST_BATCHES, 1
-        if isinstance(workers, int):
-            self._most_batches = _BATCHES_PER_WORKER * workers
-            self._threads = max(1, usable_cores() // workers)
+        self._seen: set[Any] = set()  # the workers that have answered
+        self._threads = max(1, usable_cores() // workers) if isinstance(workers, int) else 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Spread, (None,)
@@ -106,7 +104,7 @@ class Spread:
 
     def ordered(self, parcel: Parcel, items: list[Any]) -> Iterator[Any]:
         """As a call, for a function that is kept for many calls and for items that are `Lent`."""
-        batches = self._batches(parcel, items, self._most_batches)
+        batches = self._batches(parcel, items, self._most_batches())
         return _in_order(self._arrivals(batches))
 
     def unordered(
@@ -125,6 +123,12 @@ class Spread:
         pool, self._pool, self._workers = self._pool, None, None
         if pool is not None:
             pool.shutdown(wait=True, kill_workers=self._abandoned)
+
+    def _most_batches(self) -> int:
+        if isinstance(self._workers, int):
+            return _BATCHES_PER_WORKER * self._workers
+        # A task on a cluster costs many milliseconds. Two a worker still find any that are new.
+        return max(4, 2 * len(self._seen)) if self._seen else _MOST_BATCHES
 
     def _batches(self, parcel: Parcel, items: list[Any], most: int) -> list[Batch]:
         count = min(len(items), most)
@@ -152,6 +156,7 @@ class Spread:
             stack.callback(source.close)
             for batch, outcome in source:
                 if outcome.pickled:
+                    self._seen.add(outcome.worker)
                     self._delivered.add(batch.parcel.sealed.digest)
                 yield batch, outcome
 

@@ -253,6 +253,19 @@ def test_a_large_function_is_sent_again_only_to_a_worker_that_lacks_it():
     assert sizes == [True, False, False, True]
 
 
+def test_items_are_batched_once_the_number_of_workers_shows(processes):
+    sizes = []
+
+    def counting(function, items):
+        sizes.append(len(items))
+        return processes.map(function, items)
+
+    with spread(counting) as mapper:
+        for _ in range(2):
+            assert list(mapper(abs, range(30))) == list(range(30))
+    assert sizes == [30, 4]
+
+
 def test_an_exception_comes_back_as_itself(workers):
     def fail():
         raise Awkward(7, "the mesh")
