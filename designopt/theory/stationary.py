@@ -207,8 +207,9 @@ def _site(pieces: Pieces, sizes: Array, frame: Array, tol: float) -> Site:
     member[direction.rows] = direction.multipliers
     gradients = model.gradients(rows) @ frame / steepness
     # A peak is flat on top: points within the square root of the resolution cannot be told apart.
-    radius = np.clip(3 * np.sqrt(resolution / (gaps.max() + resolution)), 30 * tol, 30 * tol + 0.02)
-    kept, member = _distinct(pieces, rows, gradients, member[rows], radius)
+    share = min(3 * np.sqrt(resolution / (gaps.max() + resolution)), 0.02)
+    radii = 30 * tol + share * np.linalg.norm(gradients, axis=1)
+    kept, member = _distinct(pieces, rows, gradients, member[rows], radii)
     return site(rows[kept], gradients[kept], MultiplierSet(gradients[kept], member, tol))
 
 
@@ -222,7 +223,7 @@ def _steepness(pieces: Pieces, rows: Rows, weights: Array, frame: Array) -> floa
 
 
 def _distinct(
-    pieces: Pieces, rows: Rows, gradients: Array, member: Array, radius: float
+    pieces: Pieces, rows: Rows, gradients: Array, member: Array, radii: Array
 ) -> tuple[Rows, Array]:
     """Merge the rows that sample one peak; return those left, and their multipliers."""
     if pieces.fixed:
@@ -231,7 +232,7 @@ def _distinct(
     kept = np.ones(rows.size, bool)
     for index in np.argsort(-pieces.values[rows], kind="stable"):
         if kept[index] and not pieces._leaves(rows[[index]])[0][0].fixed:
-            same = np.linalg.norm(gradients - gradients[index], axis=1) <= radius
+            same = np.linalg.norm(gradients - gradients[index], axis=1) <= radii[index]
             same &= kept & (origins == origins[index])
             member[index] = member[same].sum()
             kept &= ~same
