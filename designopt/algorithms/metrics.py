@@ -24,7 +24,7 @@ class Secant:
     scaled_step : ndarray, shape (n,)
         d with ``step = factor @ d``.
     length : float
-        What the step rule returned.
+        What the step rule returned; 1 if it chose a shorter step although no longer one did worse.
     direction : Direction
         The direction that was searched, with its multipliers.
     model : Model

@@ -176,6 +176,12 @@ class Model:
         else:
             self._gradients(self.values[: self.count].argmax(0, keepdims=True))
 
+    def _release(self, rows: Rows) -> None:
+        """Let large Jacobians go, except for `rows`, before those of another point are made."""
+        if not self._small:
+            for pieces, own in self._pieces._leaves(rows):
+                pieces._release(own)
+
     def _every_gradient(self) -> Array:
         if self._all is None:
             self._all = self._gradients(None)

@@ -31,7 +31,7 @@ class SimplexDual(DirectionSolver):
         multipliers = problem.first_multipliers()
         support = np.flatnonzero(multipliers)
         barred = np.zeros(values.size, bool)
-        entering, seen = -1, set()
+        entering, seen, best, idle = -1, set(), -np.inf, 0
         for _ in range(20 * (values.size + 10)):
             settled = _settle(problem, norms, support, multipliers)
             if settled is None:
@@ -41,6 +41,11 @@ class SimplexDual(DirectionSolver):
             if (key := np.sort(support).tobytes()) in seen:
                 barred[entering] = True
             seen.add(key)
+
+            dual = problem.dual(multipliers)
+            best, idle = max(best, dual), 0 if dual > best else idle + 1
+            if idle > 2 * step.size + 20:
+                break  # the pivots only shuffle round-off
 
             excess = values + gradients @ step
             error = 8 * EPS * (np.abs(values) + norms * np.sqrt(step @ step))
@@ -52,7 +57,8 @@ class SimplexDual(DirectionSolver):
             distance = np.where((excess > error) & ~barred, excess / reach, 0.0)
             distance[support] = 0.0
             entering = int(distance.argmax())
-            if not distance[entering] > 0:
+            closed = not distance[count:].any() and excess[:count].max() < problem.absolute_gap
+            if closed or not distance[entering] > 0:
                 break
             support = np.append(support, entering)
         return Solution(step, multipliers)

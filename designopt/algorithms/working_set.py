@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from designopt._arrays import TINY, Array, Rows, largest
+from designopt._arrays import EPS, TINY, Array, Rows, largest
 from designopt.algorithms.model import Direction, Model, representatives
 from designopt.algorithms.piecewise_gamma import solve_with_gammas
 from designopt.algorithms.subproblem import DirectionSolver, Subproblem
@@ -65,6 +65,8 @@ def find_direction(
         worst = largest(excess[:count])
         blocked = _worst(excess[count:], 0.0, 2 * n + 10) + count
         allowed = max(shortfall, 1e-13) * abs(level + penalty) + model._negligible
+        if worst > allowed:
+            allowed += 4 * EPS * float(np.abs(gradients[0]).dot(np.abs(step)))
         if not (worst > allowed or blocked.size):
             slope, level = true_slope, level + max(worst, 0.0)
             break

@@ -135,6 +135,9 @@ class Pieces(ABC):
         """Say what was sampled to find `value`; empty if every piece was evaluated."""
         return ""
 
+    def _release(self, rows: Rows) -> None:  # noqa: B027
+        """Free memory: only the gradients of `rows` are likely to be wanted again."""
+
     def _origins(self) -> Rows:
         """For each row, the number of the piece that the user wrote; a continuum counts as one."""
         return np.arange(self.values.size) if self.fixed else np.zeros(self.values.size, np.intp)

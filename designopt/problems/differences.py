@@ -139,7 +139,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         level = magnitude.max() + TINY
 
         # A second difference that does not shrink with the step is noise.
-        shrunk = used < last_step[pending] / 20
+        shrunk = (used < last_step[pending] / 20) & (last_bend[pending] < 0.1 * max(height, level))
         stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | (rise == 0)
         if (noisy := shrunk & stuck & ~failed).any():
             excessive[:] = np.inf
@@ -147,7 +147,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         if steps.noise < 100 * EPS * level:
             steps.noise = 0.0
         noise = steps.noise
-        last_step[pending], last_bend[pending] = used, bend
+        last_step[pending], last_bend[pending] = used * ~failed, bend
 
         error = np.maximum(EPS * (magnitude + slopes[pending] * used[:, None] + bends), noise)
         silent = (slopes[pending] == 0) & (rise > 0)[:, None]

@@ -24,6 +24,8 @@ from designopt.problems.differences import complex_step, differences
 
 # A larger Jacobian is watched for being overwritten, since copying it would cost more.
 _COPIED_ENTRIES = 10_000
+# A larger one is let go before the next is asked for, and computed again if need be.
+_KEPT_ENTRIES = 100_000
 
 
 class FiniteMax(MaxFunction):
@@ -77,6 +79,7 @@ def _checked_values(function: FiniteMax, count: int | None, x: Array) -> Array:
 
 class _FinitePieces(Pieces):
     _witness: Array | None = None
+    _kept: tuple[Rows, Array] | None = None
 
     def __init__(self, function: FiniteMax, x: Array, values: Array, context: Context) -> None:
         super().__init__(x, values, context, function.name)
@@ -101,6 +104,8 @@ class _FinitePieces(Pieces):
         dense = type(jacobian) is np.ndarray
         if not dense or jacobian.size <= _COPIED_ENTRIES or "reuses_buffer" in context._scratch:
             return jacobian.copy()
+        if not jacobian.flags.forc:
+            return jacobian.copy()  # a strided view is slow to multiply, and holds on to its base
         self._witness = jacobian[:: count // 16 + 1]
         self._seen = self._witness.tobytes()
         return jacobian
@@ -111,7 +116,15 @@ class _FinitePieces(Pieces):
             self._jacobian = self._witness = None
         return super().jacobian()
 
+    def _release(self, rows: Rows) -> None:
+        if self.analytic and self._jacobian is not None and self._jacobian.size > _KEPT_ENTRIES:
+            rows = np.unique(rows)
+            self._kept = rows, self.gradients(rows)
+            self._jacobian = self._witness = None
+
     def gradients(self, rows: Rows) -> Array:
+        if self._jacobian is None and self._kept is not None and np.isin(rows, self._kept[0]).all():
+            return self._kept[1][self._kept[0].searchsorted(rows)]
         jacobian = self.jacobian()
         if type(jacobian) is np.ndarray:
             return jacobian.take(rows, 0) if jacobian.flags.c_contiguous else jacobian[rows]

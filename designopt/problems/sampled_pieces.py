@@ -15,6 +15,8 @@ from designopt.problems.index_sets import Box, IndexSet, Interval, Points
 from designopt.problems.interval_search import Intervals
 from designopt.problems.search import Found, Hints, PointRegion, Region, squared_distances
 
+_BATCH = 4200  # index points a call, which bounds the user's temporary arrays
+
 
 class Sampler:
     """Searches the regions of one index set for the peaks of one family."""
@@ -40,6 +42,9 @@ class Sampler:
 
     def values(self, x: Array, y: Array, context: Context) -> Array:
         """Return the family's values, and count the call."""
+        if len(y) > _BATCH and self.continuous:
+            batches = np.array_split(y, -(-len(y) // _BATCH))
+            return np.concatenate([self.values(x, batch, context) for batch in batches])
         context.nfev += 1
         return self.family.values(x, y, self.family.matrices(y))
 

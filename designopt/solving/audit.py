@@ -164,6 +164,7 @@ class Audit:
         probes: int,
     ) -> None:
         """Run Newton's method along the binding rows, by conjugate directions, one probe each."""
+        self.model._release(self.rows)
         model, region, factor = self.model, self.region, self.direction.factor
         residual, error = self.uncancelled(finding.multipliers, gradients)
         inverse = (self.axes / self.radii).T / model.sizes

@@ -88,8 +88,11 @@ class Descent:
                 break
             except UndefinedGradient:
                 length = path.shorten(length)
-        if length == 0 or self.crawling >= 5 or self.idle >= 50:
-            self.crawling = self.idle = 0
+        if self.idle >= 50:
+            self.idle = 0
+            return self.review.at_no_descent(direction, gauge)
+        if length == 0 or self.crawling >= 5:
+            self.crawling = 0
             return self.review.at_failure(direction, gauge)
         if not feasible and self.review.short_steps(length):
             return Ending(None, self.point)

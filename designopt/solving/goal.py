@@ -125,6 +125,8 @@ class Goal:
         variation = float(weighted.dot(x)) + floor
         scale = min(value, variation + self._nearby_fall(model)) if variation < value else value
         threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
+        if value < 1e3 * EPS * variation:
+            threshold = max(threshold, value)  # psi is zero, as far as its terms can tell
         if scale < 1e4 * abs(direction.theta) < 1e-4 * self.extent:
             # When the optimum is zero no relative decrease is ever small, but the step is.
             residual = np.abs(direction.multipliers.dot(direction.gradients))

@@ -38,6 +38,7 @@ class Path:
         self.predicted = direction.theta - self.credit
         self.corrected: Direction | None = None
         self.corrections = 0
+        self.merits: dict[float, float] = {}
         # Only the trials likely to be wanted again are kept: each may hold a million values.
         self.trials: dict[float, tuple[float, Point]] = {}
 
@@ -66,8 +67,12 @@ class Path:
     def secant(self, length: float, first: bool, *, across_kinks: bool) -> Secant:
         """Return what the step of `length` shows. It raises `UndefinedGradient` if need be."""
         secant = self._secant(length, first)
+        if length < 1 and all(
+            v <= self.merits[length] for t, v in self.merits.items() if t > length
+        ):
+            secant.length = 1.0  # the rule was only being cautious
         # Next to a kink the accepted step shows none of the curvature that stopped it.
-        if across_kinks and length < 0.3:
+        if across_kinks and secant.length < 0.3:
             flat = secant.step.dot(secant.change) < 0.01 * length * -self.predicted
             if flat and (refused := self._blocking_trial(length)) is not None:
                 with contextlib.suppress(UndefinedGradient):
@@ -77,6 +82,7 @@ class Path:
 
     def _secant(self, length: float, first: bool) -> Secant:
         direction, point = self.direction, self.trial(length)[1]
+        self.model._release(direction.rows)
         model = self.goal.model(point)
         model._require_gradients()
         rows = model._follow(self.model, direction.rows)
@@ -132,6 +138,7 @@ class Path:
             best = min(self.trials, key=lambda each: self.trials[each][0])
             self.trials = {each: self.trials[each] for each in (best, [*self.trials][-1])}
         self.trials[length] = found = self.goal.merit(point), point
+        self.merits[length] = found[0]
         return found
 
     def correct(self, algorithm: Algorithm, state: object) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _ATTEMPTS = 5
 _WRONG = "A derivative is wrong: {}. Correct it, or omit it."
+_CLIMBING = "The steps keep raising the worst case. Shorten them, or use a rule that tests them."
 _NOISY = (
     "The values carry noise, or have kinks, of about {:.1e}, which hides any further decrease. "
     "Compute them more accurately, or raise tol."
@@ -37,7 +38,7 @@ class Review:
         self.descent = descent
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
         self.noise = 0.0
-        self.troubles = self.short = self.resumptions = self.mended = 0
+        self.troubles = self.short = self.resumptions = self.mended = self.climbs = 0
         self.troubled_value = inf
 
     def short_steps(self, length: float) -> bool:
@@ -95,6 +96,16 @@ class Review:
         audit = self._audit(current, gauge, 10 * gauge.threshold)
         return self._recover(audit, None, gauge)
 
+    def at_no_descent(self, direction: Direction, gauge: Gauge) -> Ending | None:
+        """The step rule has accepted many steps, and none reached a new low."""
+        self.climbs += 1
+        if (
+            self.climbs > 1
+            and self.descent.model.value > self.descent.lowest + 1e3 * gauge.threshold
+        ):
+            return Ending(Status.STALLED, None, _CLIMBING)
+        return self.at_failure(direction, gauge)
+
     def _audit(self, direction: Direction, gauge: Gauge, limit: float) -> Audit:
         descent = self.descent
         return Audit(descent.goal, descent.run.evaluate, descent.model, direction, gauge, limit)
@@ -149,7 +160,7 @@ class Review:
                 return None
             # Nothing finer than the noise can be asked for, but much noise is no success.
             tolerable = self._tolerable(gauge)
-            audit.limit = max(audit.limit, min(10 * noise, tolerable), 1e-13 * gauge.magnitude)
+            audit.limit = max(audit.limit, min(10 * noise, tolerable), self._attainable(gauge))
             finding = audit.run(max(30, descent.steps))
             if finding.decrease <= audit.limit and noise <= max(
                 tolerable, 1e-14 * finding.curvature
@@ -202,7 +213,15 @@ class Review:
     def _tolerable(self, gauge: Gauge) -> float:
         """The most noise or round-off under which a solution still counts as one."""
         descent = self.descent
-        return max(100 * descent.goal.tol * gauge.scale, 1e3 * EPS * descent.goal.extent)
+        relative = max(100 * descent.goal.tol * gauge.scale, 10 * self._attainable(gauge, 0))
+        return max(relative, 1e3 * EPS * descent.goal.extent)
+
+    def _attainable(self, gauge: Gauge, rounding: float = 1e-13) -> float:
+        """The accuracy to settle for, where aiming past a suspected constant offset has failed."""
+        descent = self.descent
+        value = descent.model.value
+        fall = 0.0 if descent.goal.restoring else descent.run.history[0].fun - value
+        return max(rounding * gauge.magnitude, descent.goal.tol * min(abs(value), fall / 10))
 
     def _stalled(self, finding: Finding, detail: str) -> Ending:
         descent = self.descent

@@ -59,7 +59,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         covered = (each.coverage() for each in (point.objective, *point.constraints))
         coverage = "; ".join(dict.fromkeys(filter(None, covered)))
         if status is Status.CONVERGED and not _is_solution(point, ending, goal):
-            status, detail = Status.STALLED, "The last point does not meet the constraints."
+            status, detail = Status.STALLED, "The last point is infeasible or overflows."
 
     conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
     message = _MESSAGES[status].format(
