@@ -1,20 +1,11 @@
 """Validators for the settings of plants, structures and goals."""
 
-from collections.abc import Callable
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
-Validator: TypeAlias = Callable[[Any, Any, Any], None]
-
-
-def require_count(value: Any, what: str, least: int = 0) -> None:
-    """Refuse anything but an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{what} must be an integer, got {value!r:.60}")
-    if int(value) < least:
-        raise ValueError(f"{what} must be at least {least}, got {value}")
+from designopt._settings import Validator, require_count
 
 
 def require_number(value: Any, what: str, low: float = -np.inf, *, strict: bool = False) -> None:
@@ -27,9 +18,16 @@ def require_number(value: Any, what: str, low: float = -np.inf, *, strict: bool 
         raise ValueError(f"{what} must be {'above' if strict else 'at least'} {low:g}, got {value}")
 
 
-def count(_: Any, field: Any, value: Any) -> None:
-    """Accept 0, 1, 2 and so on."""
-    require_count(value, field.name)
+def whole(least: int = 0) -> Validator:
+    """Accept an integer from `least` up, and None if that is the default."""
+
+    def validate(_: Any, field: Any, value: Any) -> None:
+        if isinstance(value, float):
+            raise TypeError(f"{field.name} must be an integer, got {value!r}")
+        if value is not None or field.default is not None:
+            require_count(value, field.name, least)
+
+    return validate
 
 
 def number(low: float = -np.inf, *, strict: bool = False) -> Validator:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.control.checks import count, one_of
+from designopt.control.checks import one_of, whole
 from designopt.control.matrices import Matrices, companion, diagonal
 from designopt.control.structure import Parameter, Sizing, Structure, shaped
 
@@ -208,7 +208,7 @@ class FixedOrder(Adjustable):
     2.0
     """
 
-    order: int = attrs.field(validator=count)
+    order: int = attrs.field(validator=whole())
     affine = True
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
@@ -252,10 +252,8 @@ class Rational(Adjustable):
     (2.0, (2,))
     """
 
-    order: int = attrs.field(validator=count)
-    zeros: int | None = attrs.field(
-        default=None, kw_only=True, validator=attrs.validators.optional(count)
-    )
+    order: int = attrs.field(validator=whole())
+    zeros: int | None = attrs.field(default=None, kw_only=True, validator=whole())
 
     def __attrs_post_init__(self) -> None:
         if self.zeros is not None and self.zeros > self.order:

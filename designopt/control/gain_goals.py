@@ -9,10 +9,12 @@ from designopt import Context, Pieces
 from designopt._arrays import Array, real_array
 from designopt.control._knobs import K
 from designopt.control.checks import number, one_of
+from designopt.control.curvature import STEP, Expansion
 from designopt.control.goal import BuiltIn, Meter
 from designopt.control.loop import Loop
 from designopt.control.matrices import Matrices, series
 from designopt.control.model import Channel, Model
+from designopt.control.rational import RationalLoop
 from designopt.control.response import INFINITE, continuous_poles, gains, points, search_grid
 from designopt.control.singular import SingularMeter, SingularPieces
 from designopt.control.spectrum import Band, Curve, find_peaks, highest, sampled, within
@@ -172,17 +174,33 @@ class GainMeter(SingularMeter):
             if self not in loop.memo:
                 loop.memo[self] = loop.curve(self.channel)
             raw = loop.memo[self]
-        weighting, offset = self.weighting, self.offset
-        if offset is not None:
-            return lambda omega: raw(omega) + offset
-        return lambda omega: weighting.input.applied(omega, weighting.left(omega, raw(omega)))
+        return lambda omega: self._weighted(omega, raw(omega))
+
+    def _weighted(self, omega: Array, response: Array) -> Array:
+        if self.offset is not None:
+            return response + self.offset
+        return self.weighting.input.applied(omega, self.weighting.left(omega, response))
+
+    def _weighted_factors(self, omega: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.weighting.left(omega, left), self.weighting.input.applied(omega, right)
 
     def matrices(self, loop: Loop, omega: Array) -> Array:
         return self.curve(loop)(omega)
 
     def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
-        left, right = loop.sensitivities(self.channel, omega)
-        return self.weighting.left(omega, left), self.weighting.input.applied(omega, right)
+        return self._weighted_factors(omega, *loop.sensitivities(self.channel, omega))
+
+    def expansion(self, loop: Loop, omega: Array) -> Expansion | None:
+        if not isinstance(loop, RationalLoop):
+            return None
+        poles = np.concatenate([loop.poles, self.weighting.poles])
+        distances = np.abs(1j * omega[:, None] - continuous_poles(poles, loop.dt))
+        step = STEP * np.minimum(distances.min(axis=1, initial=INFINITE), 10 * omega)
+        three = np.concatenate([omega, omega - step, omega + step])
+        t, left, right, middle = loop.with_ports(self.channel, three)
+        parts = self._weighted(three, t), *self._weighted_factors(three, left, right)
+        t, left, right = (each.reshape(3, len(omega), *each.shape[1:]) for each in parts)
+        return Expansion(t, left, middle[: len(omega)], right)
 
     def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
         """Return the sorted frequencies to search, from one end of the band to the other."""
@@ -220,7 +238,7 @@ class GainMeter(SingularMeter):
             order = np.flatnonzero(values > K.shoulder * values.max())
             order = order[:: 1 + len(order) // int(K.shoulders)]
             omega = np.concatenate([omega, np.setdiff1d(grid[order], omega)])
-        return SingularPieces(self, loop, context, omega, peaks)
+        return SingularPieces(self, loop, context, omega, peaks, (grid[0], grid[-1]))
 
     def _system(self, loop: Loop) -> Matrices | None:
         system = loop.realisation(self.channel) if self.weighting.rational else None
@@ -244,7 +262,8 @@ class GainMeter(SingularMeter):
             return pieces
         loop, context = pieces.loop, pieces.context
         context.memory["hints"] = [*context.memory.get("hints", [])[-20:], omega]
-        return SingularPieces(self, loop, context, np.append(omega, pieces.omega), pieces.peaks + 1)
+        more = np.append(omega, pieces.omega)
+        return SingularPieces(self, loop, context, more, pieces.peaks + 1, pieces.ends)
 
     def verified(self, loop: Loop) -> tuple[float, Any]:
         value, omega = self._highest(loop)

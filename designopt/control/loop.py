@@ -65,6 +65,7 @@ class Loop(ABC):
 
     stable: bool
     doubt: str = ""
+    stiffness = 0.0  # how much faster than the plant the controller has made the loop
     # Peaks are polished only between grid points closer than this; None allows none at all.
     resolution: float | None = np.inf
 
@@ -72,6 +73,9 @@ class Loop(ABC):
         self.model, self.variables, self.x, self.dt = model, variables, x, model.dt
         self.packed = variables.packed(x)
         self.memo: dict[Any, Any] = {}  # costly findings of goals
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "memo": {}}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -122,12 +126,14 @@ class Loop(ABC):
         return Matrices.unpacked(self.packed, self.variables.states)
 
     @cached_property
-    def _jacobian(self) -> Array:
-        return self.variables.jacobian(self.x)
+    def controller_jacobian(self) -> Array:
+        """The derivative of the packed controller, with x along the last axis."""
+        return self.variables.jacobian(self.x).reshape(*self.packed.shape, self.x.size)
 
     def chained(self, derivatives: Array) -> Array:
         """Turn derivatives in the controller's [[A, B], [C, D]] into gradients in x."""
-        return derivatives.real.reshape(len(derivatives), self.packed.size) @ self._jacobian
+        size = self.packed.size
+        return derivatives.real.reshape(-1, size) @ self.controller_jacobian.reshape(size, -1)
 
     def moved(self, x: Array) -> "Loop":
         """Return the loop at another point."""

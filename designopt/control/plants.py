@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from designopt._arrays import Array, real_array
-from designopt.control.checks import count, require_count
+from designopt.control.checks import whole
 
 
 def _system(_: Any, field: Any, value: Any) -> None:
@@ -61,13 +61,11 @@ class Plant:
     """
 
     system: Any = attrs.field(validator=_system)
-    nmeas: int | None = attrs.field(default=None, kw_only=True)
-    ncon: int | None = attrs.field(default=None, kw_only=True)
+    nmeas: int | None = attrs.field(default=None, kw_only=True, validator=whole(1))
+    ncon: int | None = attrs.field(default=None, kw_only=True, validator=whole(1))
     delay: Array = attrs.field(default=0.0, kw_only=True, converter=_delay)
-    unstable_poles: int = attrs.field(default=0, kw_only=True, validator=count)
-    integrators: int | None = attrs.field(
-        default=None, kw_only=True, validator=attrs.validators.optional(count)
-    )
+    unstable_poles: int = attrs.field(default=0, kw_only=True, validator=whole())
+    integrators: int | None = attrs.field(default=None, kw_only=True, validator=whole())
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -75,8 +73,6 @@ class Plant:
         if (self.nmeas is None) != (self.ncon is None):
             raise ValueError("a generalised plant needs both nmeas and ncon, got only one")
         if self.nmeas is not None and self.ncon is not None:
-            require_count(self.nmeas, "nmeas", 1)
-            require_count(self.ncon, "ncon", 1)
             if self.nmeas >= outputs or self.ncon >= inputs:
                 raise ValueError(
                     f"nmeas and ncon must leave at least one of the plant's {outputs} outputs and "

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
+from designopt.control._knobs import K
 from designopt.control.goal import BuiltIn, LoopPieces, Meter, require_rational
 from designopt.control.loop import Loop
 from designopt.control.model import Model
@@ -121,12 +122,16 @@ class _PolePieces(LoopPieces):
         return self.values_on(self.loop.moved(x))
 
     def differentiate(self) -> Array:
-        dt = self.loop.dt
-        slopes = 1 / (dt * (self.poles + 1e-30)) if dt else np.ones(len(self.poles))
+        derivatives = self.loop.pole_derivatives(self.which)
         if self.meter.damping:
-            s = continuous_poles(self.poles, dt)
-            slopes = slopes * (1 - s.real / s) / np.abs(s)
-        return self.loop.chained(slopes[:, None, None] * self.loop.pole_derivatives(self.which))
+            s = continuous_poles(self.poles, self.loop.dt)[:, None, None]
+            derivatives = derivatives * (1 - s.real / s) / np.abs(s)
+        return self.loop.chained(derivatives)
+
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        if self.meter.damping or not self.loop.variables.structure.affine or not K.polehess:
+            return None
+        return self.loop.pole_hessian(self.which[rows], weights)
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, _PolePieces)

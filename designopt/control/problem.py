@@ -1,6 +1,7 @@
 """A tuning problem as the `MaxFunction`s that `minimize` takes."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -8,6 +9,8 @@ import numpy as np
 
 from designopt import Context, MaxFunction, Pieces, maximum
 from designopt._arrays import Array, Rows
+from designopt.control._knobs import K
+from designopt.control.barrier import Barrier
 from designopt.control.checks import require_number
 from designopt.control.goal import Goal, Meter, meter_of
 from designopt.control.loop import Loop
@@ -15,6 +18,10 @@ from designopt.control.model import Model
 from designopt.control.pole_goals import PoleMeter
 from designopt.control.rational import RationalLoop
 from designopt.control.variables import Variables
+from designopt.problems.context import Map
+
+# Many optima lie at infinite gain. Beyond this the slow poles are too inaccurate to go on.
+STIFFEST = 1e8
 
 
 class Loops:
@@ -22,24 +29,46 @@ class Loops:
 
     def __init__(self, models: Sequence[Model], variables: Variables) -> None:
         self.models, self.variables = models, variables
+        self.doubt = ""  # the last reason why data could not show a loop to be stable
+        self._map: Map = map
         self._latest: tuple[tuple[bytes, list[Loop]], ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": ()}
+        return {**self.__dict__, "_latest": (), "_map": map}
 
-    def at(self, x: Array, context: Context | None = None) -> list[Loop]:
+    @contextlib.contextmanager
+    def spread_over(self, mapper: Map) -> Iterator[None]:
+        """Close the loops on workers for a while."""
+        self._map = mapper
+        try:
+            yield
+        finally:
+            self._map = map
+
+    def at(self, x: Array) -> list[Loop]:
         """Return the loops at `x`."""
         key, latest = x.tobytes(), self._latest
         for known, loops in latest:
             if known == key:
                 return loops
-        loops = [model.close(self.variables, x.copy()) for model in self.models]
+        variables, point = self.variables, x.copy()
+        loops = list(self._map(lambda model: model.close(variables, point), self.models))
+        for loop in loops:
+            self.doubt = loop.doubt if loop.doubt and loop.model.kind == "measured" else self.doubt
         self._latest = (key, loops), *latest[:2]
         return loops
 
+    def barrier(self, x: Array) -> Barrier | None:
+        """Return the barrier at a stabilising point; None if no pole is near the boundary."""
+        loops = self.at(x)
+        if "barrier" not in (memo := loops[0].memo):
+            barrier = Barrier(loops, K.slow * self.variables.plant.omega)
+            memo["barrier"] = barrier if barrier.value else None
+        return memo["barrier"]
+
     def stable(self, x: Array) -> bool:
-        """Return whether all the loops are stable."""
-        return all(loop.stable for loop in self.at(x))
+        """Return whether all the loops are stable, with poles that round-off has not swamped."""
+        return all(loop.stable and loop.stiffness < STIFFEST for loop in self.at(x))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -54,19 +83,23 @@ class Term(MaxFunction):
     factor: float = 1.0
     offset: float = 0.0
     thorough: bool = True  # False while starts are raced, when nothing is reported
+    push: float = 0.0  # the share of the `Barrier` that the values carry
     needs_stability: bool = True
 
     def pieces(self, x: Array, context: Context) -> Pieces:
         context.nfev += 1
-        loops = self.loops.at(x)
-        loop = loops[self.plant]
+        loop = self.loops.at(x)[self.plant]
         if self.needs_stability:
-            defined = all(each.stable for each in loops)
+            defined = self.loops.stable(x)
         else:
-            defined = isinstance(loop, RationalLoop) and loop.defined
+            defined = isinstance(loop, RationalLoop) and loop.defined and loop.stiffness < STIFFEST
         if not defined:
             return _Undefined(x, np.array([np.inf]), context, self.name)
-        return _Scaled(self, self.meter.pieces(loop, context))
+        return _Scaled(self, self.meter.pieces(loop, context), self.barrier(x))
+
+    def barrier(self, x: Array) -> Barrier | None:
+        """Return the barrier at a stabilising point, if it is in use."""
+        return self.loops.barrier(x) if self.push else None
 
 
 class _Undefined(Pieces):
@@ -80,16 +113,33 @@ class _Undefined(Pieces):
 
 
 class _Scaled(Pieces):
-    def __init__(self, term: Term, inner: Pieces) -> None:
-        super().__init__(inner.x, term.offset + term.factor * inner.values, inner.context, term.name)
-        self.term, self.inner, self.fixed = term, inner, inner.fixed
+    def __init__(self, term: Term, inner: Any, barrier: Barrier | None) -> None:
+        self.term, self.inner, self.barrier, self.fixed = term, inner, barrier, inner.fixed
+        self.plain = term.offset + term.factor * inner.values
+        super().__init__(inner.x, self._pushed(self.plain, barrier), inner.context, term.name)
+
+    def _pushed(self, plain: Array, barrier: Barrier | None) -> Array:
+        return plain if barrier is None else plain + self.term.push * barrier.value * np.abs(plain)
 
     def values_at(self, x: Array) -> Array:
-        return self.term.offset + self.term.factor * self.inner.values_at(x)
+        term = self.term
+        plain = term.offset + term.factor * self.inner.values_at(x)
+        return self._pushed(plain, term.barrier(x) if term.loops.stable(x) else None)
 
     def differentiate(self) -> Array:
         self.context.njev += 1
-        return self.term.factor * self.inner.jacobian()
+        gradients, barrier = self.term.factor * self.inner.jacobian(), self.barrier
+        if barrier is None:
+            return gradients
+        push = self.term.push * np.sign(self.plain)[:, None]
+        return gradients * (1 + push * barrier.value) + push * self.plain[:, None] * barrier.gradient
+
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        total = self.inner.hessian(rows, self.term.factor * weights)
+        if total is None or self.barrier is None:
+            return total
+        # The other terms of the product rule are smaller than these by the factor `push`.
+        return total + self.term.push * (weights @ np.abs(self.plain[rows])) * self.barrier.hessian
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, _Scaled)
@@ -98,9 +148,13 @@ class _Scaled(Pieces):
     def accept(self, rows: Rows) -> None:
         self.inner.accept(rows)
 
+    def extended(self, trial: Pieces) -> Pieces:
+        more = self.inner.extended(trial.inner) if isinstance(trial, _Scaled) else self.inner
+        return self if more is self.inner else _Scaled(self.term, more, self.barrier)
+
     def refined(self) -> Pieces:
         finer = self.inner.refined() if self.term.thorough else self.inner
-        return self if finer is self.inner else _Scaled(self.term, finer)
+        return self if finer is self.inner else _Scaled(self.term, finer, self.barrier)
 
     def label(self, row: int) -> tuple[str | None, Any]:
         return self.name, self.inner.label(row)[1]
@@ -135,6 +189,16 @@ class Problem:
         self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
         self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
+
+    def rank_at(self, x: Array) -> tuple[float, float]:
+        """Return the violation and the objective at a stabilising point."""
+
+        def worst(terms: list[Term]) -> float:
+            values = [term.pieces(x, Context.unbounded(x.size)).value for term in terms]
+            return max(values, default=0.0)
+
+        with np.errstate(all="ignore"):
+            return max(worst(self.constraints), 0.0), worst(self.objectives)
 
     def _terms(self, goal: Goal, scaled: bool, at_limit: float) -> list[Term]:
         models, title = self.loops.models, goal.name or goal._title()

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from designopt._arrays import Array, Rows
+from designopt._arrays import EPS, Array, Rows
+from designopt.control.curvature import sandwich
 from designopt.control.loop import Loop, StepResponse
 from designopt.control.matrices import Matrices
 from designopt.control.model import Channel, Model
@@ -19,6 +20,8 @@ from designopt.control.response import (
     stability_margins,
 )
 from designopt.control.variables import Variables
+
+ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
 
 
 def pole_span(poles: Array, dt: float, others: tuple[float, ...] = ()) -> tuple[float, float] | None:
@@ -69,6 +72,11 @@ class RationalModel(Model):
             span = omega / 10, omega * 10
         omega = survey_grid(span, self.dt)
         return omega, response(points(omega, self.dt)), span
+
+    @cached_property
+    def round_off(self) -> float:
+        """The round-off in the poles that the plant alone brings."""
+        return max(self.open_loop.round_off, EPS * (1.0 if self.dt else self.span[1]))
 
     def stand_in(self) -> Model:
         return self
@@ -128,21 +136,42 @@ class RationalLoop(Loop):
             if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > 1e-10:
                 gain = np.linalg.solve(around, gain)
             else:
-                gain, self.doubt = gain * np.nan, "the loop is ill-posed: I - D22 K is singular"
+                gain, self.doubt = gain * np.nan, ILL_POSED
         whole = base + base[:, u] @ gain @ base[y]
         self.defined = bool(np.abs(whole).max() < 1e150)
         closed = Matrices.unpacked(whole if self.defined else base, self.states)
         self.factorised = Factorised(closed, self.dt)
         self.stable = self.defined and self.factorised.stable
+        self.stiffness = self.factorised.round_off / model.round_off
 
     @property
     def poles(self) -> Array:
         return self.factorised.poles
 
     def pole_derivatives(self, which: Rows) -> Array:
-        """Return the complex derivatives of some poles in the controller's packed matrices."""
+        """Return the complex derivatives of some poles, in the s-plane, in the packed controller."""
         c, b = self.factorised.modes
-        return b[which, self.u][:, :, None] * c[self.y, which].T[:, None]
+        left = b[which, self.u]
+        if self.dt:
+            left = left / (self.dt * self.poles[which, None] + 1e-30)
+        return left[:, :, None] * c[self.y, which].T[:, None]
+
+    def pole_hessian(self, which: Rows, weights: Array) -> Array:
+        """Return the weighted sum of the Hessians in x of some poles' real parts in the s-plane."""
+        (c, b), poles, jacobian = self.factorised.modes, self.poles, self.controller_jacobian
+        left, right, own = b[:, self.u], c[self.y], poles[which, None]
+        gaps = own - poles
+        # A pole's own term is left out, and so are those of its copies.
+        apart = np.abs(gaps) > 1e-7 * np.abs(own)
+        pulls = apart / np.where(apart, gaps, 1.0)
+        middle = (right * pulls[:, None]) @ left + self.factorised.system.d[self.y, self.u]
+        outputs, inputs = sandwich(left[which], jacobian, right.T[which])
+        half = outputs @ middle @ inputs
+        if self.dt:
+            slopes, z = np.matvec(outputs, right.T[which]), own[:, :, None] + 1e-30
+            half = (half - slopes[:, :, None] * slopes[:, None] / (2 * z)) / (self.dt * z)
+        total = half.real.T @ weights
+        return total + total.T
 
     def through_whole(self, derivatives: Array, channel: Channel) -> Array:
         """Turn derivatives in a channel's packed matrices into gradients in x."""
@@ -163,8 +192,19 @@ class RationalLoop(Loop):
         return lambda omega: response(points(omega, dt))
 
     def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
-        s, part = points(omega, self.dt), self.factorised.part
-        return part(channel.rows, self.u)(s), part(self.y, channel.columns)(s)
+        return self.with_ports(channel, omega)[1:3]
+
+    def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the response, the two `sensitivities`, and the response from port to port."""
+        rows, columns = len(channel.rows), len(channel.columns)
+        if (key := (channel.rows.tobytes(), channel.columns.tobytes())) not in self.memo:
+            self.memo[key] = self.factorised.part(
+                np.concatenate([channel.rows, np.arange(self.y.start, 0)]),
+                np.concatenate([channel.columns, np.arange(self.u.start, 0)]),
+            )
+        whole = self.memo[key](points(omega, self.dt))
+        top, bottom = whole[:, :rows], whole[:, rows:]
+        return top[..., :columns], top[..., columns:], bottom[..., :columns], bottom[..., columns:]
 
     def realisation(self, channel: Channel) -> Matrices:
         return self.factorised.system.part(channel.rows, channel.columns)

@@ -1,7 +1,7 @@
 """Frequency responses of a state-space system, from one factorisation."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -126,10 +126,13 @@ class Factorised:
             if len(self.poles) <= 16:
                 return self.system.part(rows, columns).at
             triangular = self._triangular.part(rows, columns)
-            return lambda s: _back_substituted(triangular, s)
+            return partial(_back_substituted, triangular)
         c, b, d = self.modes[0][rows], self.modes[1][:, columns], self.system.d[rows][:, columns]
-        residues, poles = (c.T[:, :, None] * b[:, None]).reshape(len(b), d.size), self.poles
-        return lambda s: ((1 / (s[:, None] - poles)) @ residues).reshape(-1, *d.shape) + d
+        return partial(_modal_sum, self.poles, (c.T[:, :, None] * b[:, None]).reshape(-1, d.size), d)
+
+
+def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:
+    return (np.reciprocal(s[:, None] - poles) @ residues).reshape(-1, *d.shape) + d
 
 
 def _back_substituted(system: Matrices, s: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -105,10 +104,11 @@ class SampledLoop(Loop):
     def plant_at(self, omega: Array) -> Array:
         """Return the response of the user's system, delays included."""
 
-    @cached_property
-    def controller_at(self) -> Callable[[Array], Array]:
-        """The controller's response at complex points."""
-        return self.factorised.part()
+    def controller_at(self, s: Array) -> Array:
+        """Return the controller's response at complex points."""
+        if "controller" not in self.memo:
+            self.memo["controller"] = self.factorised.part()
+        return self.memo["controller"](s)
 
     def snapshot(self, omega: Array) -> Snapshot:
         """Return the loop at some frequencies."""

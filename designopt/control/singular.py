@@ -1,6 +1,5 @@
 """Pieces for the largest singular value of matrices that depend on the controller."""
 
-import os
 from abc import abstractmethod
 from functools import cache
 from itertools import combinations
@@ -10,9 +9,11 @@ import numpy as np
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
+from designopt.control.curvature import Expansion, peak_hessians
 from designopt.control.goal import LoopPieces, Meter
 from designopt.control.loop import Loop
 from designopt.control.response import INFINITE
+from designopt.control.spectrum import Band
 from designopt.control._knobs import K
 
 
@@ -28,6 +29,10 @@ class SingularMeter(Meter):
     @abstractmethod
     def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
         """Return L and R such that a change dK of the packed controller changes them by L dK R."""
+
+    def expansion(self, loop: Loop, omega: Array) -> Expansion | None:
+        """Return what second derivatives need, if it is known."""
+        return None
 
     def refined(self, pieces: "SingularPieces") -> Pieces:
         """Return what `Pieces.refined` should."""
@@ -53,15 +58,22 @@ class SingularPieces(LoopPieces):
     close there are also cuts: pieces for vectors spread over their joint subspace. They are
     carried along as the subspace turns, which keeps each one smooth from iterate to iterate.
 
-    The first `peaks` frequencies are local maxima, which move with x.
+    The first `peaks` frequencies are local maxima, which move with x unless they are at the `ends`
+    of the band.
     """
 
     fixed = False
 
     def __init__(
-        self, meter: SingularMeter, loop: Loop, context: Context, omega: Array, peaks: int
+        self,
+        meter: SingularMeter,
+        loop: Loop,
+        context: Context,
+        omega: Array,
+        peaks: int,
+        ends: Band = (0.0, 0.0),
     ) -> None:
-        self.meter, self.omega, self.peaks = meter, omega, peaks
+        self.meter, self.omega, self.peaks, self.ends = meter, omega, peaks, ends
         matrices = meter.matrices(loop, omega)
         self.sites = np.arange(len(omega))  # the frequency of each row; the top vectors come first
         self.frames: dict[int, tuple[int, Array]] = {}  # by site: its first cut, and its subspace
@@ -110,6 +122,19 @@ class SingularPieces(LoopPieces):
         inputs = np.matvec(right[self.sites], self.vectors)
         return self.loop.chained(outputs[:, :, None] * inputs[:, None])
 
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        loop, sites = self.loop, self.sites[rows]
+        omega = self.omega[sites]
+        if not loop.variables.structure.affine or (terms := self.meter.expansion(loop, omega)) is None:
+            return None
+        moving = (sites < self.peaks) & (omega > self.ends[0]) & (omega < self.ends[1])
+        hessians = peak_hessians(terms, self.vectors[rows], loop.controller_jacobian, moving)
+        if not self.meter.reciprocal:
+            return hessians.T @ weights
+        gains, gradients = self.gains[rows], self.gradients(rows)
+        bent = hessians.T @ (weights / gains**2)
+        return bent - (gradients.T * (2 * weights * gains)) @ gradients
+
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, SingularPieces)
         distances = _distance(earlier.omega[:, None], self.omega)
@@ -131,6 +156,15 @@ class SingularPieces(LoopPieces):
     def accept(self, rows: Rows) -> None:
         frames = [(self.omega[site], frame) for site, (_, frame) in self.frames.items()]
         self.context.memory["frames"] = frames
+
+    def extended(self, trial: Pieces) -> Pieces:
+        if not K.extend or not isinstance(trial, SingularPieces):
+            return self
+        omega = trial.omega[trial.sites[trial.gains.argmax()]]
+        if _distance(self.omega, omega).min() < K.extend:
+            return self
+        more = np.append(self.omega, omega)
+        return SingularPieces(self.meter, self.loop, self.context, more, self.peaks, self.ends)
 
     def refined(self) -> Pieces:
         return self.meter.refined(self) if self.value < np.inf else self

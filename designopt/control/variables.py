@@ -40,6 +40,8 @@ class Variables:
             flattened(parameters, field)[self.free]
             for field in ("initial", "scale", "lower", "upper")
         )
+        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        self.bounds = list(zip(self.lower, self.upper, strict=True)) if bounded else None
         self.states = len(built(structure, plant, self.named(self.initial)).a)
 
     def named(self, x: Array) -> dict[str, Any]:
@@ -55,7 +57,7 @@ class Variables:
 
     def packed(self, x: Array) -> Array:
         """Return the controller's [[A, B], [C, D]]."""
-        if self.structure.affine:
+        if self.structure.affine and x.size:
             origin, jacobian = self._affine
             return origin + (jacobian @ x).reshape(origin.shape)
         return self._built(x)

@@ -49,6 +49,7 @@ class Weight:
     def _adopt(self, system: Matrices) -> None:
         self._require_fit(system.d.shape)
         self.factorised = Factorised(system, self.dt)
+        self._response = self.factorised.part()
         self.matrices = side_by_side([system] * self.size) if system.d.size == 1 else system
         roots = continuous_poles(self.factorised.poles, self.dt)
         at_zero = np.abs(roots) <= (1e-7 / self.dt if self.dt else 1e4 * self.factorised.round_off)
@@ -68,7 +69,7 @@ class Weight:
     def at(self, omega: Array) -> Array:
         """Return the weight, shape (N, 1, 1) if it is scalar."""
         if self.function is None:
-            return self.factorised.part()(points(omega, self.dt))
+            return self._response(points(omega, self.dt))
         try:
             values = np.asarray(self.function(omega.copy())) + 0.0
         except (TypeError, ValueError) as error:

@@ -1,0 +1,166 @@
+"""What tuning returns."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt import Result
+from designopt.control.loop import Loop
+from designopt.control.problem import Problem
+from designopt.report import Report, Table, counted, number, vector
+
+
+@attrs.frozen(kw_only=True)
+class Achievement:
+    """How one goal stands on one plant.
+
+    Attributes
+    ----------
+    name : str
+    plant : int
+        The plant's position.
+    value : float
+        In the goal's own terms. If a loop is unstable it is inf, or -inf if more is better.
+    limit : float or None
+    maximise : bool
+        Whether more is better, and `limit` a lower limit.
+    hard : bool
+        Whether the goal is a constraint.
+    met : bool
+        Whether the loops are stable and the limit, if any, holds.
+    binding : bool
+        Whether the goal holds the design back: a constraint at its limit, or the worst objective.
+    worst_at : float, complex or None
+        The frequency, time or pole where the value is reached.
+    unit : str
+        Which of those it is: "rad/s", "time" or "pole".
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import tune_pid
+    >>> peak = tune_pid(control.tf(1, [1, 3, 3, 1])).goals[1]
+    >>> peak.name, round(peak.value, 4), peak.binding, round(peak.worst_at, 2)
+    ('peak gain of S', 1.4, True, 0.74)
+    """
+
+    name: str
+    plant: int
+    value: float
+    limit: float | None
+    maximise: bool
+    hard: bool
+    met: bool
+    binding: bool
+    worst_at: Any
+    unit: str
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Design:
+    """A tuned controller, and what it achieves. Printing it gives a summary.
+
+    Attributes
+    ----------
+    controller : control.StateSpace
+        With the plant's ``dt``. A feedback loop is ``control.feedback(G * controller)``, and a
+        generalised plant is closed by ``P.lft(controller)``.
+    parameters : dict
+        By name.
+    value : float
+        The worst objective, recomputed by the most thorough search. For several objectives with
+        limits it is 1 plus the worst relative shortfall, so that at most 1 means all are met.
+    stable : bool
+        Whether every loop is shown to be internally stable.
+    success : bool
+        Whether the loops are stable, the constraints hold, and the objective either converged or
+        ceased to fall; `message` says which.
+    message : str
+    goals : tuple of Achievement
+        The objectives and then the constraints, plant by plant.
+    loops : tuple of Loop
+        The closed loops, one for each plant.
+    result : Result or None
+        The solver's, from the best start; None if there was nothing to tune or nothing stable.
+    starts : int
+        How many starts were made.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import tune_pid
+    >>> print(tune_pid(control.tf(1, [1, 3, 3, 1]), max_sensitivity=1.4))
+    Tuned: a local optimum...
+    goal            limit     achieved  worst at      binds
+    --------------  --------  --------  ------------  -----
+    integral gain   maximise  0.325317                yes
+    peak gain of S  <= 1.4         1.4  0.7... rad/s  yes
+    kp = 0.63..., ki = 0.325317...
+    """
+
+    controller: Any
+    parameters: dict[str, Any]
+    value: float
+    stable: bool
+    success: bool
+    message: str
+    goals: tuple[Achievement, ...]
+    loops: tuple[Loop, ...]
+    result: Result | None
+    starts: int
+    _problem: Problem
+    _start: Any  # the first stabilising point of the best run, which plots show as "before"
+
+    def __repr__(self) -> str:
+        return f"Design(value={self.value:.7g}, stable={self.stable}, success={self.success})"
+
+    def __str__(self) -> str:
+        return _summary(self).text()
+
+    def _repr_html_(self) -> str:
+        return _summary(self).html()
+
+
+def _summary(design: Design) -> Report:
+    header = "goal", "limit", "achieved", "worst at", "binds"
+    table = Table(header, [_row(goal) for goal in design.goals if design.stable], "<<><<")
+    values = [f"{name} = {_parameter(value)}" for name, value in design.parameters.items()]
+    short = sum(map(len, values)) < 70
+    notes = [", ".join(values)] if short else values
+    if design.result is not None:
+        notes += [f"Searched {each}" for each in design.result.coverage.split("; ") if each]
+        iterations = counted(design.result.nit, "iteration")
+        notes.append(f"Effort: {counted(design.starts, 'start')}; {iterations} from the best")
+    return Report(design.message, [table, "\n".join(filter(None, notes))])
+
+
+def _parameter(value: Any) -> str:
+    if np.ndim(value) == 0:
+        return number(value, 6)
+    if np.size(value) > 16 or np.ndim(value) > 2:
+        return f"an array of shape {np.shape(value)}"
+    if np.ndim(value) == 1:
+        return vector(value, 6, 16)
+    return f"[{', '.join(vector(row, 6, 16) for row in value)}]"
+
+
+def _row(goal: Achievement) -> tuple[str, ...]:
+    limit = "maximise" if goal.maximise else "minimise"
+    if goal.limit is not None:
+        limit = f"{'>=' if goal.maximise else '<='} {number(goal.limit)}"
+        limit += "" if goal.hard else " (soft)"
+    binds = "yes" if goal.binding else "no"
+    if not goal.met:
+        binds = "violated" if goal.hard else f"{binds}, not met"
+    return goal.name, limit, number(goal.value, 6), _place(goal), binds
+
+
+def _place(goal: Achievement) -> str:
+    point = goal.worst_at
+    if point is None:
+        return ""
+    if goal.unit == "pole":
+        return f"pole {number(point.real, 4)}" + (f" ± {point.imag:.4g}j" if point.imag else "")
+    forms = {"rad/s": "{} rad/s", "time": "t = {}"}
+    return forms.get(goal.unit, "index {}").format(number(point, 4))

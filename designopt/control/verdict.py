@@ -1,0 +1,148 @@
+"""The one place where a `Design` is made, and where one can be called a success."""
+
+from math import inf
+
+import numpy as np
+
+from designopt import Status
+from designopt.control.design import Achievement, Design
+from designopt.control.measured import COARSE, MeasuredLoop
+from designopt.control.problem import Problem, Term, plant_name
+from designopt.control.search import Outcome
+from designopt.report import counted, listing
+
+_SLACK = 1e-6  # of a limit
+_BINDING = 1e-3
+_HIGH_GAIN = 1e3  # how much faster than the plant a loop is when its gains are worth a warning
+_ROUGH = np.radians(40)
+
+
+def conclude(problem: Problem, outcome: Outcome) -> Design:
+    """Measure the best run's controller afresh, and judge it."""
+    run, loops = outcome.best, problem.loops.at(outcome.best.x)
+    stable = all(loop.stable for loop in loops)
+    terms = *problem.objectives, *problem.constraints
+    with np.errstate(all="ignore"):
+        found = [term.meter.verified(loops[term.plant]) if stable else (inf, None) for term in terms]
+    costs = [term.offset + term.factor * value for term, (value, _) in zip(terms, found, strict=True)]
+    worst = max(costs[: len(problem.objectives)])
+    goals = tuple(
+        _achievement(term, *each, cost, None if term in problem.constraints else worst)
+        for term, each, cost in zip(terms, found, costs, strict=True)
+    )
+    success, message = (
+        _judged(problem, outcome, goals) if stable else (False, _unstable(problem, outcome))
+    )
+    return Design(
+        controller=loops[0].controller,
+        parameters=loops[0].parameters,
+        value=-worst if goals[0].maximise and not problem.scaled else worst,
+        stable=stable,
+        success=success,
+        message=message,
+        goals=goals,
+        loops=tuple(loops),
+        result=run.result,
+        starts=outcome.starts,
+        problem=problem,
+        start=run.start,
+    )
+
+
+def _achievement(
+    term: Term, badness: float, point: object, cost: float, worst: float | None
+) -> Achievement:
+    goal = term.goal
+    assert goal is not None
+    sign, met = -1 if goal.maximise else 1, badness < inf
+    if goal.limit is not None:
+        met = badness - sign * goal.limit <= _SLACK * (abs(goal.limit) or term.meter.size)
+    binding = cost >= (-_BINDING if worst is None else worst - _BINDING * abs(worst))
+    return Achievement(
+        name=term.name or "",
+        plant=term.plant,
+        value=float(sign * badness),
+        limit=goal.limit,
+        maximise=goal.maximise,
+        hard=worst is None,
+        met=bool(met),
+        binding=bool(binding and badness < inf),
+        worst_at=point,
+        unit=term.meter.unit,
+    )
+
+
+def _unstable(problem: Problem, outcome: Outcome) -> str:
+    models, loops = problem.loops.models, problem.loops.at(outcome.best.x)
+    index = [loop.stable for loop in loops].index(False)
+    which = "the loop" if len(loops) == 1 else f"the loop around {plant_name(models, index)}"
+    doubt = loops[index].doubt
+    if not outcome.starts:
+        return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
+    message = f"Unstable: no controller from {counted(outcome.starts, 'start')} stabilises {which}"
+    if models[index].kind == "measured":
+        reason = f", as far as can be shown: {doubt}" if doubt else ""
+        advice = "Check unstable_poles and integrators, or measure more frequencies."
+        return f"{message}{reason}. {advice}"
+    if 0 <= (growth := outcome.best.rank[1]) < inf:
+        message += f"; the slowest growth rate reached is {growth:.3g}"
+    return (
+        f"{message}. Try a richer structure, wider bounds or more starts, and check that no "
+        "unstable mode is hidden from the controller, as an integrator in a weight is."
+    )
+
+
+def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) -> tuple[bool, str]:
+    """Return the verdict on a design whose loops are stable."""
+    run, result, loops = outcome.best, outcome.best.result, problem.loops.at(outcome.best.x)
+    status = None if result is None else result.status
+    budget = {Status.MAX_ITERATIONS: "max_iterations", Status.MAX_TIME: "max_time"}.get(status)  # type: ignore[arg-type]
+    if infinite := [goal.name for goal in goals if not abs(goal.value) < inf]:
+        return False, (
+            f"Infinite: {listing(infinite)}. A weight that grows without limit needs a channel "
+            "that vanishes there, as S does at zero frequency with an integrator in the loop."
+        )
+    if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
+        advice = f"Raise {budget}." if budget else "Relax a limit, or try a richer structure."
+        return False, f"Constraints not met: {listing(unmet)}. {advice if result else ''}".strip()
+    if rough := [loop for loop in loops if isinstance(loop, MeasuredLoop) and loop.roughness > _ROUGH]:
+        return False, (
+            f"Not verified: {COARSE} with confidence, or to show the peaks: 1 + G K turns by "
+            f"{np.degrees(rough[0].roughness):.0f} degrees between points. Measure more of them."
+        )
+    if result is None:
+        return True, "Evaluated: there is nothing to tune, and the loop is stable."
+    if budget:
+        return False, f"Stopped at {budget} before converging; this is the best controller so far."
+    high_gain = max(loop.stiffness for loop in loops) > _HIGH_GAIN
+    growing = np.abs(run.x / problem.loops.variables.scale).max() > 1e5
+    if status is Status.UNBOUNDED or (result.fun < 0 and growing and status is not Status.CONVERGED):
+        return False, (
+            "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
+            'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
+        )
+    if status is not Status.CONVERGED and problem.loops.doubt:
+        return False, f"Held back: larger steps cannot be shown stable, since {problem.loops.doubt}."
+
+    if status in (Status.CONVERGED, Status.FLAT):
+        message = "Tuned: a local optimum"
+    elif run.ending or (status is Status.STALLED and _nearly_stationary(result.optimality, outcome)):
+        message = "Tuned: the objective has ceased to improve, though not provably at an optimum"
+    else:
+        return False, f"{result.message} The loop is stable; more starts may do better."
+    if outcome.starts > 1:
+        message += f", reached from {outcome.agreeing} of {outcome.starts} starts"
+    message += "."
+    if soft := [goal.name for goal in goals if not goal.met]:
+        message += f" Soft limits not met: {listing(soft)}."
+    if high_gain:
+        message += " The gains are very high: bound them, or limit the control effort."
+    return True, message
+
+
+def _nearly_stationary(optimality: float, outcome: Outcome) -> bool:
+    """Whether a stalled run has little left to gain, or other starts ended at the same value."""
+    assert outcome.best.result is not None
+    history = outcome.best.result.history
+    little = max(1e-3 * abs(history[-1].fun), 1e-9 * abs(history[0].fun))
+    return optimality <= little or outcome.agreeing > 1 or abs(history[-1].fun) <= little
