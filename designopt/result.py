@@ -257,6 +257,10 @@ def _summary(result: Result) -> Report:
         binding = sum(each.binding for each in ranked[_MOST_ROWS:])
         omitted = f"Not shown: {hidden:,} more in result.specifications, {binding:,} binding."
 
+    caution = ""
+    if result.active and result.status not in (Status.CONVERGED, Status.INFEASIBLE):
+        caution = "Away from a solution, what binds and the multipliers are only estimates."
+
     figures = [f"worst case {number(result.fun, 10)}"]
     if result.violation > 0:
         figures.append(f"violation {number(result.violation, 3)}")
@@ -273,7 +277,7 @@ def _summary(result: Result) -> Report:
         *[f"Searched {each}" for each in result.coverage.split("; ") if each][:_MOST_ROWS],
         f"Effort: {effort}",
     ]
-    return Report(result.message, [table, omitted, "\n".join(notes)])
+    return Report(result.message, [table, omitted, caution, "\n".join(notes)])
 
 
 def _excess(specification: Specification) -> float:
@@ -295,7 +299,7 @@ def _row(result: Result, specification: Specification) -> tuple[str, ...]:
         limit += f" {number(specification.limit)}"
     where = f"x[{point}]" if specification.name == "bounds" else _prefix(point) + location(point)
 
-    # A run that was cut short has no multipliers, and "no" would be a guess.
+    # A run that failed or was interrupted may have no multipliers, and "no" would be a guess.
     binds = ("yes" if specification.binding else "no") if result.active else ""
     if result.status is Status.INFEASIBLE and specification.binding:
         binds = "in conflict"

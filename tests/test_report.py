@@ -73,11 +73,17 @@ def test_conflicts_are_marked():
     assert "violation 1\n" in str(result)
 
 
-def test_a_run_cut_short_shows_violations_and_guesses_nothing_else():
+def test_a_run_cut_short_shows_violations_and_calls_its_multipliers_estimates(constrained):
     constraints = [do.finite_max(lambda x: x @ x - 1), do.finite_max(lambda x: x[0] - 50)]
     result = do.minimize(np.sum, [3, 4], constraints=constraints, max_iterations=0)
-    assert [row["binds"] for row in text_rows(result)] == ["", "violated", ""]
-    assert "multiplier" not in str(result)
+    assert [row["binds"] for row in text_rows(result)] == ["yes", "violated", "no"]
+    assert "only estimates" in str(result)
+    assert "only estimates" not in str(constrained)
+
+
+def test_without_multipliers_nothing_is_said_to_bind_or_not():
+    result = do.minimize(lambda x: np.nan, [3], constraints=do.finite_max(lambda x: x - 50))
+    assert list(text_rows(result)[1]) == ["specification", "limit", "achieved", "worst at"]
 
 
 def test_an_exception_at_the_start_still_gives_a_summary():
