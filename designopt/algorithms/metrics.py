@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from designopt._arrays import TINY, Array, Rows, largest
+from designopt._arrays import EPS, TINY, Array, Rows, largest
 from designopt.algorithms.model import Direction, Model
 
 
@@ -183,6 +183,9 @@ def _stretch(factor: Array, secant: Secant, most: float) -> tuple[Array, Array]:
     scaled = gradients.dot(factor)
     squares, axes = _eigen(scaled.T.dot(scaled))
     wanted = 1e3 * abs(direction.slope) * count / np.maximum(squares, TINY)
+    # Nor may steps grow so long that their round-off hides the decrease.
+    rounding = 1e3 * EPS * np.abs(gradients[0]).dot(np.abs(factor.dot(axes)))
+    wanted = np.minimum(wanted, abs(direction.slope) / (rounding * rounding + TINY))
     return axes, np.sqrt(np.minimum(np.fmax(wanted, 1.0), most))
 
 

@@ -169,12 +169,11 @@ class Model:
             return self._every_gradient()[: self.count]
         return self._gradients(self.sample())
 
-    def _require_gradients(self) -> None:
-        """Raise `UndefinedGradient` now, and not in the middle of the next iteration."""
+    def _require_gradients(self, rows: Rows) -> Array:
+        """Return the gradients of `rows`; raise `UndefinedGradient` now if the top row has none."""
         if self._small:
-            self._every_gradient()
-        else:
-            self._gradients(self.values[: self.count].argmax(0, keepdims=True))
+            return self.gradients(rows)
+        return self._gradients(np.append(rows, self.values[: self.count].argmax()))[:-1]
 
     def _release(self, rows: Rows) -> None:
         """Let large Jacobians go, except for `rows`, before those of another point are made."""

@@ -86,6 +86,7 @@ def find_direction(
         scaled = np.concatenate((scaled[kept], fresh.dot(factor))).take(order, 0)
         start = np.concatenate((multipliers[kept], np.zeros(added.size)))[order]
 
+    assert solution is not None
     binding = multipliers.nonzero()[0]
     return Direction(
         step, level + penalty, slope, rows[binding], multipliers[binding],

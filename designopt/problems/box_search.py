@@ -1,21 +1,22 @@
 """Find the peaks of a function on a box: sample it, then climb from many points at once."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from designopt._arrays import EPS, TINY, Array
+from designopt._arrays import EPS, Array
+from designopt.problems.climb import climb
 from designopt.problems.index_sets import Box
 from designopt.problems.search import Curve, Found, Hints, Region, squared_distances, undefined
 
-_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]
 _SAME_PEAK = 1e-4**2
 
 
 class BoxRegion(Region):
     """A box, as the unit cube in those of its dimensions that have width."""
+
+    stride = 0.05
 
     def __init__(self, box: Box) -> None:
         self.lower, self.upper = np.array(box.lower), np.array(box.upper)
@@ -48,7 +49,7 @@ class BoxRegion(Region):
         fixed, first = len(grid) + len(hints.anchors), len(everything) - len(sample)
 
         most = 4 * variables + (200 if thorough else 12)
-        starts = [np.arange(fixed, first)]
+        starts = [np.arange(len(grid), first)]
         for sign in (1.0, -1.0) if absolute else (1.0,):
             heights = sign * values[first:]
             tops = (
@@ -65,7 +66,7 @@ class BoxRegion(Region):
         level = abs(heights.max())
         spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
         tolerance = 1e-13 * min(level, spread) + 2 * EPS * level + noise + 1e-15 * spread
-        peaks, heights = _climb(surface, everything[at], heights, signs, tolerance, spread)
+        peaks, heights = climb(surface, everything[at], heights, signs, tolerance, spread)
 
         order = np.argsort(np.where(heights == heights, -heights, -np.inf), kind="stable")
         peaks, heights, signs = peaks[order], heights[order], signs[order]
@@ -135,85 +136,3 @@ def _spaced(sample: Array, heights: Array, most: int) -> Array:
     distances[np.triu_indices(top.size)] = np.inf
     # The points farthest from any higher point head their own hills.
     return top[np.argsort(-distances.min(axis=1), kind="stable")[:most]]
-
-
-@lru_cache(maxsize=32)
-def _stencil(dimension: int) -> tuple[Array, tuple[Array, ...]]:
-    axes, pairs = np.eye(dimension), np.triu_indices(dimension, 1)
-    return np.concatenate((0 * axes[:1], axes, -axes, axes[pairs[0]] + axes[pairs[1]])), pairs
-
-
-def _climb(
-    surface: Callable[[Array], Array],
-    places: Array,
-    heights: Array,
-    signs: Array,
-    tolerance: float,
-    spread: float,
-) -> tuple[Array, Array]:
-    """Run projected Newton ascent from every start together, two calls a round."""
-    count, s = places.shape
-    stencil, (first, second) = _stencil(s)
-    diagonal = np.arange(s)
-    spacing, live = np.full(count, 5e-5), np.arange(count)[heights > -np.inf]
-
-    def sampled(points: Array) -> Array:
-        return surface(points.reshape(-1, s)).reshape(points.shape[:2]) * signs[live, None]
-
-    for _ in range(100):
-        if not live.size:
-            break
-        here, delta = places[live], spacing[live, None]
-        centre = np.minimum(np.maximum(here, delta), 1 - delta)
-        probes = centre[:, None] + delta[:, :, None] * stencil
-        nearby = sampled(probes)
-        change = nearby[:, 1:] - nearby[:, :1]
-        change[~np.isfinite(change)] = 0.0
-        ahead, behind = change[:, :s], change[:, s : 2 * s]
-        hessian = np.empty((live.size, s, s))
-        hessian[:, diagonal, diagonal] = ahead + behind
-        mixed = change[:, 2 * s :] - ahead[:, first] - ahead[:, second]
-        hessian[:, first, second] = hessian[:, second, first] = mixed
-        hessian /= delta[:, :, None] ** 2
-        gradient = (ahead - behind) / (2 * delta) + (hessian @ (here - centre)[:, :, None])[..., 0]
-
-        free = ~((here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0))
-        gradient *= free
-        curvatures, axes = np.linalg.eigh(hessian * (free[:, :, None] & free[:, None, :]))
-        slopes = (gradient[:, None] @ axes)[:, 0]
-        along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / s + TINY)
-        # A saddle has no slope to follow, so take its rising axis as it comes.
-        rising = (curvatures[:, -1] * delta[:, 0] ** 2 > 100 * tolerance) & (
-            np.abs(along[:, -1]) < 0.1
-        )
-        along[rising, -1] = np.copysign(0.1, along[rising, -1])
-        promise = (slopes * along).sum(axis=1) + rising * curvatures[:, -1] / 100
-        going = promise > 2 * tolerance
-        if not going.any() and nearby.max() < np.inf:
-            break
-
-        newton = (axes @ along[:, :, None]).transpose(0, 2, 1)
-        steepest = (gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY))[:, None]
-        moves = (newton * _LENGTHS, steepest * _LENGTHS[2:], np.sign(steepest))
-        trials = np.clip(here[:, None] + np.concatenate(moves, axis=1), 0.0, 1.0)
-        found = np.concatenate((sampled(trials), nearby), axis=1)
-        each, best = np.arange(live.size), found.argmax(axis=1)
-        reached = found[each, best]
-        gain = reached - heights[live]
-        better = ~(gain <= 0)
-        places[live[better]] = np.concatenate((trials, probes), axis=1)[each, best][better]
-        heights[live[better]] = reached[better]
-        if not reached.max() < np.inf:
-            break
-        # A narrow peak or a kink needs a finer stencil than the one that failed on it.
-        sharp = np.abs(ahead + behind).max(axis=1) > 1e-6 * spread + 1e3 * tolerance
-        stuck = ~(gain > tolerance)
-        spacing[live[sharp | stuck]] /= 8
-        live = live[
-            going
-            & (
-                ~stuck
-                | (spacing[live] > 1e-11) & (np.abs(ahead + behind).max(axis=1) > 100 * tolerance)
-            )
-        ]
-    return places, heights

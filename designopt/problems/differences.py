@@ -57,7 +57,9 @@ def differences(function: Function, x: Array, values: Array, context: Context) -
     require_dense_size(values.size, x.size, "the Jacobian")
     steps = context.memory.get("differences")
     if steps is None:
-        typical = np.where(x != 0, np.abs(x), np.minimum(1.0, context.upper - context.lower))
+        typical = np.where(
+            np.abs(x) > TINY * 1e10, np.abs(x), np.minimum(1.0, context.upper - context.lower)
+        )
         steps = context.memory["differences"] = _Steps(1e-5 * typical, 1e-8 * typical, typical)
     with np.errstate(all="ignore"):
         if not context.accurate and steps.age < _RECALIBRATE and not steps.noise:
@@ -159,11 +161,13 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         # However curved a small piece is, the large ones must stay clear of their round-off.
         audible = np.minimum(1e8 * worst / rise, np.sqrt(wanted / 100 * worst / bend))
         growth = np.clip(np.maximum(growth, audible), 1e-4, 1e4)
+        # A step that changes nothing may be short by any factor, as when x is round-off around 0.
+        growth = np.where(rise > 0, growth, np.maximum(growth, 1e-9 / used))
         reach = np.maximum(size, steps.typical)[pending]
         errors[pending] = worst / used * reach
         signals[pending] = (rise + bend * reach / used) / used * reach
         # A variable that shows no curvature may be much larger than its present value suggests.
-        unheard = np.where(rise > 0, 1e4 * reach, 1.0)
+        unheard = np.where(rise > 0, np.maximum(1e4 * reach, 1e6 * used), 1.0)
         wider = np.where(rise > 10 * worst, level * used / rise, unheard)
         reach = np.where(straight | (size[pending] < used), np.maximum(reach, wider), reach)
         best = np.maximum(np.minimum(used * growth, 0.02 * reach), floor[pending])

@@ -180,7 +180,7 @@ class SampledPieces(Pieces):
             own = distances[np.arange(nearest.size), nearest]
             successors[sides * old_fixed :] = sides * new_fixed + nearest
             loose[sides * old_fixed :] = (own > 4 * distances.min(axis=0)[nearest] + 1e-10) | (
-                own > 0.1
+                own > self.sampler.regions[index].stride ** 2
             )
         if loose.any():
             new_rows = np.arange(self.starts[index], self.starts[index + 1])
@@ -198,7 +198,15 @@ class SampledPieces(Pieces):
             own.peaks = found.peaks
             inside = rows[(rows >= self.starts[index]) & (rows < self.starts[index + 1])]
             places = self.which[inside] - self.which[self.starts[index]]
-            own.anchors = found.coordinates[places[places >= found.grid]]
+            # Where peaks are flat or jump about, earlier binding points serve as cutting planes.
+            binding = places[places >= found.grid]
+            earlier = np.arange(found.grid, self._fixed(found))
+            earlier = (
+                earlier[~np.isin(earlier, binding)][: self.x.size + 5]
+                if found.peaks.shape[1] > 1
+                else earlier[:0]
+            )
+            own.anchors = found.coordinates[np.concatenate((binding, earlier))]
 
     def extended(self, trial: Pieces) -> Pieces:
         assert isinstance(trial, SampledPieces)

@@ -53,6 +53,7 @@ class Region(ABC):
     """A part of an index set, with coordinates in which its points are evenly important."""
 
     dimension: int
+    stride = 0.3  # a peak that moves further in one step is taken for another peak
 
     @abstractmethod
     def points(self, coordinates: Array) -> Array:

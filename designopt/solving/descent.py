@@ -60,6 +60,8 @@ class Descent:
         violation = goal.price(self.point, model, direction)
         decrease = goal.penalty * violation - direction.theta
         feasible |= goal.restoring
+        if decrease < -1e3 * gauge.threshold and not self.fresh:
+            return self.review.without_direction(True)  # theta > 0: round-off has taken over
         if feasible and decrease <= self.review.trigger * gauge.threshold:
             return self.review.at_small_decrease(direction, gauge)
         if goal.diverged(model, self.origin):

@@ -43,6 +43,7 @@ class Goal:
     tol: float
     restoring: bool = False
     keep_feasible: bool = False
+    vouching: bool = False  # whether a point must be searched thoroughly to count as feasible
     scales: list[float | Array] = attrs.Factory(list)
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation

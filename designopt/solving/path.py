@@ -84,9 +84,8 @@ class Path:
         direction, point = self.direction, self.trial(length)[1]
         self.model._release(direction.rows)
         model = self.goal.model(point)
-        model._require_gradients()
         rows = model._follow(self.model, direction.rows)
-        changes = model.gradients(rows) - direction.gradients
+        changes = model._require_gradients(rows) - direction.gradients
         return Secant(
             point.x - self.point.x, direction.multipliers.dot(changes), self._scaled_step(length),
             length, direction, model, rows, first, changes, False, self.corrections,
@@ -134,6 +133,8 @@ class Path:
         if not moved.dot(moved) < inf:
             return inf, self.point
         point = self.evaluate(moved)
+        if self.goal.vouching and point.violation() == 0 and self.goal.merit(point) < self.value:
+            point = point.refined()
         if len(self.trials) > 3:
             best = min(self.trials, key=lambda each: self.trials[each][0])
             self.trials = {each: self.trials[each] for each in (best, [*self.trials][-1])}
@@ -148,6 +149,7 @@ class Path:
         the refused point. In a narrow curved valley, repeating that allows much longer steps.
         """
         model, direction = self.model, self.direction
+        aim, scales = self.value + self.predicted, self.goal.scales
         merit, trial = self.trial(1.0)
         for _ in range(_MOST_CORRECTIONS):
             if merit <= self.value + 0.5 * self.predicted or trial is self.point:
@@ -171,10 +173,14 @@ class Path:
             before = self.corrected, self.trials
             self.corrections += 1
             self.corrected, self.trials = corrected, {}
-            last, (merit, trial) = merit, self.trial(1.0)
+            last, refused, (merit, trial) = merit, trial, self.trial(1.0)
             if last < merit:
                 self.corrected, self.trials = before
-            if not merit - self.value - self.predicted < (last - self.value - self.predicted) / 2:
+            if last == merit == inf:
+                closer = trial.violation(scales) < refused.violation(scales) / 2
+            else:
+                closer = merit - aim < (last - aim) / 2
+            if not closer:
                 return
 
     def _shifted_values(self, trial: Point, step: Array) -> Array | None:
@@ -189,7 +195,10 @@ class Path:
         values[: model.count] += there.value - model.value
         if model.count < values.size:
             values[model._linear :] = model.values[model._linear :]
-            values[model.count : model._linear] += model._margin
+            if self.goal.keep_feasible:
+                # A correction has an error of its own, so it aims inside by a share of the miss.
+                miss = trial.violation(self.goal.scales)
+                values[model.count : model._linear] += model._margin + 0.2 * miss
         return values if largest(values) < inf else None
 
     def _blocking_trial(self, length: float) -> float | None:

@@ -31,6 +31,9 @@ class Phases:
         problem.set_accuracy(False)
         point = run.evaluate(problem.start)
         run.offer(point, point.violation())
+        if run.keep_feasible and point.constraints and point.violation() == 0:
+            run.best = point = point.refined()
+            run.best_rank = point.violation(), point.objective.value
         if not run.history:
             run.record(point)
         defined = abs(point.objective.value) < inf
@@ -41,7 +44,9 @@ class Phases:
         if saved.typical is None:
             saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
         keep_feasible = run.keep_feasible and bool(point.constraints)
-        goal = Goal(problem, saved.typical, run.tol, keep_feasible=keep_feasible)
+        goal = Goal(
+            problem, saved.typical, run.tol, keep_feasible=keep_feasible, vouching=keep_feasible
+        )
         goal.landmarks, goal.extent = saved.landmarks, saved.extent
         goal.rescale(point)
         goal.ceiling = 10.0
@@ -81,7 +86,14 @@ class Phases:
 
     def _restore(self, main: Goal, point: Point) -> Ending:
         """Minimise the violation. The status is None if that reaches a feasible point."""
-        goal = Goal(main.problem, main.typical, main.tol, restoring=True, leeway=main.leeway)
+        goal = Goal(
+            main.problem,
+            main.typical,
+            main.tol,
+            restoring=True,
+            leeway=main.leeway,
+            vouching=main.vouching,
+        )
         goal.rescale(point)
         ending = Descent(self.run, goal).descend(point)
         assert ending.point is not None

@@ -38,7 +38,7 @@ class Review:
         self.descent = descent
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
         self.noise = 0.0
-        self.troubles = self.short = self.resumptions = self.mended = self.climbs = 0
+        self.troubles = self.short = self.resumptions = self.mended = self.climbs = self.jumps = 0
         self.troubled_value = inf
 
     def short_steps(self, length: float) -> bool:
@@ -108,6 +108,8 @@ class Review:
 
     def _audit(self, direction: Direction, gauge: Gauge, limit: float) -> Audit:
         descent = self.descent
+        if not descent.model._pieces.fixed:
+            descent.model._pieces.accept(direction.rows)  # probes must start from these peaks
         return Audit(descent.goal, descent.run.evaluate, descent.model, direction, gauge, limit)
 
     def _sharpen(self) -> bool:
@@ -178,8 +180,11 @@ class Review:
             found = cut_through_kink(audit, value)
             if isinstance(found, Finding):
                 return self._conclude(audit, found, gauge)
-            if found is not None and may_jump and self._jump(found, value):
+            if found is not None and may_jump and self.jumps < 20 and self._jump(found, value):
+                self.jumps += 1
                 self.troubles, self.troubled_value = 2, descent.goal.merit(found)
+                if self.jumps % 3 == 0:
+                    descent.restart()
                 return None
         if last:
             return self._stalled(
@@ -261,7 +266,7 @@ class Review:
         descent = self.descent
         model = descent.goal.model(point)
         try:
-            model._require_gradients()
+            model._require_gradients(np.empty(0, np.intp))
         except UndefinedGradient:
             return False
         descent.run.check_budget()

@@ -21,6 +21,8 @@ def typical_sizes(point: Point, lower: Array, upper: Array) -> Array:
         if pieces is point.objective:
             # The spread of the values, unlike their size, does not see a constant offset.
             columns = np.sqrt((slopes**2).mean(axis=0))
+            if columns @ size < 1e-13 * abs(pieces.value) and columns.any():
+                size = np.where(columns > 0, 0.0, size)  # too small to have any effect
             variation = float(columns @ size) or pieces.value - values.min() or abs(pieces.value)
             if variation > 0:
                 reach = variation / columns
