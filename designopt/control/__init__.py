@@ -6,9 +6,9 @@
 from designopt.control.combinations import Decentralised, Series
 from designopt.control.controllers import PID, FixedOrder, Rational, StaticGain
 from designopt.control.design import Design
-from designopt.control.h2_goal import H2Norm
 from designopt.control.gain_goals import DiskMargin, PeakGain
 from designopt.control.goal import Goal
+from designopt.control.h2_goal import H2Norm
 from designopt.control.integral_goal import IntegralGain
 from designopt.control.loop import Loop
 from designopt.control.norms import hinf_norm

@@ -190,7 +190,9 @@ class Series(_Combination):
             if i == main:
                 whole = plant.gain if shape == plant.gain.shape else np.abs(plant.gain).mean()
                 gain = gain * whole / self._given_gain(plant)
-            sizings.append(attrs.evolve(plant, ncon=shape[0], nmeas=shape[1], gain=gain, model=None))
+            sizings.append(
+                attrs.evolve(plant, ncon=shape[0], nmeas=shape[1], gain=gain, model=None)
+            )
         return sizings
 
     def _given_gain(self, plant: Sizing) -> float:

@@ -61,7 +61,9 @@ def peak_hessians(terms: Expansion, vectors: Array, jacobian: Array, moving: Arr
     mixed = (np.vecmat(u, left_slope)[:, None] @ inputs)[:, 0]
     mixed = (mixed + np.matvec(outputs, np.matvec(right_slope, vectors))).real
     hessians[:, size, :size] += mixed
-    hessians[:, size, size] += np.vecdot(u, np.matvec(terms.t[1] + terms.t[2] - 2 * t, vectors)).real
+    hessians[:, size, size] += np.vecdot(
+        u, np.matvec(terms.t[1] + terms.t[2] - 2 * t, vectors)
+    ).real
 
     if t.shape[2] > 1:  # v turns towards the other singular vectors
         ue = np.concatenate([outputs @ right, np.vecmat(u, t_slope)[:, None]], 1)

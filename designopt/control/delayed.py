@@ -103,7 +103,9 @@ class DelayedModel(Model):
                                             if stable else basis)  # fmt: skip
         table = [
             [
-                Matrices(slow, scipy.linalg.expm(-slow * each) @ b[:, [j]], c[[i]], np.zeros((1, 1)))
+                Matrices(
+                    slow, scipy.linalg.expm(-slow * each) @ b[:, [j]], c[[i]], np.zeros((1, 1))
+                )
                 for j, each in enumerate(row)
             ]
             for i, row in enumerate(self.delay)
@@ -125,7 +127,7 @@ class DelayedModel(Model):
 
     def survey(self) -> tuple[Array, Array, tuple[float, float]]:
         omega = survey_grid(self.own_span, 0.0)
-        return omega, self.at(omega)[:, *self.path], self.own_span
+        return omega, self.at(omega), self.own_span
 
     def stand_in(self) -> Model:
         undelayed = attrs.evolve(self.plant, delay=0.0)
@@ -133,7 +135,7 @@ class DelayedModel(Model):
 
 
 class DelayedLoop(SampledLoop):
-    """A loop with delays. Its grid follows the characteristic function, so it has the resonances."""
+    """A loop with delays. Its grid follows the characteristic function into each resonance."""
 
     model: DelayedModel
 
@@ -197,7 +199,10 @@ class DelayedLoop(SampledLoop):
         parts = [self._grid, (far[:, None] + self._spacing * np.arange(15)).ravel()]
         if thorough:
             count = min(self._coarse[-1] / self._spacing, _MOST_POINTS / 4)
-            parts += [self._spacing * np.arange(0.6, count), np.sqrt(self._grid[1:] * self._grid[:-1])]
+            parts += [
+                self._spacing * np.arange(0.6, count),
+                np.sqrt(self._grid[1:] * self._grid[:-1]),
+            ]
         return np.concatenate(parts)
 
     def steps(self, channel: Channel, horizon: float) -> StepResponse:

@@ -7,7 +7,6 @@ import numpy as np
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, real_array
-from designopt.control._knobs import K
 from designopt.control.checks import number, one_of
 from designopt.control.curvature import STEP, Expansion
 from designopt.control.goal import BuiltIn, Meter
@@ -209,7 +208,9 @@ class GainMeter(SingularMeter):
             return self._inside(omega)
         low, high = loop.band
         if weighting.poles.size:
-            omega = np.concatenate([omega, search_grid(weighting.poles, loop.dt, 12 if thorough else 3)])
+            omega = np.concatenate(
+                [omega, search_grid(weighting.poles, loop.dt, 12 if thorough else 3)]
+            )
         if weighting.singular:
             # The ends themselves may be 0 times infinity, so they are only approached.
             first, last = np.log10([omega.min(), omega.max()]).round()
@@ -218,7 +219,10 @@ class GainMeter(SingularMeter):
                 high, density = min(high, 10.0 ** (last + 3)), 300 if thorough else 12
                 spread = np.arange((first - 3) * density, (last + 3) * density)
                 omega = np.concatenate([omega, 10.0 ** (spread / density)])
-        low, high = self.band[0] or low, min(self.band[1], high if self.band[1] == INFINITE else self.model.band[1])
+        low, high = (
+            self.band[0] or low,
+            min(self.band[1], high if self.band[1] == INFINITE else self.model.band[1]),
+        )
         if len(hints):
             omega = np.concatenate([omega, hints])
         return within(omega, (min(low, high), high) if not self.band[0] else (low, max(low, high)))
@@ -227,17 +231,19 @@ class GainMeter(SingularMeter):
         grid = self.grid(loop, False, context.memory.get("hints", ()))
         curve = self.curve(loop)
         grid, values = sampled(curve, grid, loop.resolution == np.inf)
-        omega = find_peaks(curve, grid, values, K.ptol, 40, loop.resolution)
+        tolerance = 1e-10 if context.accurate else 1e-7
+        omega = find_peaks(curve, grid, values, tolerance, 40, loop.resolution)
         if not omega.size:
             return SingularPieces(self, loop, context, grid[[np.isfinite(values).argmin()]], 1)
         peaks = len(omega)
         if loop.resolution is None:
             near = np.clip(grid.searchsorted(omega)[:, None] + _NEIGHBOURS, 0, len(grid) - 1)
             omega, peaks = grid[np.unique(near)], 0
-        elif K.shoulders:
-            order = np.flatnonzero(values > K.shoulder * values.max())
-            order = order[:: 1 + len(order) // int(K.shoulders)]
-            omega = np.concatenate([omega, np.setdiff1d(grid[order], omega)])
+        else:
+            # A flat response can rise anywhere, so some of its high grid points are pieces too.
+            high = np.flatnonzero(values > 0.9 * values.max())
+            shoulders = grid[high[:: 1 + len(high) // max(8, loop.x.size // 2)]]
+            omega = np.concatenate([omega, shoulders[(shoulders[:, None] != omega).all(axis=1)]])
         return SingularPieces(self, loop, context, omega, peaks, (grid[0], grid[-1]))
 
     def _system(self, loop: Loop) -> Matrices | None:

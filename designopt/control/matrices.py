@@ -105,7 +105,9 @@ def companion(numerator: Array, denominator: Array) -> Matrices:
     monic = denominator / denominator[0]
     a = np.eye(order, k=-1, dtype=monic.dtype)
     a[:1] = -monic[1:]
-    return Matrices(a, np.eye(order, 1), (padded[1:] - padded[0] * monic[1:])[None], padded[None, :1])
+    return Matrices(
+        a, np.eye(order, 1), (padded[1:] - padded[0] * monic[1:])[None], padded[None, :1]
+    )
 
 
 def balanced(system: Matrices) -> Matrices:

@@ -25,7 +25,7 @@ COARSE = "the data are too coarse to count encirclements"
 
 
 class MeasuredModel(Model):
-    """Frequency-response data, sorted, and continued to zero frequency for the Nyquist criterion."""
+    """Frequency-response data, continued to zero frequency for the Nyquist criterion."""
 
     kind = "measured"
 
@@ -89,7 +89,7 @@ class MeasuredModel(Model):
     def survey(self) -> tuple[Array, Array, tuple[float, float]]:
         low, high = self.omega[0], self.omega[-1]
         margin = min(10.0, (high / low) ** 0.25)
-        return self.omega, self.data[:, *self.path], (low * margin, high / margin)
+        return self.omega, self.data, (low * margin, high / margin)
 
     def stand_in(self) -> Model | None:
         path = self.data[:, *self.path] * (1 if self.feedback else -1)
@@ -193,7 +193,9 @@ class MeasuredLoop(SampledLoop):
         if unresolved.any():
             self.doubt = f"{COARSE} near {model.omega[unresolved.argmax()]:.3g} rad/s"
         elif not (model.complete or gain[-1] < 1):
-            self.doubt = f"the data end at {omega[-1]:.3g} rad/s, before the loop gain falls below 1"
+            self.doubt = (
+                f"the data end at {omega[-1]:.3g} rad/s, before the loop gain falls below 1"
+            )
         elif not model.settled and gain[0] > 0.5:
             self.doubt = f"the data begin at {model.omega[0]:.3g} rad/s, before the phase settles"
         if self.doubt or turns.max() > 0.9 * np.pi:

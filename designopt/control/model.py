@@ -78,7 +78,7 @@ class Model(ABC):
 
     @abstractmethod
     def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        """Return frequencies, the response of `path` there, and the range where it changes."""
+        """Return frequencies, the system's response there, and the range where it changes."""
 
     def stand_in(self) -> "Model | None":
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
@@ -135,7 +135,7 @@ class Model(ABC):
     def _survey(self) -> tuple[Array, Array, tuple[float, float]]:
         omega, response, span = self.survey()
         finite = np.isfinite(response).all(axis=(1, 2))
-        return omega[finite], response[finite] * (1 if self.feedback else -1), span
+        return omega[finite], response[finite], span
 
     @property
     def span(self) -> tuple[float, float]:
@@ -145,13 +145,13 @@ class Model(ABC):
     @cached_property
     def _fastest(self) -> float:
         omega, response, (_, high) = self._survey
-        phase = np.unwrap(np.angle(np.diagonal(response, axis1=1, axis2=2)), axis=0)
+        phase = np.unwrap(np.angle(np.diagonal(response[:, *self.path], axis1=1, axis2=2)), axis=0)
         lagging = (phase[0] - phase > np.radians(150)).all(axis=1)
         return float(omega[lagging.argmax()]) if lagging.any() else high
 
     @cached_property
     def _signs(self) -> Array:
-        lowest = self._survey[1][0]
+        lowest = self._survey[1][0][self.path] * (1 if self.feedback else -1)
         # Phases of 0 and of -90 degrees, an integrator's, both mean a positive gain.
         signs = np.where(lowest.real - lowest.imag < 0, -1.0, 1.0).T
         return -signs if self.unstable_count % 2 else signs
@@ -164,12 +164,17 @@ class Model(ABC):
         # Averaged over some octaves, so that a resonance or a notch does not set the scale.
         weights = np.exp(-4 * np.log(grid / np.clip(omega, grid[0], grid[-1])) ** 2) + 1e-300
         sizes = np.tensordot(weights / weights.sum(), np.sqrt(np.abs(response)), 1) ** 2
+        if not self.feedback:
+            # With all of w and all of z as one more signal each, a gain is also kept from
+            # swamping the performance through a control or a measurement that hardly acts.
+            rows = np.r_[[np.linalg.norm(sizes[: -self.nmeas], axis=0)], sizes[-self.nmeas :]]
+            sizes = np.c_[np.linalg.norm(rows[:, : -self.ncon], axis=1), rows[:, -self.ncon :]]
         return Sizing(
             nmeas=self.nmeas,
             ncon=self.ncon,
             dt=self.dt,
             omega=omega,
-            gain=factor * self._signs * _inverse_scale(sizes),
+            gain=factor * self._signs * _inverse_scale(sizes)[-self.ncon :, -self.nmeas :],
             fastest=self._fastest,
             model=self.return_path(),
         )

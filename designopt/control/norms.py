@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from designopt.control.realisation import period, realise
-from designopt.control.response import INFINITE, Factorised, gains, points, search_grid
+from designopt.control.response import INFINITE, Factorised, Response, gains, points, search_grid
 from designopt.control.spectrum import highest, whole_band, within
 
 
@@ -48,9 +48,13 @@ def hinf_norm(system: Any) -> tuple[float, float]:
     if not matrices.d.size:
         return 0.0, 0.0
     grid = within(search_grid(factorised.poles, dt, density=10), whole_band(dt))
+
+    def confirmed(response: Response) -> tuple[float, float]:
+        return highest(lambda omega: response(points(omega, dt)), grid, matrices, dt)
+
     # Only plain solves keep their accuracy on a stiff system, so they have the last word.
     for response in (factorised.part(), matrices.at):
-        value, omega = highest(lambda w, f=response: f(points(w, dt)), grid, matrices, dt)
+        value, omega = confirmed(response)
         checked = float(gains(matrices.at(points(np.array([omega]), dt)))[0])
         if abs(checked - value) <= 1e-9 * value:
             break

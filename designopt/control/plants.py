@@ -72,12 +72,11 @@ class Plant:
         outputs, inputs = shape = self.system.noutputs, self.system.ninputs
         if (self.nmeas is None) != (self.ncon is None):
             raise ValueError("a generalised plant needs both nmeas and ncon, got only one")
-        if self.nmeas is not None and self.ncon is not None:
-            if self.nmeas >= outputs or self.ncon >= inputs:
-                raise ValueError(
-                    f"nmeas and ncon must leave at least one of the plant's {outputs} outputs and "
-                    f"{inputs} inputs for performance, got nmeas={self.nmeas}, ncon={self.ncon}"
-                )
+        if (self.nmeas or 0) >= outputs or (self.ncon or 0) >= inputs:
+            raise ValueError(
+                f"nmeas and ncon must leave at least one of the plant's {outputs} outputs and "
+                f"{inputs} inputs for performance, got nmeas={self.nmeas}, ncon={self.ncon}"
+            )
         try:
             np.broadcast_to(self.delay, shape)
         except ValueError:

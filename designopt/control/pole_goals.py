@@ -8,7 +8,6 @@ from scipy.optimize import linear_sum_assignment
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
-from designopt.control._knobs import K
 from designopt.control.goal import BuiltIn, LoopPieces, Meter, require_rational
 from designopt.control.loop import Loop
 from designopt.control.model import Model
@@ -129,7 +128,7 @@ class _PolePieces(LoopPieces):
         return self.loop.chained(derivatives)
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
-        if self.meter.damping or not self.loop.variables.structure.affine or not K.polehess:
+        if self.meter.damping or not self.loop.variables.structure.affine:
             return None
         return self.loop.pole_hessian(self.which[rows], weights)
 

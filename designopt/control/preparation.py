@@ -63,4 +63,6 @@ def _shift_register(samples: float) -> Matrices:
     count = int(samples)
     if not count:
         return Matrices.static(1.0)
-    return Matrices(np.eye(count, k=-1), np.eye(count, 1), np.eye(1, count, count - 1), np.zeros((1, 1)))
+    return Matrices(
+        np.eye(count, k=-1), np.eye(count, 1), np.eye(1, count, count - 1), np.zeros((1, 1))
+    )

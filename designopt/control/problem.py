@@ -9,7 +9,6 @@ import numpy as np
 
 from designopt import Context, MaxFunction, Pieces, maximum
 from designopt._arrays import Array, Rows
-from designopt.control._knobs import K
 from designopt.control.barrier import Barrier
 from designopt.control.checks import require_number
 from designopt.control.goal import Goal, Meter, meter_of
@@ -29,6 +28,8 @@ class Loops:
 
     def __init__(self, models: Sequence[Model], variables: Variables) -> None:
         self.models, self.variables = models, variables
+        # About how many times a small plant's an evaluation costs
+        self.cost = 1 + (max((model.states for model in models), default=0) / 50) ** 3
         self.doubt = ""  # the last reason why data could not show a loop to be stable
         self._map: Map = map
         self._latest: tuple[tuple[bytes, list[Loop]], ...] = ()
@@ -62,7 +63,7 @@ class Loops:
         """Return the barrier at a stabilising point; None if no pole is near the boundary."""
         loops = self.at(x)
         if "barrier" not in (memo := loops[0].memo):
-            barrier = Barrier(loops, K.slow * self.variables.plant.omega)
+            barrier = Barrier(loops, self.variables.plant.omega / 10)
             memo["barrier"] = barrier if barrier.value else None
         return memo["barrier"]
 
@@ -132,7 +133,9 @@ class _Scaled(Pieces):
         if barrier is None:
             return gradients
         push = self.term.push * np.sign(self.plain)[:, None]
-        return gradients * (1 + push * barrier.value) + push * self.plain[:, None] * barrier.gradient
+        return (
+            gradients * (1 + push * barrier.value) + push * self.plain[:, None] * barrier.gradient
+        )
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
         total = self.inner.hessian(rows, self.term.factor * weights)
@@ -243,8 +246,10 @@ def _check_goals(objectives: list[Goal], constraints: list[Goal]) -> None:
         if goal.limit is None:
             raise ValueError(f"a constraint needs a limit, got {type(goal).__name__} without one")
     plain = {goal.maximise for goal in objectives if goal.limit is None}
-    if len(objectives) > 1 and True in plain and not all(
-        goal.maximise and goal.limit is None for goal in objectives
+    if (
+        len(objectives) > 1
+        and True in plain
+        and not all(goal.maximise and goal.limit is None for goal in objectives)
     ):
         raise ValueError(
             "objectives of which more is better cannot be compared with the others as they are; "

@@ -24,7 +24,9 @@ from designopt.control.variables import Variables
 ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
 
 
-def pole_span(poles: Array, dt: float, others: tuple[float, ...] = ()) -> tuple[float, float] | None:
+def pole_span(
+    poles: Array, dt: float, others: tuple[float, ...] = ()
+) -> tuple[float, float] | None:
     """Return the range of the poles' frequencies and of `others`, integrators left out."""
     sizes = np.abs(continuous_poles(poles, dt))
     sizes = np.concatenate([np.minimum(sizes, 1 / dt) if dt else sizes, others])
@@ -62,12 +64,12 @@ class RationalModel(Model):
         return RationalLoop(self, variables, x)
 
     def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        response = self.open_loop.part(*self.path)
+        response = self.open_loop.part()
         span = pole_span(self.open_loop.poles, self.dt)
         if span is None:
             # Nothing but integrators: the only time scale is where the gain is one.
             trial = 10.0 ** np.arange(-12, 12.5, 0.5)
-            sizes = np.abs(response(1j * trial)).max(axis=(1, 2))
+            sizes = np.abs(response(1j * trial)[:, *self.path]).max(axis=(1, 2))
             omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
             span = omega / 10, omega * 10
         omega = survey_grid(span, self.dt)
@@ -92,7 +94,9 @@ class RationalModel(Model):
         if states not in self._augmented:
             a, d = self.general.a, self.general.d
             size, (outputs, inputs) = len(a), d.shape
-            first_y, first_u = (size + states + k for k in (outputs - self.nmeas, inputs - self.ncon))
+            first_y, first_u = (
+                size + states + k for k in (outputs - self.nmeas, inputs - self.ncon)
+            )
             own, unit = slice(size, size + states), np.eye(states)
             whole = np.zeros((size + outputs + 2 * states, size + inputs + 2 * states))
             rows = np.r_[:size, size + states : first_y, first_y + states : len(whole)]
@@ -149,7 +153,7 @@ class RationalLoop(Loop):
         return self.factorised.poles
 
     def pole_derivatives(self, which: Rows) -> Array:
-        """Return the complex derivatives of some poles, in the s-plane, in the packed controller."""
+        """Return the derivatives of some poles in the s-plane, in the packed controller."""
         c, b = self.factorised.modes
         left = b[which, self.u]
         if self.dt:

@@ -128,7 +128,9 @@ class Factorised:
             triangular = self._triangular.part(rows, columns)
             return partial(_back_substituted, triangular)
         c, b, d = self.modes[0][rows], self.modes[1][:, columns], self.system.d[rows][:, columns]
-        return partial(_modal_sum, self.poles, (c.T[:, :, None] * b[:, None]).reshape(-1, d.size), d)
+        return partial(
+            _modal_sum, self.poles, (c.T[:, :, None] * b[:, None]).reshape(-1, d.size), d
+        )
 
 
 def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:

@@ -1,18 +1,29 @@
 """One run of `minimize` from one start, and when to cut it short."""
 
 import time
+from functools import partial
 from math import inf
 
 import attrs
 import numpy as np
 
-from designopt import Iterate, Result, Status, VariableMetric, minimize
+from designopt import (
+    Context,
+    Iterate,
+    MaxFunction,
+    Pieces,
+    Result,
+    Status,
+    VariableMetric,
+    minimize,
+)
 from designopt._arrays import Array
-from designopt.control._knobs import K
-from designopt.control.metric import Curvature
+from designopt.control.metric import Curvature, Tolerant
 from designopt.control.problem import Problem, joined
 
 Rank = tuple[float, float]  # the violation, then the value; smaller is better
+
+_PUSH = 3e-3  # the share of the barrier while starts are raced
 
 
 @attrs.frozen
@@ -76,15 +87,18 @@ class _Watch:
     heat: bool
     rival: Rank | None
     ending: str = ""
+    idle: int = 0  # evaluations since the last iteration
     bests: list[Rank] = attrs.Factory(list)
     promises: list[float] = attrs.Factory(list)
+    steps: list[float] = attrs.Factory(list)
 
     def __call__(self, iterate: Iterate) -> None:
-        rank = iterate.violation, iterate.fun
+        rank, self.idle = (iterate.violation, iterate.fun), 0
         self.bests.append(min(rank, self.bests[-1]) if self.bests else rank)
         full = iterate.step >= 1 and not iterate.violation
         self.promises.append(iterate.optimality / (abs(iterate.fun) or 1.0) if full else inf)
-        if len(self.bests) > self.window and level(self.bests[-1 - self.window], self.bests[-1], self.share):
+        self.steps.append(iterate.step)
+        if self._gained_less(self.window, self.share) or self._crawling(iterate):
             self.ending = "settled"
         elif self.heat and self._near():
             self.ending = "near"
@@ -93,26 +107,53 @@ class _Watch:
         if self.ending:
             raise StopIteration
 
+    def _gained_less(self, iterations: int, share: float) -> bool:
+        bests = self.bests
+        return len(bests) > iterations and level(bests[-1 - iterations], bests[-1], share)
+
+    def _crawling(self, iterate: Iterate) -> bool:
+        """Tiny steps with little promised: to tell a kink from an optimum now would cost more
+        than the whole run."""
+        modest = self.heat or iterate.optimality <= 10 * self.share * abs(iterate.fun)
+        tiny = sum(step < 0.02 for step in self.steps[-3:]) >= 2
+        return modest and tiny and not iterate.violation and self._gained_less(3, self.share / 10)
+
     def _near(self) -> bool:
         # Small predicted gains that grow mean only that the metric is still too cautious.
-        if len(self.promises) < 3:
-            return False
-        first, second, third = self.promises[-3:]
-        return third < second < min(first, K.small)
+        first, second, third = [-inf, -inf, *self.promises][-3:]
+        return third < min(second, 1e-6) or third < second < min(first, 5e-4) or third < 1e-9
 
     def _behind(self, rival: Rank) -> bool:
-        """Whether several times the recent progress would still not catch up."""
-        span = int(K.span)
-        if len(self.bests) <= span or self.bests[-1] < rival:
+        """Whether four times the progress of the last ten steps would still not catch up."""
+        if len(self.bests) <= 10 or self.bests[-1] < rival:
             return False
         which = 0 if self.bests[-1][0] else 1
-        now, before = self.bests[-1][which], self.bests[-1 - span][which]
-        if which and self.bests[-1 - span][0]:
+        now, before = self.bests[-1][which], self.bests[-11][which]
+        if which and self.bests[-11][0]:
             return False
         if which and rival[1] > 0:
             now, before, goal = np.log([now, before, rival[1]])
-            return bool(now - K.hope * (before - now) > goal)
-        return now - K.hope * (before - now) > rival[which]
+            return bool(now - 4 * (before - now) > goal)
+        return now - 4 * (before - now) > rival[which]
+
+
+class _Fruitless(Exception):
+    """A run has spent many evaluations without taking a step."""
+
+
+@attrs.frozen(eq=False, slots=False)
+class _Rationed(MaxFunction):
+    """Ends a stalled run early: `minimize` would spend more on it than on all the other starts."""
+
+    function: MaxFunction
+    watch: _Watch
+    ration: int
+
+    def pieces(self, x: Array, context: Context) -> Pieces:
+        self.watch.idle += 1
+        if self.watch.idle > self.ration:
+            raise _Fruitless
+        return self.function.pieces(x, context)
 
 
 @attrs.frozen(eq=False)
@@ -124,24 +165,27 @@ class Runner:
     tol: float
     max_iterations: int
 
-    def heat(self, run: Run, rival: Rank | None, push: float = K.push) -> Run:
+    def heat(self, run: Run, rival: Rank | None, push: float = _PUSH) -> Run:
         """Come near a local optimum, unless the run falls behind its rival."""
-        watch = _Watch(int(K.window) + run.x.size // 4, K.share, True, rival)
-        return self._continued(run, watch, push, int(K.heat) + 2 * run.x.size)
+        watch = _Watch(10 + run.x.size // 4, 2e-3, True, rival)
+        return self._continued(run, watch, push, int(400 / self.problem.loops.cost))
 
     def final(self, run: Run) -> Run:
         """Take a run to its optimum, with the barrier faded and all frequencies searched."""
         push, self.problem.loops.doubt = 0.0, ""
         if self._barrier(run) > 1:
-            run = self.heat(run, None, K.push / 10)
+            run = self.heat(run, None, _PUSH / 10)
+        share = 3 * max(self.tol, 1e-5) * min(self.problem.loops.cost, 20)
         for _ in range(10):
             # An optimum on the boundary of stability cannot be reached without some of it.
             push = 1e-5 if self._barrier(run) > 3 else push
-            watch = _Watch(int(K.window) + run.x.size // 2, 3 * max(self.tol, 1e-5), False, None)
+            watch = _Watch(10 + run.x.size // 2, share, False, None)
             run = self._continued(run, watch, push, self.max_iterations)
             assert run.result is not None
             # A run that was cut short may only now have been shown a peak that it had missed.
-            if not run.ending or level(watch.bests[-1], (run.result.violation, run.result.fun), 1e-6):
+            if not run.ending or level(
+                watch.bests[-1], (run.result.violation, run.result.fun), 1e-6
+            ):
                 break
         return run
 
@@ -156,18 +200,36 @@ class Runner:
             [attrs.evolve(term, thorough=not watch.heat, push=push) for term in terms]
             for terms in (problem.objectives, problem.constraints)
         )
-        result = minimize(
-            joined(objectives),
-            run.result or run.x,
+        solve = partial(
+            minimize,
             bounds=problem.loops.variables.bounds,
             constraints=constraints,
-            algorithm=VariableMetric(metric=Curvature(scale=run.scale)),
-            keep_feasible=bool(K.keep),
-            tol=max(self.tol, 1e-4) if watch.heat else self.tol,
-            max_iterations=max(min(iterations, self.max_iterations - used), 0),
-            max_time=self.deadline.left(),
-            callback=watch,
+            algorithm=VariableMetric(
+                metric=Curvature(scale=run.scale), step_rule=Tolerant(rise=0.3 * watch.heat)
+            ),
+            keep_feasible=True,
+            # A heat is ended by its watch, and needs no proof of convergence.
+            tol=1e-10 if watch.heat else self.tol,
         )
+        ration = 40 + 2 * run.x.size if watch.heat else 100 + 5 * run.x.size
+        try:
+            result = solve(
+                _Rationed(joined(objectives), watch, ration),
+                run.result or run.x,
+                max_iterations=max(min(iterations, self.max_iterations - used), 0),
+                max_time=self.deadline.left(),
+                callback=watch,
+            )
+        except _Fruitless as error:
+            result = solve(joined(objectives), error.result, max_iterations=0)  # type: ignore[attr-defined]
+            if result.status is Status.MAX_ITERATIONS:
+                promise = watch.promises[-1] * abs(result.fun) if watch.promises else np.nan
+                result = attrs.evolve(
+                    result,
+                    status=Status.STALLED,
+                    message="Stalled: no step makes progress.",
+                    optimality=promise,
+                )
         rank = problem.rank_at(result.x) if push else (result.violation, result.fun)
         if result.status is Status.UNDEFINED and not rank < (inf, inf):
             rank = run.rank

@@ -112,7 +112,9 @@ class SampledLoop(Loop):
 
     def snapshot(self, omega: Array) -> Snapshot:
         """Return the loop at some frequencies."""
-        return Snapshot(self.model, self.plant_at(omega), self.controller_at(points(omega, self.dt)))
+        return Snapshot(
+            self.model, self.plant_at(omega), self.controller_at(points(omega, self.dt))
+        )
 
     def curve(self, channel: Channel) -> Callable[[Array], Array]:
         return lambda omega: self.snapshot(omega).parts(channel)[0]

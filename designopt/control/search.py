@@ -1,21 +1,21 @@
 """Several starts, of which only the best is taken all the way."""
 
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import attrs
 
-from designopt.control._knobs import K
-from designopt.control.runs import Rank, Run, Runner, level
+from designopt.control.runs import Run, Runner, level
 from designopt.control.starts import Starts
 from designopt.problems.context import Map
 
-MOST_STARTS = 24
 # Starts are made in batches that do not depend on the workers, and so neither does the result.
-_BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4)
+_BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4, 8)
+MOST_STARTS = sum(_BATCHES)
 _LARGEST_BATCH = 32
 _SAME = 5e-3
+# In evaluations of a small plant: cheap starts are always worth a few more, and dear ones are not.
+_LEAST_WORK, _MOST_WORK = 50, 6000
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +33,7 @@ def search(
     """Race `count` starts, or by default as many as it takes to find the best value again."""
     runs: list[Run] = []
     for size in _batches(count):
-        rival = min((run.rank for run in runs if run.stable), default=None)
+        rival = min((run for run in runs if run.stable), key=lambda run: run.rank, default=None)
         indices = range(len(runs), len(runs) + size)
         for run in mapper(partial(_heat, runner, starts, rival), indices):
             runs.append(run)
@@ -43,7 +43,6 @@ def search(
             break
     best = min(runs, key=lambda run: run.rank)
     agreeing = _agreeing(runs)
-    K.log = [(r.rank, r.result.nit if r.result else 0, r.ending or (r.result and r.result.status.name)) for r in runs]
     return Outcome(runner.final(best) if best.stable else best, len(runs), agreeing)
 
 
@@ -56,14 +55,25 @@ def _batches(count: int | None) -> Iterator[int]:
         yield min(_LARGEST_BATCH, count - done)
 
 
-def _heat(runner: Runner, starts: Starts, rival: Rank | None, index: int) -> Run:
-    run = starts.make(index)
-    return runner.heat(run, rival) if run.stable else run
+def _heat(runner: Runner, starts: Starts, rival: Run | None, index: int) -> Run:
+    run = starts.near(rival, index) if rival and _shaken(index) else starts.make(index)
+    return runner.heat(run, rival.rank if rival else None) if run.stable else run
+
+
+def _shaken(index: int) -> bool:
+    """Where fresh starts disagree local optima are many, and better ones lie near good ones."""
+    return index >= 8 and index % 2 == 0
 
 
 def _agreeing(runs: list[Run]) -> int:
     best = min(run.rank for run in runs)
-    return sum(run.stable and level(run.rank, best, _SAME) for run in runs)
+    return max(
+        1,
+        sum(
+            run.stable and not _shaken(i) and level(run.rank, best, _SAME)
+            for i, run in enumerate(runs)
+        ),
+    )
 
 
 def _enough(runner: Runner, runs: list[Run]) -> bool:
@@ -71,15 +81,13 @@ def _enough(runner: Runner, runs: list[Run]) -> bool:
     best, loops = min(runs, key=lambda run: run.rank), runner.problem.loops
     if best.result is None:
         return False
-    first, last = best.result.history[0].fun, best.rank[1]
-    if not best.rank[0] and abs(last) <= 1e-9 * first and last < K.zero:
+    firsts = [run.result.history[0].fun for run in runs if run.result is not None]
+    if len(firsts) > 1 and not best.rank[0] and abs(best.rank[1]) <= 1e-8 * min(firsts):
         return True  # the optimum is zero, and no two runs end at the same round-off
-    # In evaluations of a small plant; the poles of n states take about 1 + (n / 60)^3 of them.
-    cost = sum(1 + (model.states / K.big) ** 3 for model in loops.models) / len(loops.models)
-    work = cost * sum(run.result.nfev for run in runs if run.result is not None)
-    if work > K.most or (work > K.large and cost > K.costly):
+    work = loops.cost * sum(run.result.nfev for run in runs if run.result is not None)
+    if work > _MOST_WORK / loops.cost and len(runs) > 1:
         return True
     if best.rank[0]:
         return len(runs) >= 8 and _agreeing(runs) >= 3
     # A controller with states brings many more local optima.
-    return work >= K.least and _agreeing(runs) >= (3 if loops.variables.states else 2)
+    return work >= _LEAST_WORK and _agreeing(runs) >= (3 if loops.variables.states else 2)

@@ -14,11 +14,14 @@ from designopt.control.goal import LoopPieces, Meter
 from designopt.control.loop import Loop
 from designopt.control.response import INFINITE
 from designopt.control.spectrum import Band
-from designopt.control._knobs import K
+
+# Singular values above this share of the highest peak get cuts, up to so many at one frequency.
+_CLOSE = 0.8
+_MOST_MERGED = 3
 
 
 class SingularMeter(Meter):
-    """Measures the largest singular value, or with `reciprocal` one over it, at some frequencies."""
+    """Measures the largest singular value at some frequencies, or its `reciprocal`."""
 
     reciprocal = False
 
@@ -48,7 +51,9 @@ def _mixtures(rank: int) -> Array:
     """Return unit vectors that sample a space of this dimension: its axes, and between each two."""
     axes = np.eye(rank, dtype=complex)
     pairs = combinations(axes, 2)
-    return np.array([*axes, *((a + t * b) / np.sqrt(2) for a, b in pairs for t in (1, -1, 1j, -1j))])
+    return np.array(
+        [*axes, *((a + t * b) / np.sqrt(2) for a, b in pairs for t in (1, -1, 1j, -1j))]
+    )
 
 
 class SingularPieces(LoopPieces):
@@ -94,12 +99,12 @@ class SingularPieces(LoopPieces):
     def _singular_vectors(self, matrices: Array, remembered: Any) -> Array:
         _, sizes, adjoints = np.linalg.svd(matrices, full_matrices=False)
         bases = adjoints.conj()
-        ranks = (sizes[:, : int(K.rank)] > K.close * sizes[:, 0].max()).sum(axis=1)
+        ranks = (sizes[:, :_MOST_MERGED] > _CLOSE * sizes[:, 0].max()).sum(axis=1)
         vectors, sites = [bases[:, 0]], [self.sites]
         for site in np.flatnonzero(ranks > 1).tolist():
             frame = bases[site, : ranks[site]]
             earlier = [each for each in remembered if len(each[1]) == len(frame)]
-            if earlier and K.transport:
+            if earlier:
                 old = min(earlier, key=lambda each: _distance(each[0], self.omega[site]))[1]
                 u, _, vh = np.linalg.svd(old @ frame.conj().T)
                 frame = u @ vh @ frame
@@ -125,7 +130,10 @@ class SingularPieces(LoopPieces):
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
         loop, sites = self.loop, self.sites[rows]
         omega = self.omega[sites]
-        if not loop.variables.structure.affine or (terms := self.meter.expansion(loop, omega)) is None:
+        if (
+            not loop.variables.structure.affine
+            or (terms := self.meter.expansion(loop, omega)) is None
+        ):
             return None
         moving = (sites < self.peaks) & (omega > self.ends[0]) & (omega < self.ends[1])
         hessians = peak_hessians(terms, self.vectors[rows], loop.controller_jacobian, moving)
@@ -139,7 +147,7 @@ class SingularPieces(LoopPieces):
         assert isinstance(earlier, SingularPieces)
         distances = _distance(earlier.omega[:, None], self.omega)
         if self.peaks < len(self.omega):
-            distances[: earlier.peaks, self.peaks :] += K.prefer
+            distances[: earlier.peaks, self.peaks :] += 0.5  # a peak follows a peak if one is near
         nearest = distances.argmin(axis=1)
         followed = nearest[earlier.sites]
         for site, (first, frame) in earlier.frames.items():
@@ -158,10 +166,10 @@ class SingularPieces(LoopPieces):
         self.context.memory["frames"] = frames
 
     def extended(self, trial: Pieces) -> Pieces:
-        if not K.extend or not isinstance(trial, SingularPieces):
+        if not isinstance(trial, SingularPieces):
             return self
         omega = trial.omega[trial.sites[trial.gains.argmax()]]
-        if _distance(self.omega, omega).min() < K.extend:
+        if _distance(self.omega, omega).min() < 0.02:
             return self
         more = np.append(self.omega, omega)
         return SingularPieces(self.meter, self.loop, self.context, more, self.peaks, self.ends)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.linalg
 
 from designopt._arrays import Array
-from designopt.control._knobs import K
 from designopt.control.matrices import Matrices, balanced
 from designopt.control.peaks import climb, summits
 from designopt.control.response import INFINITE, gains
@@ -17,7 +16,7 @@ Band: TypeAlias = tuple[float, float]
 
 # Peaks lower than this share of the highest cannot matter to the next step.
 _RELEVANT = 0.4
-_SHARES = np.arange(1, K.div) / K.div
+_SHARES = np.array([0.25, 0.5, 0.75])
 
 
 def whole_band(dt: float) -> Band:
@@ -46,9 +45,9 @@ def sampled(curve: Curve, grid: Array, subdivide: bool) -> tuple[Array, Array]:
     values = gains(curve(grid))
     if not subdivide:
         return grid, values
-    high = values > K.high * values.max()
+    high = values > 0.75 * values.max()
     low, next_ = grid[1:-2], grid[2:-1]
-    wide = np.flatnonzero((high[1:-2] | high[2:-1]) & (next_ > K.wide * low))
+    wide = np.flatnonzero((high[1:-2] | high[2:-1]) & (next_ > 1.25 * low))
     if not wide.size:
         return grid, values
     extra = (low[wide, None] * (next_[wide, None] / low[wide, None]) ** _SHARES).ravel()
@@ -85,7 +84,11 @@ def find_peaks(
         inner[inner] = grid[starts[inner] + 1] - grid[starts[inner] - 1] <= resolution
     if inner.any():
         found[inner] = climb(
-            lambda omega: height(gains(curve(omega))), grid, height(values), starts[inner], tolerance
+            lambda omega: height(gains(curve(omega))),
+            grid,
+            height(values),
+            starts[inner],
+            tolerance,
         )
     return found
 

@@ -6,9 +6,8 @@ from math import inf
 import attrs
 import numpy as np
 
-from designopt import Iterate, VariableMetric, minimize
+from designopt import Iterate, Nonmonotone, VariableMetric, minimize
 from designopt._arrays import Array
-from designopt.control._knobs import K
 from designopt.control.metric import Curvature
 from designopt.control.problem import Loops, Problem, growth_rates, joined
 from designopt.control.runs import Deadline, Run
@@ -49,6 +48,19 @@ class Starts:
                     return self._stable(*other)
             return self._stabilised(x, scale, rng)
 
+    def near(self, run: Run, index: int) -> Run:
+        """Return a start that is a good run's point, well shaken."""
+        rng = np.random.default_rng([self.seed, index])
+        with np.errstate(all="ignore"):
+            for size in 0.7 ** np.arange(12):
+                stretch, shift = size * rng.standard_normal((2, run.x.size))
+                x = self._inside(
+                    run.x * np.exp(stretch + size * rng.standard_normal()) + 0.3 * shift * run.scale
+                )
+                if self.loops.stable(x):
+                    return self._stable(x, run.scale)
+        return self.make(index)
+
     def _stable(self, x: Array, scale: Array) -> Run:
         return Run(x, scale, (0.0, inf))
 
@@ -58,8 +70,8 @@ class Starts:
         omega = low * (high / low) ** place[0]
         if variables.plant.dt:
             omega = min(omega, 1 / variables.plant.dt)
-        factor = 10 ** (K.flo + (K.fhi - K.flo) * place[1]) * (-1 if rng.uniform() < 0.25 else 1)
-        gain = models[rng.integers(len(models))].sizing(omega, factor).gain
+        factor = 10 ** (2.5 * place[1] - 1.5) * (-1 if rng.uniform() < 0.25 else 1)
+        gain = models[int(rng.integers(len(models)))].sizing(omega, factor).gain
         sizing = attrs.evolve(variables.plant, omega=omega, gain=gain)
         parameters = declared(variables.structure, sizing)
         centre, scale = (flattened(parameters, f)[variables.free] for f in ("initial", "scale"))
@@ -86,16 +98,16 @@ class Starts:
             return Run(x, scale, (inf, inf))
         levels: list[float] = []
         stable: list[Array] = []
-        enough = -K.enough * self.variables.plant.omega
+        enough = -1e-3 * self.variables.plant.omega
 
         def watch(iterate: Iterate) -> None:
-            levels.append(iterate.fun)
+            levels.append(min([iterate.fun, *levels[-1:]]))
             if iterate.fun < 0 and self.loops.stable(iterate.x):
                 stable.append(np.array(iterate.x))
                 # A barely stable loop is a poor start, so it gets a few more steps.
-                if iterate.fun < enough or len(stable) > K.more:
+                if iterate.fun < enough or len(stable) > 3:
                     raise StopIteration
-            if len(levels) > K.patience and levels[-1 - int(K.patience)] - iterate.fun < 0.02 * abs(iterate.fun):
+            if len(levels) > 20 and levels[-21] - levels[-1] < 0.02 * abs(levels[-1]):
                 raise StopIteration
 
         result = minimize(
@@ -103,8 +115,10 @@ class Starts:
             # Off the start a little, where poles often coincide and have no gradient
             self._inside(x + 1e-2 * scale * rng.standard_normal(x.size)),
             bounds=self.variables.bounds,
-            # Newton's steps and BFGS's each succeed on plants where the other fails.
-            algorithm=VariableMetric(metric=Curvature(scale=scale, exact=bool(rng.integers(2)))),
+            # Steps that must always descend end where poles meet, on many more plants.
+            algorithm=VariableMetric(
+                metric=Curvature(scale=scale), step_rule=Nonmonotone(memory=5)
+            ),
             tol=1e-4,
             max_iterations=200,
             max_time=self.deadline.left(),

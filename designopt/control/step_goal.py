@@ -1,6 +1,7 @@
 """An envelope on the step response."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -108,14 +109,18 @@ class StepEnvelope(OnChannel):
                     level = target + side * self.tolerance * size
                     walls.append(Wall(i, j, side, self.settling_time, level))
         levels = np.abs(np.concatenate([w.at(np.linspace(0, self.horizon, 50)) for w in walls]))
-        return StepMeter(channel, self.horizon, walls, levels[levels < np.inf].max(initial=0) or 1.0)
+        return StepMeter(
+            channel, self.horizon, walls, levels[levels < np.inf].max(initial=0) or 1.0
+        )
 
     def _final(self, model: Model, channel: Channel) -> Array:
         if self.final is not None:
             return shaped(self.final, (len(channel.rows), len(channel.columns)), "final")
         if self.channel in ("T", "Ti"):
             whole = model.channel(self.channel)
-            return 1.0 * (channel.rows[:, None] - whole.rows[0] == channel.columns - whole.columns[0])
+            return 1.0 * (
+                channel.rows[:, None] - whole.rows[0] == channel.columns - whole.columns[0]
+            )
         if not model.feedback and (self.overshoot is not None or self.settling_time is not None):
             raise ValueError("overshoot and settling_time need final= on a generalised plant")
         return np.zeros((len(channel.rows), len(channel.columns)))
@@ -140,7 +145,13 @@ class Wall(NamedTuple):
 
     def excess(self, times: Array, responses: Array) -> Array:
         """Return how far the responses at `times` are beyond the wall."""
-        return np.maximum(self.side * (responses[:, self.output, self.input] - self.at(times)), -1e100)
+        return np.maximum(
+            self.side * (responses[:, self.output, self.input] - self.at(times)), -1e100
+        )
+
+    def excess_of(self, steps: StepResponse, times: Array) -> Array:
+        """Return the `excess` of these step responses."""
+        return self.excess(times, steps.at(times))
 
 
 @attrs.frozen(eq=False)
@@ -163,7 +174,9 @@ class StepMeter(Meter):
         """Return the times of the local maxima of the excess, and their walls."""
         grid = steps.grid
         if steps.smooth and subdivision > 1:
-            grid = np.interp(np.arange(0, len(grid) - 0.99, 1 / subdivision), range(len(grid)), grid)
+            grid = np.interp(
+                np.arange(0, len(grid) - 0.99, 1 / subdivision), range(len(grid)), grid
+            )
         if not dt:
             # A point just after a wall's start shows whether the excess still rises there.
             starts = np.array([wall.start for wall in self.walls])
@@ -177,7 +190,11 @@ class StepMeter(Meter):
             peaks = peaks[np.argsort(excess[peaks])[-_PEAKS:]]
             if steps.smooth:
                 found = climb(
-                    lambda t, wall=wall: wall.excess(t, steps.at(t)), own, excess, peaks, 1e-10 * self.size
+                    partial(wall.excess_of, steps),
+                    own,
+                    excess,
+                    peaks,
+                    1e-10 * self.size,
                 )
             else:
                 found = own[np.unique(np.clip(peaks[:, None] + np.arange(-2, 3), 0, len(own) - 1))]

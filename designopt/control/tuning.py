@@ -64,7 +64,7 @@ def tune(
         Each needs a ``limit``, which must hold.
     starts : int, optional
         The first is the structure's initial value. By default starts are added until the best
-        value has been found again, up to 24.
+        value has been found again, up to 32.
     seed : int
         The same seed gives the same design.
     tol : float
@@ -158,7 +158,8 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
     """
     structure = FixedOrder(order)
     plants = [_with_options(each, nmeas=nmeas, ncon=ncon) for each in listed(plant)]
-    return tune(plants, structure if order else StaticGain(), PeakGain(), **{"tol": 1e-4} | options)
+    options.setdefault("tol", 1e-4)
+    return tune(plants, structure if order else StaticGain(), PeakGain(), **options)
 
 
 def tune_pid(

@@ -51,7 +51,9 @@ class Variables:
         values, start = {}, 0
         for name, shape in self._shapes.items():
             size = int(np.prod(shape)) if shape else 1
-            values[name] = flat[start : start + size].reshape(shape) if shape else flat[start].item()
+            values[name] = (
+                flat[start : start + size].reshape(shape) if shape else flat[start].item()
+            )
             start += size
         return values
 

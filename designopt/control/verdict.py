@@ -23,11 +23,15 @@ def conclude(problem: Problem, outcome: Outcome) -> Design:
     stable = all(loop.stable for loop in loops)
     terms = *problem.objectives, *problem.constraints
     with np.errstate(all="ignore"):
-        found = [term.meter.verified(loops[term.plant]) if stable else (inf, None) for term in terms]
-    costs = [term.offset + term.factor * value for term, (value, _) in zip(terms, found, strict=True)]
+        found = [
+            term.meter.verified(loops[term.plant]) if stable else (inf, None) for term in terms
+        ]
+    costs = [
+        term.offset + term.factor * value for term, (value, _) in zip(terms, found, strict=True)
+    ]
     worst = max(costs[: len(problem.objectives)])
     goals = tuple(
-        _achievement(term, *each, cost, None if term in problem.constraints else worst)
+        _achievement(term, each[0], each[1], cost, None if term in problem.constraints else worst)
         for term, each, cost in zip(terms, found, costs, strict=True)
     )
     success, message = (
@@ -105,7 +109,9 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
     if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
         advice = f"Raise {budget}." if budget else "Relax a limit, or try a richer structure."
         return False, f"Constraints not met: {listing(unmet)}. {advice if result else ''}".strip()
-    if rough := [loop for loop in loops if isinstance(loop, MeasuredLoop) and loop.roughness > _ROUGH]:
+    if rough := [
+        loop for loop in loops if isinstance(loop, MeasuredLoop) and loop.roughness > _ROUGH
+    ]:
         return False, (
             f"Not verified: {COARSE} with confidence, or to show the peaks: 1 + G K turns by "
             f"{np.degrees(rough[0].roughness):.0f} degrees between points. Measure more of them."
@@ -116,17 +122,24 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
         return False, f"Stopped at {budget} before converging; this is the best controller so far."
     high_gain = max(loop.stiffness for loop in loops) > _HIGH_GAIN
     growing = np.abs(run.x / problem.loops.variables.scale).max() > 1e5
-    if status is Status.UNBOUNDED or (result.fun < 0 and growing and status is not Status.CONVERGED):
+    if status is Status.UNBOUNDED or (
+        result.fun < 0 and growing and status is not Status.CONVERGED
+    ):
         return False, (
             "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
         )
     if status is not Status.CONVERGED and problem.loops.doubt:
-        return False, f"Held back: larger steps cannot be shown stable, since {problem.loops.doubt}."
+        return (
+            False,
+            f"Held back: larger steps cannot be shown stable, since {problem.loops.doubt}.",
+        )
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"
-    elif run.ending or (status is Status.STALLED and _nearly_stationary(result.optimality, outcome)):
+    elif run.ending or (
+        status is Status.STALLED and _nearly_stationary(result.optimality, outcome)
+    ):
         message = "Tuned: the objective has ceased to improve, though not provably at an optimum"
     else:
         return False, f"{result.message} The loop is stable; more starts may do better."

@@ -40,10 +40,10 @@ class Youla(Adjustable):
     --------
     >>> import control
     >>> from designopt.control import PeakGain, Youla, tune
-    >>> plant, weight = control.tf([-1, 1], [1, 2]), control.tf(1, [1, 1])
-    >>> design = tune(plant, Youla([-1]), PeakGain("S", weight=weight))
+    >>> plant, weight = control.tf([-1, 1], [1, 2]), control.tf([1, 3], [1, 1])
+    >>> design = tune(plant, Youla([-3]), PeakGain("S", weight=weight))
     >>> round(design.value, 5)    # the weight at the zero s = 1, which no controller can beat
-    0.5
+    2.0
     """
 
     poles: Array = attrs.field(converter=_poles)
