@@ -98,6 +98,8 @@ def vector(values: Any, digits: int = 7, most: int = 8) -> str:
 
 def location(point: Any) -> str:
     """Return an index point, a piece's number, or whatever else labels a piece."""
+    if point is None:
+        return ""
     if isinstance(point, np.ndarray):
         return vector(point, 4, most=5)
     if isinstance(point, float | np.floating):

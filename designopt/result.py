@@ -140,7 +140,7 @@ class Specification:
     relation : str
         "minimise", "<=", ">=" or "==".
     point : int, float or ndarray
-        Where it is worst.
+        Where it is worst; None for a function of one piece.
     multiplier : float
         The sum of its pieces' multipliers: what relaxing it by one unit would buy.
     binding : bool

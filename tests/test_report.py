@@ -39,7 +39,7 @@ def constrained():
 def test_each_specification_has_its_row(constrained):
     rows = [tuple(row.values()) for row in text_rows(constrained)]
     assert str(constrained).startswith("Converged")
-    assert rows[0] == ("energy", "minimise", "14", "index 0", "yes", "1")
+    assert rows[0] == ("energy", "minimise", "14", "", "yes", "1")
     assert rows[1][:2] + rows[1][4:] == ("floor", "<= 0", "yes", "2")
     assert rows[2:] == [
         ("constraints[1]", "== 2", "2", "index 0", "yes", "4"),

@@ -7,7 +7,6 @@ import numpy as np
 
 from designopt._arrays import GOLDEN, Array, Rows, largest
 from designopt.problems.base import Pieces
-from designopt.problems.hessian import summed_hessian
 from designopt.problems.maximum import Stacked
 
 # Up to this many Jacobian entries, choosing a working set costs more than it saves.
@@ -157,7 +156,7 @@ class Model:
     def hessian(self, rows: Rows, multipliers: Array) -> Array | None:
         """Return the Lagrangian's Hessian, or None unless every piece in `rows` offers its own."""
         weights = multipliers if self._scale is None else multipliers * self._scale[rows]
-        return summed_hessian(self._pieces, rows, weights)
+        return self._pieces.hessian(rows, weights)
 
     def sample(self) -> Rows:
         """Return a few times n of the objective's rows: the largest, and a spread of the others."""

@@ -12,7 +12,6 @@ from designopt._arrays import Array, Rows, real_array, real_vector, require_dens
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.finite import finite_max
-from designopt.problems.hessian import summed_hessian
 
 
 class SidedPieces(Pieces):
@@ -122,7 +121,7 @@ class CappedPieces(Pieces):
         return self.inner.label(row)
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
-        return summed_hessian(self.inner, rows, weights)
+        return self.inner.hessian(rows, weights)
 
     def coverage(self) -> str:
         return self.inner.coverage()

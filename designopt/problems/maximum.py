@@ -1,6 +1,7 @@
 """The largest of several functions of any kind."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 
 import attrs
@@ -20,7 +21,7 @@ class Stacked(Pieces):
         values = np.concatenate([part.values for part in parts])
         super().__init__(parts[0].x, values, context, name)
         self.parts = parts
-        self.starts = np.cumsum([0] + [part.values.size for part in parts])
+        self.starts = np.array([0, *accumulate(part.values.size for part in parts)])
         self.fixed = all(part.fixed for part in parts)
 
     def split(self, rows: Rows) -> Iterator[tuple[int, Array, Rows]]:
@@ -80,6 +81,14 @@ class Stacked(Pieces):
     def matrix(self, row: int) -> Array | None:
         index, own = self.locate(row)
         return self.parts[index].matrix(own)
+
+    def hessian(self, rows: Rows, weights: Array) -> Array | None:
+        total = np.zeros((self.x.size, self.x.size))
+        for index, where, own in self.split(rows):
+            if (part := self.parts[index].hessian(own, weights[where])) is None:
+                return None
+            total += part
+        return total
 
     def label(self, row: int) -> tuple[str | None, Any]:
         index, own = self.locate(row)

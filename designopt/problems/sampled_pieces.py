@@ -141,7 +141,7 @@ class SampledPieces(Pieces):
         sampled = sum(each.sampled for each in self.found)
         peaks = sum(each.signs.size for each in self.found)
         polished = "1 peak" if peaks == 1 else f"{peaks:,} peaks"
-        return f"{self.name or 'index set'}: {sampled:,} points sampled, {polished} polished"
+        return f"{self.name or 'the index set'}: {sampled:,} points sampled, {polished} polished"
 
     def _origins(self) -> Rows:
         return np.zeros(self.values.size, np.intp)

@@ -1,13 +1,13 @@
 """Translate the model's rows and multipliers into the user's functions and limits."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from designopt._arrays import Array
 from designopt.problems.base import Pieces
-from designopt.problems.constraints import CappedPieces, Limited, SidedPieces
+from designopt.problems.constraints import CappedPieces, Limited, SidedPieces, Sides
 from designopt.problems.maximum import Stacked
 from designopt.result import ActivePiece, Specification
 from designopt.solving.problem import Point, Problem
@@ -15,6 +15,12 @@ from designopt.solving.run import Ending
 
 # A SciPy constraint with more rows than this reports only those that bind, and its tightest.
 _LISTED_ROWS = 20
+
+
+class _Binding(NamedTuple):
+    row: int
+    weight: float
+    where: Any  # the index point, if it is not that of `row`
 
 
 def bindings(
@@ -39,7 +45,9 @@ def bindings(
             continue
         pieces, own = nonlinear[index]
         if isinstance(function, Limited) and isinstance(pieces, SidedPieces):
-            specifications += _of_rows(name, pieces.inner.values, pieces.sides, own, active)
+            dense = np.zeros(pieces.values.size)
+            dense[[each.row for each in own]] = [each.weight for each in own]
+            specifications += _of_rows(name, pieces.inner.values, pieces.sides, dense, active)
         elif isinstance(pieces, CappedPieces):
             specifications += _of_pieces(pieces.inner, name, own, pieces.limit, active)
         else:
@@ -51,13 +59,13 @@ def bindings(
 
 def _multipliers(
     problem: Problem, functions: list[Pieces], ending: Ending
-) -> tuple[list[Array], Array]:
-    """Return a multiplier for every piece of `functions`, and for every linear row."""
-    weights = [np.zeros(each.values.size) for each in functions]
+) -> tuple[list[list[_Binding]], Array]:
+    """Return what binds in each of `functions`, and a multiplier for every linear row."""
+    found: list[list[_Binding]] = [[] for _ in functions]
     linear = np.zeros(problem.polyhedron.size)
     model, rows, multipliers = ending.model, ending.rows, ending.multipliers
     if model is None or rows is None or multipliers is None:
-        return weights, linear
+        return found, linear
     if model._scale is not None:
         multipliers = multipliers * model._scale[rows]
     start = 0
@@ -67,32 +75,62 @@ def _multipliers(
         if index == len(functions):
             linear[own] = multipliers[inside]
         elif own.size:
-            np.add.at(weights[index], functions[index].follow(part, own), multipliers[inside])
-    return weights, linear
+            final = functions[index]
+            followed = final.follow(part, own).tolist()
+            for old, new, weight in zip(own.tolist(), followed, multipliers[inside], strict=True):
+                # On a ridge of maximisers the last search may settle far from the point to which
+                # the multiplier belongs.
+                where = None if part.fixed else part.label(old)[1]
+                if where is not None and _is_near(where, final.label(new)[1]):
+                    where = None
+                found[index].append(_Binding(new, float(weight), where))
+    return found, linear
+
+
+def _is_near(first: Any, second: Any) -> bool:
+    if not isinstance(first, float | np.ndarray) or np.shape(first) != np.shape(second):
+        return True
+    return bool(first is second or np.max(np.abs(first - second)) <= 1e-3 * np.max(np.abs(first)))
 
 
 def _of_pieces(
-    pieces: Pieces, place: str, weights: Array, limit: float | None, active: list[ActivePiece]
+    pieces: Pieces,
+    place: str,
+    found: list[_Binding],
+    limit: float | None,
+    active: list[ActivePiece],
 ) -> Iterator[Specification]:
     """Yield a function's specifications, one for each member, and add to `active`."""
     name = pieces.name or place
     if isinstance(pieces, Stacked):
-        shares = np.split(weights, pieces.starts[1:-1])
+        shares: list[list[_Binding]] = [[] for _ in pieces.parts]
+        for each in found:
+            index, row = pieces.locate(each.row)
+            shares[index].append(each._replace(row=row))
         for index, (part, own) in enumerate(zip(pieces.parts, shares, strict=True)):
             yield from _of_pieces(part, f"{name}[{index}]", own, limit, active)
         return
-    for row in weights.nonzero()[0].tolist():
+    merged: dict[tuple[int, str], _Binding] = {}
+    for each in sorted(found, key=lambda each: each.row):
+        earlier = merged.get(key := (each.row, "" if each.where is None else repr(each.where)))
+        merged[key] = each._replace(weight=each.weight + earlier.weight) if earlier else each
+    for row, weight, audited in merged.values():
         label, where = pieces.label(row)
-        value, weight = float(pieces.values[row]) - (limit or 0.0), float(weights[row])
+        value, where = (
+            float(pieces.values[row]) - (limit or 0.0),
+            where if audited is None else audited,
+        )
         active.append(ActivePiece(label or name, where, value, weight, limit is not None))
     where = pieces.label(int(pieces.values.argmax()))[1]
+    if isinstance(where, int) and not pieces._origins().any():
+        where = None  # there is only one piece
     relation = "minimise" if limit is None else "<="
-    total = float(weights.sum())
+    total = float(sum(each.weight for each in found))
     yield Specification(name, float(pieces.values.max()), limit, relation, where, total, total > 0)
 
 
 def _of_rows(
-    name: str, values: Array, sides: Any, weights: Array, active: list[ActivePiece]
+    name: str, values: Array, sides: Sides, weights: Array, active: list[ActivePiece]
 ) -> list[Specification]:
     """Return the specifications of two-sided limits on `values`, and add to `active`."""
     if not sides.index.size:

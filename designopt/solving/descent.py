@@ -6,38 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
-from designopt.algorithms.metrics import Secant
-from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt._arrays import EPS
+from designopt.algorithms.model import Direction, UndefinedGradient
 from designopt.solving.aiming import with_margin, without_overshoot
 from designopt.solving.goal import Gauge, Goal
 from designopt.solving.path import Path
 from designopt.solving.problem import Point
-from designopt.solving.review import Review
+from designopt.solving.recovery import Recovery
 from designopt.solving.run import Ending, Run
+from designopt.solving.track import Track
 
 _HISTORY = 50  # earlier values that a step rule can see
 
 
-class Descent:
+class Descent(Track):
     """Minimise one `Goal`. The same loop serves the objective and the search for feasibility."""
 
-    point: Point
-    model: Model
-    accurate: bool  # whether the model's derivatives were taken accurately
-
     def __init__(self, run: Run, goal: Goal, state: Any = None) -> None:
-        self.run, self.goal, self.algorithm = run, goal, run.algorithm
-        self.state, self.fresh = state, state is None
+        super().__init__(run, goal, state)
         self.levels: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
-        self.review = Review(self)
-        self.steps = self.crawling = self.idle = self.extensions = 0
+        self.recovery = Recovery(self)
 
     def descend(self, point: Point) -> Ending:
         """Iterate from `point` until there is a reason to stop."""
         goal = self.goal
         self.move_to(point)
-        self.steps = self.crawling = self.idle = 0
+        self.steps = self.crawling = self.idle = self.short = self.extensions = 0
         self.next_rescale = 2
         self.origin, self.lowest = (self.model.value, self.model.sizes), self.model.value
         if self.state is None:
@@ -48,84 +42,62 @@ class Descent:
                 return Ending(None, self.point)
             direction = self.algorithm.direction(self.model, self.state)
             if direction is None or not abs(direction.theta) < inf:
-                ending = self.review.without_direction(feasible)
+                ending = self.recovery.without_direction(feasible)
             else:
-                ending = self._iterate(direction, feasible)
+                ending = self._iterate(direction, feasible or goal.restoring)
             if ending is not None:
                 return ending
 
     def _iterate(self, direction: Direction, feasible: bool) -> Ending | None:
-        goal, model = self.goal, self.model
+        goal, model, recovery = self.goal, self.model, self.recovery
         gauge = goal.gauge(model, direction)
         violation = goal.price(self.point, model, direction)
         decrease = goal.penalty * violation - direction.theta
-        feasible |= goal.restoring
         if decrease < -1e3 * gauge.threshold and not self.fresh:
-            return self.review.without_direction(True)  # theta > 0: round-off has taken over
-        if feasible and decrease <= self.review.trigger * gauge.threshold:
-            return self.review.at_small_decrease(direction, gauge)
+            return recovery.without_direction(True)  # theta > 0: round-off has taken over
+        if feasible and decrease <= recovery.trigger * gauge.threshold:
+            return recovery.at_small_decrease(direction, gauge)
         if goal.diverged(model, self.origin):
-            return self.review.at_divergence()
+            return recovery.at_divergence()
         if decrease < 1e-4 * gauge.scale and not goal.problem.context.accurate:
             goal.problem.set_accuracy(True)
-        self._note(direction.rows, direction.multipliers, decrease)
+        self.note(direction.rows, direction.multipliers, decrease)
         self.run.check_budget()
+        if not decrease > 0:
+            return recovery.at_failure(gauge)
 
         if goal.restoring:
             direction = without_overshoot(direction, model.value)
         if goal.keep_feasible:
             direction = with_margin(self.algorithm, self.state, model, direction, gauge.scale)
         path = Path(goal, self.run.evaluate, self.point, model, direction, violation)
-        length = 0.0
-        if decrease > 0:
-            if self.algorithm.second_order:
-                if self._extend(path):
-                    return None
-                path.correct(self.algorithm, self.state)
-            history = [value + goal.penalty * excess for value, excess in self.levels]
-            length = path.search(self.algorithm.step_rule, history)
+        if self.algorithm.second_order:
+            if self._extend(path):
+                return None
+            path.correct(self.algorithm, self.state)
+        length = self._step(path, gauge)
+
+        if self.idle >= 50:
+            self.idle = 0
+            return recovery.at_no_descent(gauge)
+        if length == 0 or self.crawling >= 5:
+            self.crawling = 0
+            return recovery.at_failure(gauge)
+        # After several short steps outside the feasible set, seek feasibility alone.
+        self.short = 0 if feasible or length >= 0.1 else self.short + 1 + (length < 1e-3)
+        return Ending(None, self.point) if self.short >= 4 else None
+
+    def _step(self, path: Path, gauge: Gauge) -> float:
+        """Search the path and move along it; return the length taken, which is 0 on failure."""
+        history = [value + self.goal.penalty * excess for value, excess in self.levels]
+        length = path.search(self.algorithm.step_rule, history)
         while length > 0:
             try:
                 self._take(path, length, gauge)
                 break
             except UndefinedGradient:
                 length = path.shorten(length)
-        if self.idle >= 50:
-            self.idle = 0
-            return self.review.at_no_descent(direction, gauge)
-        if length == 0 or self.crawling >= 5:
-            self.crawling = 0
-            return self.review.at_failure(direction, gauge)
-        if not feasible and self.review.short_steps(length):
-            return Ending(None, self.point)
-        return None
-
-    def move_to(self, point: Point, model: Model | None = None) -> None:
-        """Make `point` the iterate."""
-        self.point, self.model = point, model or self.goal.model(point)
-        self.accurate = self.goal.problem.context.accurate
-
-    def restart(self) -> None:
-        """Forget what the algorithm has learnt."""
-        self.state, self.fresh = self.algorithm.start(self.model), True
-
-    def learn(self, secant: Secant) -> None:
-        """Update the algorithm's state."""
-        self.state, self.fresh = self.algorithm.update(self.state, secant), False
-
-    def record(self, optimality: float, length: float) -> None:
-        """Count the present point as an iteration."""
-        goal, point = self.goal, self.point
-        feasible = not point.constraints or goal.feasible(point)
-        self.run.offer(point, 0.0 if feasible else point.violation())
-        self.run.record(point, optimality, length)
-
-    def _note(self, rows: Rows, multipliers: Array, optimality: float) -> None:
-        """Keep what binds, for a run that is cut short."""
-        if not self.goal.restoring:
-            self.run.latest = Ending(
-                None, self.point, "", optimality, self.model, rows, multipliers
-            )
+        return length
 
     def _settle_feasibility(self) -> bool:
         """Return whether the point is feasible; if so, hide the round-off in its constraints."""
@@ -177,7 +149,7 @@ class Descent:
         secant = path.secant(length, self.fresh, across_kinks=self.algorithm.second_order)
         model, rows, multipliers = secant.model, secant.rows, path.direction.multipliers
         model._warm = rows, multipliers
-        model._negligible = 0.05 * self.review.trigger * gauge.threshold
+        model._negligible = 0.05 * self.recovery.trigger * gauge.threshold
         if not model._pieces.fixed:
             model._pieces.accept(rows)
 
@@ -189,5 +161,5 @@ class Descent:
         self.crawling = self.crawling + 1 if abs(path.value - merit) <= small else 0
         self.idle = 0 if merit < self.lowest or path.credit > 0 else self.idle + 1
         self.lowest = min(self.lowest, merit)
-        self._note(rows, multipliers, -path.predicted)
+        self.note(rows, multipliers, -path.predicted)
         self.record(-path.predicted, length)

@@ -2,20 +2,18 @@
 
 from math import inf
 
-import attrs
 import numpy as np
 
 from designopt.algorithms.model import UndefinedGradient
-from designopt.problems.constraints import Limited
 from designopt.result import Status
 from designopt.solving.descent import Descent
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
+from designopt.solving.restoration import restore
 from designopt.solving.run import Ending, Run
 from designopt.solving.scaling import typical_sizes
 
 _MOST_RESTORATIONS = 30
-_MOST_SIDES = 3
 
 
 class Phases:
@@ -59,11 +57,11 @@ class Phases:
         except UndefinedGradient:
             return Ending(Status.UNDEFINED, run.best, "a gradient is NaN or infinite")
 
-    def _alternate(self, main: Descent, point: Point, restore: bool) -> Ending:
+    def _alternate(self, main: Descent, point: Point, infeasible: bool) -> Ending:
         goal = main.goal
         for attempt in range(_MOST_RESTORATIONS):
-            if restore:
-                ending = self._restore(goal, point)
+            if infeasible:
+                ending = restore(self.run, goal, point)
                 if ending.status is not None:
                     return ending
                 assert ending.point is not None
@@ -81,82 +79,8 @@ class Phases:
             if ending.status is not None:
                 return ending
             assert ending.point is not None
-            point, restore = ending.point, True
+            point, infeasible = ending.point, True
         return Ending(Status.STALLED, None, "Steps keep leaving the feasible set.")
-
-    def _restore(self, main: Goal, point: Point) -> Ending:
-        """Minimise the violation. The status is None if that reaches a feasible point."""
-        goal = Goal(
-            main.problem,
-            main.typical,
-            main.tol,
-            restoring=True,
-            leeway=main.leeway,
-            vouching=main.vouching,
-        )
-        goal.rescale(point)
-        ending = Descent(self.run, goal).descend(point)
-        assert ending.point is not None
-        main.leeway = goal.leeway
-        if ending.status is None or goal.feasible(ending.point):
-            if ending.status is not None:
-                main.leeway = max(main.leeway, 2 * ending.point.violation(goal.scales))
-            return Ending(None, ending.point)
-        linear = all(
-            isinstance(c, Limited) and c.matrix is not None
-            for c in main.problem.constraints.values()
-        )
-        if ending.status is Status.FLAT and linear:
-            return attrs.evolve(ending, status=Status.INFEASIBLE)
-        if ending.status is not Status.CONVERGED:
-            return ending
-        if not linear and (found := self._favouring_one(goal, ending)) is not None:
-            return Ending(None, found)
-
-        # The verdict came from scaled constraints, so that it holds in any units. The least
-        # violation is reported in the user's own.
-        plain = attrs.evolve(
-            goal, scales=[1.0] * len(goal.scales), landmarks=[], floor=-inf, extent=0.0, leeway=0.0
-        )
-        least = Descent(self.run, plain).descend(ending.point)
-        assert least.point is not None
-        if least.status is None:
-            return least
-        if least.status is Status.CONVERGED:
-            ending = least
-        return attrs.evolve(ending, status=Status.INFEASIBLE)
-
-    def _favouring_one(self, goal: Goal, ending: Ending) -> Point | None:
-        """Seek a feasible point by siding, in turn, with a few of the constraints in conflict.
-
-        Curved constraints can balance each other at a local minimum of the largest violation
-        although they can all be met.
-        """
-        model, rows, point = ending.model, ending.rows, ending.point
-        assert model is not None and rows is not None and point is not None
-        starts = np.cumsum([0] + [each.values.size for each in model._parts])
-        places = [
-            (index, row - starts[index] if model._parts[index].fixed else None)
-            for row in rows[rows < model.count]
-            for index in [int(starts.searchsorted(row, side="right")) - 1]
-        ]
-        sides = list(dict.fromkeys(places))
-        if not 2 <= len(sides) <= _MOST_SIDES:
-            return None
-        for index, row in sides:
-            scales, factor = list(goal.scales), 100.0
-            if row is not None:
-                scales[index] = scales[index] * np.where(
-                    np.arange(np.size(scales[index])) == row, factor, 1.0
-                )
-            else:
-                scales[index] = scales[index] * factor
-            trial = Descent(
-                self.run, attrs.evolve(goal, scales=scales, landmarks=[], floor=-inf, extent=0.0)
-            ).descend(point)
-            if trial.status is None:
-                return trial.point
-        return None
 
     def save(self) -> None:
         """Write the algorithm's state to the run's checkpoint."""

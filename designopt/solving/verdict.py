@@ -61,6 +61,9 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         if status is Status.CONVERGED and not _is_solution(point, ending, goal):
             status, detail = Status.STALLED, "The last point is infeasible or overflows."
 
+        elif status is Status.STALLED and violation > 0 and goal and not goal.feasible(point):
+            detail = f"No feasible point was found. {detail or _STALL_ADVICE}"
+
     conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
     message = _MESSAGES[status].format(
         detail=detail or _STALL_ADVICE, violation=violation, conflicts=_listed(conflicts)
