@@ -83,7 +83,7 @@ def test_a_run_cut_short_shows_violations_and_calls_its_multipliers_estimates(co
 
 def test_without_multipliers_nothing_is_said_to_bind_or_not():
     result = do.minimize(lambda x: np.nan, [3], constraints=do.finite_max(lambda x: x - 50))
-    assert list(text_rows(result)[1]) == ["specification", "limit", "achieved", "worst at"]
+    assert list(text_rows(result)[1]) == ["specification", "limit", "achieved"]
 
 
 def test_an_exception_at_the_start_still_gives_a_summary():
