@@ -21,17 +21,11 @@ from designopt.control.matrices import (
 )
 from designopt.control.minimal import minimal
 from designopt.control.model import Channel, Model
+from designopt.control.nyquist import phase_steps, pole_phase, remaining_phase, unstable_zeros
 from designopt.control.plants import Plant
 from designopt.control.rational import RationalModel, count_unstable, pole_span, survey_grid
 from designopt.control.response import INFINITE, Factorised, search_grid
-from designopt.control.sampled import (
-    SampledLoop,
-    Snapshot,
-    phase_steps,
-    pole_phase,
-    remaining_phase,
-    unstable_zeros,
-)
+from designopt.control.sampled import SampledLoop, Snapshot
 from designopt.control.spectrum import Band
 from designopt.control.variables import Variables
 
@@ -74,6 +68,7 @@ class DelayedModel(Model):
         super().__init__(plant)
         self.matrices = matrices
         self.open_loop = Factorised(matrices, 0.0)
+        self.rational_at = self.open_loop.part()  # at complex points, without the delays
         self.poles = self._poles()
         self.unstable_count = count_unstable(self.poles, 0.0)
         path = self.delay[self.path]
@@ -114,20 +109,14 @@ class DelayedModel(Model):
         kept = shared if len(shared) > len(slow) else slow
         return np.concatenate([np.linalg.eigvals(fast), np.linalg.eigvals(kept)])
 
-    def rational_at(self, s: Array) -> Array:
-        """Return the response without the delays."""
-        return self.open_loop.part()(s)
-
     def at(self, omega: Array) -> Array:
-        """Return the frequency response."""
         return self.rational_at(1j * omega) * np.exp(-1j * omega[:, None, None] * self.delay)
 
     def close(self, variables: Variables, x: Array) -> "DelayedLoop":
         return DelayedLoop(self, variables, x)
 
-    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        omega = survey_grid(self.own_span, 0.0)
-        return omega, self.at(omega), self.own_span
+    def survey(self) -> tuple[Array, tuple[float, float]]:
+        return survey_grid(self.own_span, 0.0), self.own_span
 
     def stand_in(self) -> Model:
         undelayed = attrs.evolve(self.plant, delay=0.0)
@@ -138,9 +127,6 @@ class DelayedLoop(SampledLoop):
     """A loop with delays. Its grid follows the characteristic function into each resonance."""
 
     model: DelayedModel
-
-    def plant_at(self, omega: Array) -> Array:
-        return self.model.at(omega)
 
     def _decide(self) -> bool:
         poles = np.concatenate([self.model.poles, self.factorised.poles])
@@ -229,9 +215,8 @@ class _SimulatedSteps(StepResponse):
         whole, part = np.divmod(loop.model.delay / step, 1)
         lags = np.exp(logs[:, None, None] * whole) * (1 - part + part * shift[:, None, None])
         plant = loop.model.rational_at(self.s) * np.concatenate([lags, [loop.model.delay == 0]])
-        snapshot = Snapshot(loop.model, plant, loop.controller_at(self.s))
-        response, self.left, self.right = snapshot.parts(channel)
-        self.samples = self._simulated(response)
+        self.snapshot = Snapshot(loop.model, plant, loop.controller_at(self.s))
+        self.samples = self._simulated(self.snapshot.response(channel))
 
     def _simulated(self, transform: Array) -> Array:
         """Return the step response, given the transfer function at `s`."""
@@ -252,7 +237,7 @@ class _SimulatedSteps(StepResponse):
 
     @cached_property
     def _ports(self) -> tuple[Array, Array]:
-        return self.loop.to_ports(self.left, self.right, self.s)
+        return self.loop.to_ports(*self.snapshot.factors(self.channel), self.s)
 
     def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
         left, right = self._ports

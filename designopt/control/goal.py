@@ -68,6 +68,7 @@ class Meter(ABC):
     """A goal prepared for one plant."""
 
     unit = ""  # of the points in the pieces' labels
+    of_plant = True  # False if it looks at the controller alone
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
 
     @abstractmethod

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from designopt._arrays import Array, Rows, finite_vector
 from designopt.control.matrices import Matrices
 from designopt.control.model import Channel, Model
-from designopt.control.response import INFINITE
+from designopt.control.response import INFINITE, points
 from designopt.control.spectrum import Band
 from designopt.control.variables import Variables
 
@@ -155,6 +155,14 @@ class Loop(ABC):
     @abstractmethod
     def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
         """Return L and R such that a change dK of `packed` changes the response by L dK R."""
+
+    def open_loop(self, omega: Array) -> Array:
+        """Return the loop gain G K, in the sign of negative feedback."""
+        path = self.model.at(omega)[:, *self.model.path] * (1 if self.model.feedback else -1)
+        gain = self.matrices.at(points(omega, self.dt))
+        return np.nan_to_num(
+            path @ gain if self.model.nmeas <= self.model.ncon else gain @ path, nan=1e100
+        )
 
     def steps(self, channel: Channel, horizon: float) -> StepResponse:
         """Return the channel's step responses up to `horizon`."""

@@ -8,17 +8,11 @@ from scipy.optimize import linear_sum_assignment
 from designopt._arrays import Array
 from designopt.control.matrices import Matrices, balanced
 from designopt.control.model import Model
+from designopt.control.nyquist import phase_steps, pole_phase, remaining_phase, unstable_zeros
 from designopt.control.plants import Plant
 from designopt.control.rational import RationalModel
 from designopt.control.response import points
-from designopt.control.sampled import (
-    SampledLoop,
-    Snapshot,
-    phase_steps,
-    pole_phase,
-    remaining_phase,
-    unstable_zeros,
-)
+from designopt.control.sampled import SampledLoop, Snapshot
 from designopt.control.variables import Variables
 
 COARSE = "the data are too coarse to count encirclements"
@@ -86,10 +80,14 @@ class MeasuredModel(Model):
     def close(self, variables: Variables, x: Array) -> "MeasuredLoop":
         return MeasuredLoop(self, variables, x)
 
-    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        low, high = self.omega[0], self.omega[-1]
-        margin = min(10.0, (high / low) ** 0.25)
-        return self.omega, self.data, (low * margin, high / margin)
+    def survey(self) -> tuple[Array, tuple[float, float]]:
+        omega, path = self.omega, self.data[:, *self.path].reshape(len(self.omega), -1)
+        margin = min(10.0, (omega[-1] / omega[0]) ** 0.25)
+        # Data often reach far below the first corner, which is where the phase begins to move.
+        moved = np.abs(np.angle(np.vecdot(path[0], path))) > 0.6
+        high = omega[-1] / margin
+        low = omega[moved.argmax()] if moved.any() else omega[0] * margin
+        return omega, (min(low, high), high)
 
     def stand_in(self) -> Model | None:
         path = self.data[:, *self.path] * (1 if self.feedback else -1)
@@ -171,9 +169,6 @@ class MeasuredLoop(SampledLoop):
     model: MeasuredModel
     resolution = None
     roughness = 0.0
-
-    def plant_at(self, omega: Array) -> Array:
-        return self.model.at(omega)
 
     def _decide(self) -> bool:
         model, dt = self.model, self.dt

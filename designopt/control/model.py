@@ -77,8 +77,12 @@ class Model(ABC):
         """Return the loop closed by the controller at `x`."""
 
     @abstractmethod
-    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        """Return frequencies, the system's response there, and the range where it changes."""
+    def at(self, omega: Array) -> Array:
+        """Return the frequency response of the user's system, delays included."""
+
+    @abstractmethod
+    def survey(self) -> tuple[Array, tuple[float, float]]:
+        """Return frequencies that cover the response, and the range over which it changes."""
 
     def stand_in(self) -> "Model | None":
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
@@ -133,7 +137,8 @@ class Model(ABC):
 
     @cached_property
     def _survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        omega, response, span = self.survey()
+        omega, span = self.survey()
+        response = self.at(omega)
         finite = np.isfinite(response).all(axis=(1, 2))
         return omega[finite], response[finite], span
 

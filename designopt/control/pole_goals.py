@@ -128,7 +128,7 @@ class _PolePieces(LoopPieces):
         return self.loop.chained(derivatives)
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
-        if self.meter.damping or not self.loop.variables.structure.affine:
+        if self.meter.damping or not self.loop.variables.affine:
             return None
         return self.loop.pole_hessian(self.which[rows], weights)
 

@@ -219,8 +219,11 @@ class Problem:
             if scaled and goal.limit is not None:
                 factor = 1 / (abs(goal.limit) or meter.size)
                 offset = at_limit - factor * (-goal.limit if goal.maximise else goal.limit)
-            name = title if len(models) == 1 else f"{title}, {plant_name(models, i)}"
+            several = len(models) > 1 and meter.of_plant
+            name = f"{title}, {plant_name(models, i)}" if several else title
             terms.append(Term(self.loops, i, meter, name, goal, factor, offset))
+            if not several:
+                break
         return terms
 
 

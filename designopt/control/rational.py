@@ -63,17 +63,18 @@ class RationalModel(Model):
     def close(self, variables: Variables, x: Array) -> "RationalLoop":
         return RationalLoop(self, variables, x)
 
-    def survey(self) -> tuple[Array, Array, tuple[float, float]]:
-        response = self.open_loop.part()
+    def at(self, omega: Array) -> Array:
+        return self.open_loop.part()(points(omega, self.dt))
+
+    def survey(self) -> tuple[Array, tuple[float, float]]:
         span = pole_span(self.open_loop.poles, self.dt)
         if span is None:
             # Nothing but integrators: the only time scale is where the gain is one.
             trial = 10.0 ** np.arange(-12, 12.5, 0.5)
-            sizes = np.abs(response(1j * trial)[:, *self.path]).max(axis=(1, 2))
+            sizes = np.abs(self.at(trial)[:, *self.path]).max(axis=(1, 2))
             omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
             span = omega / 10, omega * 10
-        omega = survey_grid(span, self.dt)
-        return omega, response(points(omega, self.dt)), span
+        return survey_grid(span, self.dt), span
 
     @cached_property
     def round_off(self) -> float:

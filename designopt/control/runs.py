@@ -52,7 +52,8 @@ class Run:
     rank : (float, float)
         For a start that does not stabilise: inf, and the largest real part of a pole.
     ending : str
-        Why the run was cut short, if it was: "settled", "near" an optimum, or "behind" a rival.
+        Why the run was cut short, if it was: "settled", "near" an optimum, "behind" a rival, or
+        "unbounded".
     """
 
     start: Array
@@ -86,6 +87,7 @@ class _Watch:
     share: float
     heat: bool
     rival: Rank | None
+    ceiling: Array  # gains that a maximised goal reaches only if it has no optimum
     ending: str = ""
     idle: int = 0  # evaluations since the last iteration
     bests: list[Rank] = attrs.Factory(list)
@@ -98,7 +100,9 @@ class _Watch:
         full = iterate.step >= 1 and not iterate.violation
         self.promises.append(iterate.optimality / (abs(iterate.fun) or 1.0) if full else inf)
         self.steps.append(iterate.step)
-        if self._gained_less(self.window, self.share) or self._crawling(iterate):
+        if iterate.fun < 0 and (np.abs(iterate.x) > self.ceiling).any():
+            self.ending = "unbounded"
+        elif self._gained_less(self.window, self.share) or self._crawling(iterate):
             self.ending = "settled"
         elif self.heat and self._near():
             self.ending = "near"
@@ -131,8 +135,8 @@ class _Watch:
         now, before = self.bests[-1][which], self.bests[-11][which]
         if which and self.bests[-11][0]:
             return False
-        if which and rival[1] > 0:
-            now, before, goal = np.log([now, before, rival[1]])
+        if which and rival[1] * now > 0 and before * now > 0:
+            now, before, goal = np.sign(now) * np.log(np.abs([now, before, rival[1]]))
             return bool(now - 4 * (before - now) > goal)
         return now - 4 * (before - now) > rival[which]
 
@@ -167,11 +171,13 @@ class Runner:
 
     def heat(self, run: Run, rival: Rank | None, push: float = _PUSH) -> Run:
         """Come near a local optimum, unless the run falls behind its rival."""
-        watch = _Watch(10 + run.x.size // 4, 2e-3, True, rival)
+        watch = _Watch(10 + run.x.size // 4, 2e-3, True, rival, self._ceiling())
         return self._continued(run, watch, push, int(400 / self.problem.loops.cost))
 
     def final(self, run: Run) -> Run:
         """Take a run to its optimum, with the barrier faded and all frequencies searched."""
+        if run.ending == "unbounded":
+            return run
         push, self.problem.loops.doubt = 0.0, ""
         if self._barrier(run) > 1:
             run = self.heat(run, None, _PUSH / 10)
@@ -179,7 +185,7 @@ class Runner:
         for _ in range(10):
             # An optimum on the boundary of stability cannot be reached without some of it.
             push = 1e-5 if self._barrier(run) > 3 else push
-            watch = _Watch(10 + run.x.size // 2, share, False, None)
+            watch = _Watch(10 + run.x.size // 2, share, False, None, self._ceiling())
             run = self._continued(run, watch, push, self.max_iterations)
             assert run.result is not None
             # A run that was cut short may only now have been shown a peak that it had missed.
@@ -188,6 +194,9 @@ class Runner:
             ):
                 break
         return run
+
+    def _ceiling(self) -> Array:
+        return 1e10 * self.problem.loops.variables.scale
 
     def _barrier(self, run: Run) -> float:
         with np.errstate(all="ignore"):

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from designopt._arrays import Array
+from designopt._arrays import Array, Rows
 from designopt.control.loop import Loop
-from designopt.control.model import Channel, Model
+from designopt.control.model import OUTPUTS, Channel, Model
 from designopt.control.response import Factorised, points
 from designopt.control.variables import Variables
 
@@ -64,25 +65,61 @@ class Snapshot:
             power = _product(power, power)
         return largest * np.trace(power, axis1=1, axis2=2) ** (1 / 16)
 
-    def parts(self, channel: Channel) -> tuple[Array, Array, Array]:
-        """Return the response, and L and R such that a change dK changes it by L dK R."""
-        g, k, s = self.process, self.controller, _inverse(self.difference)
-        ks, sg = _product(k, s), _product(s, g)
-        inner = _inverse(np.eye(self.model.ncon) + _product(k, g)) if g[0].size > 1 else s
-        if not self.model.feedback:
-            rows, columns = self.plant[:, channel.rows], self.plant[:, :, channel.columns]
-            to_z, to_y = rows[:, :, self.model.path[1]], columns[:, self.model.path[0]]
-            response = rows[:, :, channel.columns] + _product(_product(to_z, ks), to_y)
-            return response, _product(to_z, inner), _product(s, to_y)
-        # Each block by its own formula: differences such as I - T lose S where it is small.
-        if channel.columns[0] < self.model.nmeas:
-            columns, blocks = channel.columns, [s, _product(sg, k), ks, ks, -ks]
-        else:
-            columns, back = channel.columns - self.model.nmeas, _product(ks, g)
-            blocks = [-sg, sg, -back, inner, back]
-        response = np.concatenate(blocks, 1)[:, channel.rows][:, :, columns]
-        left = np.concatenate([-sg, sg, inner, inner, -inner], 1)[:, channel.rows]
-        return response, left, blocks[0][:, :, columns]
+    @cached_property
+    def _s(self) -> Array:
+        return _inverse(self.difference)
+
+    @cached_property
+    def _si(self) -> Array:
+        if self.process[0].size == 1:
+            return self._s
+        return _inverse(np.eye(self.model.ncon) + _product(self.controller, self.process))
+
+    def _block(self, source: str, target: str) -> Array:
+        """Return a block of a feedback loop by its own formula: I - T would lose a small S."""
+        g, k, s = self.process, self.controller, self._s
+        if source == "r":
+            if target == "e":
+                return s
+            ks = _product(k, s)
+            return _product(g, ks) if target == "y" else -ks if target == "-u" else ks
+        if target in ("e", "y"):
+            return _product(s, g) * (1 if target == "y" else -1)
+        if target == "v" or source == "u":
+            return -self._si if target == "-u" else self._si
+        return _product(k, _product(s, g)) * (1 if target == "-u" else -1)
+
+    def _rows(self, source: str, rows: Rows) -> Array:
+        """Return some outputs of a feedback loop, computing only the blocks that they are in."""
+        heights = [self.model.nmeas if name in ("e", "y") else self.model.ncon for name in OUTPUTS]
+        ends = np.cumsum(heights)
+        first, last = ends.searchsorted([rows.min(), rows.max()], side="right")
+        blocks = [self._block(source, target) for target in OUTPUTS[first : last + 1]]
+        return np.concatenate(blocks, 1)[:, rows - (ends[first] - heights[first])]
+
+    def _source(self, columns: Rows) -> tuple[str, Rows]:
+        return (
+            ("r", columns) if columns[0] < self.model.nmeas else ("d", columns - self.model.nmeas)
+        )
+
+    def response(self, channel: Channel) -> Array:
+        """Return the channel's response."""
+        if self.model.feedback:
+            source, columns = self._source(channel.columns)
+            return self._rows(source, channel.rows)[:, :, columns]
+        left, _ = self.factors(channel)
+        to_y = self.plant[:, self.model.path[0], channel.columns]
+        direct = self.plant[:, channel.rows][:, :, channel.columns]
+        return direct + _product(_product(left, self.controller), to_y)
+
+    def factors(self, channel: Channel) -> tuple[Array, Array]:
+        """Return L and R such that a change dK of the controller's response adds L dK R."""
+        if self.model.feedback:
+            source, columns = self._source(channel.columns)
+            return self._rows("u", channel.rows), self._block(source, "e")[:, :, columns]
+        to_z = self.plant[:, channel.rows, self.model.path[1]]
+        to_y = self.plant[:, self.model.path[0], channel.columns]
+        return _product(to_z, self._si), _product(self._s, to_y)
 
 
 class SampledLoop(Loop):
@@ -100,10 +137,6 @@ class SampledLoop(Loop):
     def _decide(self) -> bool:
         """Apply the Nyquist criterion."""
 
-    @abstractmethod
-    def plant_at(self, omega: Array) -> Array:
-        """Return the response of the user's system, delays included."""
-
     def controller_at(self, s: Array) -> Array:
         """Return the controller's response at complex points."""
         if "controller" not in self.memo:
@@ -113,14 +146,14 @@ class SampledLoop(Loop):
     def snapshot(self, omega: Array) -> Snapshot:
         """Return the loop at some frequencies."""
         return Snapshot(
-            self.model, self.plant_at(omega), self.controller_at(points(omega, self.dt))
+            self.model, self.model.at(omega), self.controller_at(points(omega, self.dt))
         )
 
     def curve(self, channel: Channel) -> Callable[[Array], Array]:
-        return lambda omega: self.snapshot(omega).parts(channel)[0]
+        return lambda omega: self.snapshot(omega).response(channel)
 
     def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
-        _, left, right = self.snapshot(omega).parts(channel)
+        left, right = self.snapshot(omega).factors(channel)
         return self.to_ports(left, right, points(omega, self.dt))
 
     def to_ports(self, left: Array, right: Array, s: Array) -> tuple[Array, Array]:
@@ -133,43 +166,3 @@ class SampledLoop(Loop):
             np.concatenate([_product(left, _product(c[None] + 0j, resolvent)), left], 2),
             np.concatenate([_product(_product(resolvent, b[None]), right), right], 1),
         )
-
-
-def pole_phase(omega: Array, poles: Array, dt: float) -> Array:
-    """Return the phase of the product of s - p, or of 1 - p / z, less its value at the far end.
-
-    det(I + G K) times this product is the characteristic function, which has no poles to pass
-    around. The far end is infinite frequency, or z = -1.
-    """
-    s = points(omega, dt)[:, None]
-    if dt:
-        outside = np.abs(poles) > 1
-        phases = np.angle(1 - poles[~outside] / s).sum(axis=1)
-        phases += np.angle(1 - s / poles[outside]).sum(axis=1)
-        return phases + outside.sum() * (np.pi - omega * dt)
-    side = np.where(poles.real > 0, -1, 1)
-    return (np.angle(side * (s - poles)) - side * np.pi / 2).sum(axis=1)
-
-
-def phase_steps(phases: Array) -> Array:
-    """Return the differences of successive phases, each taken the short way round."""
-    return (np.diff(phases) + np.pi) % (2 * np.pi) - np.pi
-
-
-def unstable_zeros(phases: Array, last: Array, poles: int, dt: float) -> float:
-    """Count the closed-loop poles beyond the boundary; NaN if there may be one on it at zero.
-
-    `phases` are those of the characteristic function from nearly zero frequency up to a point
-    beyond which the loop gain stays below one, and `last` is the phase still to be lost there.
-    `poles` is the number of open-loop poles that went into `pole_phase`.
-    """
-    start = (phases[0] + np.pi / 2 + (0 if dt else poles * np.pi / 2)) % np.pi - np.pi / 2
-    if not abs(start) < np.pi / 4:
-        return np.nan
-    turned = start + phase_steps(phases).sum() - last
-    return float(np.rint((0 if dt else poles / 2) - turned / np.pi))
-
-
-def remaining_phase(difference: Array) -> float:
-    """Return the phase of det(I + G K) that unwinds as a loop gain below one dies away."""
-    return float(np.angle(np.linalg.eigvals(difference)).sum())

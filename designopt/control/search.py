@@ -79,8 +79,8 @@ def _agreeing(runs: list[Run]) -> int:
 def _enough(runner: Runner, runs: list[Run]) -> bool:
     """Whether another start is unlikely to be worth its cost."""
     best, loops = min(runs, key=lambda run: run.rank), runner.problem.loops
-    if best.result is None:
-        return False
+    if best.result is None or best.ending == "unbounded":
+        return best.result is not None
     firsts = [run.result.history[0].fun for run in runs if run.result is not None]
     if len(firsts) > 1 and not best.rank[0] and abs(best.rank[1]) <= 1e-8 * min(firsts):
         return True  # the optimum is zero, and no two runs end at the same round-off

@@ -18,6 +18,7 @@ from designopt.control.spectrum import Band
 # Singular values above this share of the highest peak get cuts, up to so many at one frequency.
 _CLOSE = 0.8
 _MOST_MERGED = 3
+_MOST_FRAMES = 16
 
 
 class SingularMeter(Meter):
@@ -101,7 +102,8 @@ class SingularPieces(LoopPieces):
         bases = adjoints.conj()
         ranks = (sizes[:, :_MOST_MERGED] > _CLOSE * sizes[:, 0].max()).sum(axis=1)
         vectors, sites = [bases[:, 0]], [self.sites]
-        for site in np.flatnonzero(ranks > 1).tolist():
+        merged = np.flatnonzero(ranks > 1)
+        for site in merged[np.argsort(-sizes[merged, :2].sum(axis=1))[:_MOST_FRAMES]].tolist():
             frame = bases[site, : ranks[site]]
             earlier = [each for each in remembered if len(each[1]) == len(frame)]
             if earlier:
@@ -130,10 +132,7 @@ class SingularPieces(LoopPieces):
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
         loop, sites = self.loop, self.sites[rows]
         omega = self.omega[sites]
-        if (
-            not loop.variables.structure.affine
-            or (terms := self.meter.expansion(loop, omega)) is None
-        ):
+        if not loop.variables.affine or (terms := self.meter.expansion(loop, omega)) is None:
             return None
         moving = (sites < self.peaks) & (omega > self.ends[0]) & (omega < self.ends[1])
         hessians = peak_hessians(terms, self.vectors[rows], loop.controller_jacobian, moving)

@@ -144,6 +144,9 @@ class Structure(ABC):
         single-output TransferFunction. The number of states must not change.
         """
 
+    def _affine_on(self, plant: Sizing) -> bool:
+        return self.affine
+
 
 def built(structure: Structure, plant: Sizing, values: Mapping[str, Any]) -> Matrices:
     """Return what `structure` builds, as checked matrices."""

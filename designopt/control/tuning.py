@@ -26,6 +26,7 @@ from designopt.control.search import MOST_STARTS, Outcome, search
 from designopt.control.starts import Starts
 from designopt.control.variables import Variables
 from designopt.control.verdict import conclude
+from designopt.control.youla import Youla
 from designopt.progress import start_bar
 from designopt.workers import spread
 
@@ -114,6 +115,8 @@ def tune(
         if not variables.initial.size:
             outcome = Outcome(Run(variables.initial, variables.scale, (0.0, inf)), 0, 0)
         else:
+            if starts is None and isinstance(controller, Youla) and len(models) == 1:
+                starts = 1  # the problem is convex
             if sum(model.states >= _WORTH_SENDING for model in models) > 1:
                 stack.enter_context(problem.loops.spread_over(mapper))
             bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()

@@ -33,6 +33,7 @@ class Variables:
     def __init__(self, structure: Structure, plant: Sizing) -> None:
         self.structure, self.plant = structure, plant
         parameters = declared(structure, plant)
+        self.affine = structure._affine_on(plant)
         self._shapes = {name: p.initial.shape for name, p in parameters.items()}
         self._all = flattened(parameters, "initial")
         self.free = flattened(parameters, "fixed") == 0
@@ -59,7 +60,7 @@ class Variables:
 
     def packed(self, x: Array) -> Array:
         """Return the controller's [[A, B], [C, D]]."""
-        if self.structure.affine and x.size:
+        if self.affine and x.size:
             origin, jacobian = self._affine
             return origin + (jacobian @ x).reshape(origin.shape)
         return self._built(x)
@@ -70,7 +71,7 @@ class Variables:
 
     def jacobian(self, x: Array) -> Array:
         """Return the derivative of the flattened `packed`, one column per variable."""
-        return self._affine[1] if self.structure.affine else self._differentiated(x)
+        return self._affine[1] if self.affine else self._differentiated(x)
 
     @cached_property
     def _affine(self) -> tuple[Array, Array]:

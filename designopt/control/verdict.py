@@ -7,7 +7,7 @@ import numpy as np
 from designopt import Status
 from designopt.control.design import Achievement, Design
 from designopt.control.measured import COARSE, MeasuredLoop
-from designopt.control.problem import Problem, Term, plant_name
+from designopt.control.problem import STIFFEST, Problem, Term, plant_name
 from designopt.control.search import Outcome
 from designopt.report import counted, listing
 
@@ -88,8 +88,8 @@ def _unstable(problem: Problem, outcome: Outcome) -> str:
         reason = f", as far as can be shown: {doubt}" if doubt else ""
         advice = "Check unstable_poles and integrators, or measure more frequencies."
         return f"{message}{reason}. {advice}"
-    if 0 <= (growth := outcome.best.rank[1]) < inf:
-        message += f"; the slowest growth rate reached is {growth:.3g}"
+    if models[index].kind == "rational" and 0 <= (growth := outcome.best.rank[1]) < inf:
+        message += f"; the best leaves a pole with real part {growth:.3g}"
     return (
         f"{message}. Try a richer structure, wider bounds or more starts, and check that no "
         "unstable mode is hidden from the controller, as an integrator in a weight is."
@@ -120,11 +120,9 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
         return True, "Evaluated: there is nothing to tune, and the loop is stable."
     if budget:
         return False, f"Stopped at {budget} before converging; this is the best controller so far."
-    high_gain = max(loop.stiffness for loop in loops) > _HIGH_GAIN
-    growing = np.abs(run.x / problem.loops.variables.scale).max() > 1e5
-    if status is Status.UNBOUNDED or (
-        result.fun < 0 and growing and status is not Status.CONVERGED
-    ):
+    stiffness = max(loop.stiffness for loop in loops)
+    at_wall = result.fun < 0 and status is not Status.CONVERGED and stiffness > STIFFEST / 100
+    if status is Status.UNBOUNDED or run.ending == "unbounded" or at_wall:
         return False, (
             "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
@@ -148,7 +146,7 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
     message += "."
     if soft := [goal.name for goal in goals if not goal.met]:
         message += f" Soft limits not met: {listing(soft)}."
-    if high_gain:
+    if stiffness > _HIGH_GAIN:
         message += " The gains are very high: bound them, or limit the control effort."
     return True, message
 

@@ -60,6 +60,9 @@ class Youla(Adjustable):
         scale = np.broadcast_to(plant.gain, (1 + len(self.poles), *plant.gain.shape))
         return {"Q": Parameter(np.zeros(scale.shape), scale=scale)}
 
+    def _affine_on(self, plant: Sizing) -> bool:
+        return plant.model is not None and not plant.model.d.any()
+
     def build(self, plant: Sizing, /, Q: Array) -> Matrices:
         assert plant.model is not None
         a, b, c, d = plant.model

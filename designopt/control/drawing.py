@@ -1,0 +1,190 @@
+"""How loops and each kind of goal are drawn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from designopt._arrays import Array
+from designopt.control.design import Achievement, Design
+from designopt.control.gain_meter import GainMeter
+from designopt.control.loop import Loop
+from designopt.control.pole_goals import PoleMeter
+from designopt.control.problem import Term, plant_name
+from designopt.control.response import INFINITE, continuous_poles, gains
+from designopt.control.step_goal import StepMeter
+from designopt.plots import _plain
+
+_BEFORE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1.2, "zorder": 1}
+LIMIT: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.6}
+
+
+def curves_of(
+    design: Design, earlier: list[Loop | None], plants: Sequence[int] | None = None
+) -> list[tuple[int, Loop, dict[str, Any]]]:
+    """Return each loop to draw, with its plant's position and its style."""
+    chosen = range(len(design.loops)) if plants is None else plants
+    models, curves = design._problem.loops.models, []
+    for index in chosen:
+        if (loop := earlier[index]) is not None:
+            curves.append((index, loop, _BEFORE | {"label": "before"}))
+    for index in chosen:
+        name = _plain(plant_name(models, index)) if 1 < len(models) <= 8 else "tuned"
+        colour = f"C{index if len(models) <= 8 else 0}"
+        curves.append((index, design.loops[index], {"color": colour, "label": name}))
+    return curves
+
+
+def finished(ax: Axes, place: Any = "best") -> Axes:
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if 1 < len(entries) <= 12:
+        ax.legend(entries.values(), entries.keys(), fontsize="small", loc=place)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def smooth(loop: Loop, omega: Array) -> Array:
+    """Return sorted finite frequencies, close enough together to draw."""
+    omega = np.unique(omega[(omega > 0) & (omega < min(INFINITE, loop.band[1] * (1 + 1e-9)))])
+    if loop.resolution is None:
+        return omega
+    return np.union1d(omega, np.geomspace(omega[0], omega[-1], 1500))
+
+
+Group = list[tuple[Term, Achievement]]
+
+
+def draw_goal(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    """Draw one goal, on all of its plants, in the way that suits it."""
+    drawers: dict[type, Any] = {GainMeter: _gain, StepMeter: _envelope, PoleMeter: _poles}
+    drawers.get(type(group[0][0].meter), _bars)(ax, design, earlier, group)
+
+
+def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    meters: dict[int, Any] = {term.plant: term.meter for term, _ in group}
+    first, limit = meters[group[0][0].plant], group[0][1].limit
+    marks = [each.worst_at for _, each in group if 0 < each.worst_at < np.inf]
+    low, high = first.model.span[0], min(first.model.span[1], first.model.sizing().fastest)
+    near = [low, high, *marks, *first.frequencies()]
+    view = max(min(near) / 30, first.model.band[0]), min(max(near) * 30, first.model.band[1])
+    shown = []
+    for index, loop, style in curves_of(design, earlier, list(meters)):
+        meter, omega = meters[index], loop.frequencies(thorough=True)
+        if loop.resolution is not None:
+            omega = np.concatenate([omega, view, marks])
+        omega = smooth(loop, omega[(omega >= view[0]) & (omega <= view[1])])
+        values = gains(meter.matrices(loop, omega))
+        ax.loglog(omega, 1 / values if meter.reciprocal else values, **style)
+        if loop is design.loops[index]:
+            shown.append(1 / values if meter.reciprocal else values)
+    for _, each in group:
+        if each.value < np.inf:
+            where = np.clip(each.worst_at, *view)
+            ax.plot(where, each.value, "o", color="k", markersize=4, clip_on=False, zorder=5)
+    band = np.clip(first.band, *view)
+    if limit is not None:
+        ax.plot(band, [limit, limit], label=f"limit {limit:.4g}", **LIMIT)
+    if tuple(band) != view:
+        ax.axvspan(*band, color="0.93", zorder=0, label="band")
+    # At most a decade and a half on the side of the curve that does not matter
+    values = np.concatenate([*shown, [] if limit is None else [limit]])
+    bottom, top = values[values > 0].min(initial=values.max() or 1.0), values.max() or 1.0
+    if first.reciprocal:
+        ax.set_ylim(bottom / 1.5, min(top, 10 * bottom) * 1.5)
+    else:
+        worst = min(max(each.value for _, each in group), top)
+        ax.set_ylim(max(bottom, worst / 20) / 1.3, max(top * 1.5, min(ax.get_ylim()[1], 4 * top)))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.set(xlim=view, xlabel="frequency (rad/s)", ylabel="margin" if first.reciprocal else "gain")
+    finished(ax)
+
+
+def _envelope(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    meters: dict[int, Any] = {term.plant: term.meter for term, _ in group}
+    goal: Any = group[0][0].goal
+    for index, loop, style in curves_of(design, earlier, list(meters)):
+        meter = meters[index]
+        times = instants(loop, meter.horizon)
+        responses = loop.steps(meter.channel, meter.horizon).at(times)
+        draw_steps(ax, loop, times, responses, style, (goal.inputs, goal.outputs))
+    for wall in meter.walls if goal.limit is not None else ():
+        times = np.linspace(wall.start, meter.horizon, 400)
+        ax.plot(times, wall.at(times), label="envelope", **LIMIT)
+    ax.set(xlabel="time", xlim=(0, meter.horizon))
+    finished(ax)
+
+
+def instants(loop: Loop, horizon: float) -> Array:
+    if loop.dt:
+        return loop.dt * np.arange(int(horizon / loop.dt + 1e-9) + 1)
+    return np.linspace(0, horizon, 1025)
+
+
+def draw_steps(
+    ax: Axes,
+    loop: Loop,
+    times: Array,
+    responses: Array,
+    style: dict[str, Any],
+    chosen: tuple[Any, Any],
+) -> None:
+    """Draw every entry; `chosen` are the inputs and outputs as the user named them."""
+    names = [
+        range(size) if each is None else np.arange(10**4)[each] if isinstance(each, slice) else each
+        for each, size in zip(chosen, responses.shape[:0:-1], strict=True)
+    ]
+    entries = list(np.ndindex(responses.shape[1:]))
+    for k, (i, j) in enumerate(entries):
+        own: dict[str, Any] = dict(style, drawstyle="steps-post" if loop.dt else "default")
+        if len(entries) > 1 and style["label"] == "tuned":
+            source, target = (np.ravel(each)[n] for each, n in zip(names, (j, i), strict=True))
+            own |= {"color": f"C{k}", "label": f"input {source} to output {target}"}
+        elif loop.dt:
+            own["linestyle"] = "-"
+        ax.plot(times, responses[:, i, j], **own)
+
+
+def _poles(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    worst = max(abs(each.worst_at) for _, each in group)
+    reach, limit = 0.0, group[0][1].limit
+    for index, loop, style in curves_of(design, earlier, [term.plant for term, _ in group]):
+        poles = continuous_poles(loop.poles, loop.dt)
+        ax.plot(poles.real, poles.imag, "x", color=style["color"], label=style["label"])
+        if loop is design.loops[index]:
+            reach = max(reach, 1.3 * np.abs(poles[np.abs(poles) <= 10 * worst]).max())
+    if limit is not None:
+        if group[0][0].meter.damping:  # type: ignore[attr-defined]
+            edge = 2 * reach * np.exp(1j * np.arccos(-np.clip(limit, 0, 1))) * np.array([1, 0, 1])
+            x, y = edge.real, edge.imag * [1, 0, -1]
+        else:
+            x, y = np.full(2, -limit), np.array([-reach, reach])
+        ax.plot(x, y, label=f"limit {limit:.4g}", **LIMIT)
+    ax.axvline(0, color="k", linewidth=0.8)
+    ax.set(xlim=(-reach, 0.1 * reach), ylim=(-reach, reach), xlabel="Re s", ylabel="Im s")
+    finished(ax)
+
+
+def _bars(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    """Draw a goal that is one number for each plant."""
+    terms = {term.plant: term for term, _ in group}
+    reached, names = group[0][1], []
+    for k, (index, loop, style) in enumerate(curves_of(design, earlier, list(terms))):
+        try:
+            value = terms[index].meter.verified(loop)[0] * (-1 if reached.maximise else 1)
+        except ValueError:  # the goal does not apply to the controller before
+            value = np.nan
+        ax.bar_label(ax.bar(k, value, 0.6, color=style["color"]), fmt="%.4g")
+        names.append(style["label"])
+    if reached.limit is not None:
+        ax.axhline(reached.limit, label=f"limit {reached.limit:.4g}", **LIMIT)
+        ax.legend(fontsize="small")
+    ax.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 4))
+    ax.set(
+        xlim=(-0.9, len(names) - 0.1), ylabel=f"{'more' if reached.maximise else 'less'} is better"
+    )
+    ax.margins(y=0.15)
