@@ -148,6 +148,8 @@ class BFGS(Metric):
                 least = max(least, fall / square / sqrt(secant.length))
             if ratio < least:
                 share = (1 - least) / (1 - ratio) if least < 1 else 1.0
+                # A large change across the step would otherwise undo what the damping lowers.
+                share = min(share, 0.5 * sqrt(least * square / max(change.dot(change), TINY)))
                 change, ratio = share * change + (least - share * ratio) * step, least
         if not 0 < ratio < np.inf:
             return factor

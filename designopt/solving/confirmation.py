@@ -102,10 +102,12 @@ def _escape(track: Track, audit: Audit, finding: Finding) -> bool:
 
 def _never_fell(track: Track) -> bool:
     """Whether vanishing gradients mean a flat model, and not a floor of zero or a constant."""
-    if track.run.iteration == 0 or track.goal.restoring:
+    if track.goal.restoring:
         return True
-    constant = track.run.history[0].fun == track.model.value
-    return not (track.model.value == 0 or (constant and track.point.constraints))
+    zero, moved = track.model.value == 0, track.run.iteration > 0
+    if track.goal.problem.given:
+        return not (zero or (moved and track.run.history[0].fun == track.model.value))
+    return not (zero and moved)
 
 
 def _polished(track: Track, audit: Audit) -> Point | None:

@@ -58,11 +58,9 @@ class Goal:
 
     def rescale(self, point: Point) -> None:
         """Choose the constraints' units afresh."""
-        before = point.violation(self.scales) if self.scales else 0.0
         sizes = self.sizes(point.x)
         self.scales = [constraint_scale(each, sizes) for each in point.constraints]
-        if before > 0:
-            self.ceiling *= point.violation(self.scales) / before
+        self.ceiling = max(self.ceiling, 2 * point.violation(self.scales))
         self.penalty = 0.0
 
     def model(self, point: Point) -> Model:
