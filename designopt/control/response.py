@@ -180,7 +180,7 @@ def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
     sizes = np.abs(roots)
     sizes = sizes[sizes > 0] if sizes.any() else np.array([1 / dt if dt else 1.0])
     low, high = np.log10(sizes.min() / 8), np.log10(sizes.max() * 8)
-    resonant = roots[roots.imag > 0.7 * np.abs(roots.real)]
+    resonant = roots[(roots.imag > 0.7 * np.abs(roots.real)) & (np.abs(poles + 1) >= 0.7 * bool(dt))]
     centre, width = resonant.imag, np.abs(resonant.real)
     width = np.minimum(np.maximum(width, 1e-15 * centre), 0.3 * centre)
     # Rounded, so that repeated poles give the same points and not ones that differ by noise.
@@ -192,5 +192,9 @@ def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
         # Poles near the origin say nothing of where a long impulse response has its ripples.
         count = int(density * (2 + np.count_nonzero(np.abs(poles) < 0.8)))
         parts.append(np.arange(0.5, count) * (np.pi / dt / count))
+        # Poles near -1 crowd their features against the Nyquist frequency, as slow ones do at zero.
+        if (mirrored := poles[np.abs(poles + 1) < 0.7]).size:
+            offsets = search_grid(continuous_poles(-mirrored, dt), 0.0, 2 * density)
+            parts.append(np.pi / dt - offsets[offsets < 1 / dt])
     parts.append(10.0 ** (np.arange(np.floor(low * density), high * density + 1) / density))
     return np.concatenate(parts)

@@ -232,13 +232,8 @@ class Runner:
         except _Fruitless as error:
             result = solve(joined(objectives), error.result, max_iterations=0)  # type: ignore[attr-defined]
             if result.status is Status.MAX_ITERATIONS:
-                promise = watch.promises[-1] * abs(result.fun) if watch.promises else np.nan
-                result = attrs.evolve(
-                    result,
-                    status=Status.STALLED,
-                    message="Stalled: no step makes progress.",
-                    optimality=promise,
-                )
+                message = "Stalled: no step makes progress."
+                result = attrs.evolve(result, status=Status.STALLED, message=message)
         rank = problem.rank_at(result.x) if push else (result.violation, result.fun)
         if result.status is Status.UNDEFINED and not rank < (inf, inf):
             rank = run.rank

@@ -127,7 +127,10 @@ class SingularPieces(LoopPieces):
         if self.meter.reciprocal:
             outputs = outputs / gains / gains
         inputs = np.matvec(right[self.sites], self.vectors)
-        return self.loop.chained(outputs[:, :, None] * inputs[:, None])
+        gradients = self.loop.chained(outputs[:, :, None] * inputs[:, None])
+        # What is left of a zero at the stand-in for infinite frequency must not be scaled up.
+        changes = np.abs(gradients) * self.loop.variables.scale
+        return np.where(changes < 1e-50 * np.abs(self.values[:, None]), 0.0, gradients)
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
         loop, sites = self.loop, self.sites[rows]

@@ -27,13 +27,13 @@ def whole_band(dt: float) -> Band:
 def within(omega: Array, band: Band) -> Array:
     """Sort the frequencies inside the band, and add its ends."""
     low, high = band
-    inside = omega[(omega > low * (1 + 2e-4)) & (omega < high * (1 - 2e-4))]
-    # A point just inside an end shows whether the curve still rises there.
+    inside = omega[(omega > low * (1 + 1e-12)) & (omega < high * (1 - 1e-12))]
     ends = [low, high]
-    if high > 1.001 * low:
-        ends.append(low * (1 + 1e-4) if low else inside.min(initial=high) / 10)
+    if high > low:
+        # A point just inside an end shows whether the curve still rises there.
+        ends.append(low + (inside.min(initial=high) - low) * (1e-3 if low else 0.1))
         if high < INFINITE:
-            ends.append(high * (1 - 1e-4))
+            ends.append(high - (high - inside.max(initial=low)) * 1e-2)
     return np.unique(np.concatenate([inside, ends]))
 
 

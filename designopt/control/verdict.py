@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from designopt import Status
+from designopt import Result, Status
 from designopt.control.design import Achievement, Design
 from designopt.control.measured import COARSE, MeasuredLoop
 from designopt.control.problem import STIFFEST, Problem, Term, plant_name
@@ -135,9 +135,7 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"
-    elif run.ending or (
-        status is Status.STALLED and _nearly_stationary(result.optimality, outcome)
-    ):
+    elif run.ending or (status is Status.STALLED and _nearly_stationary(result, outcome.agreeing)):
         message = "Tuned: the objective has ceased to improve, though not provably at an optimum"
     else:
         return False, f"{result.message} The loop is stable; more starts may do better."
@@ -151,9 +149,8 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
     return True, message
 
 
-def _nearly_stationary(optimality: float, outcome: Outcome) -> bool:
-    """Whether a stalled run has little left to gain, or other starts ended at the same value."""
-    assert outcome.best.result is not None
-    history = outcome.best.result.history
-    little = max(1e-3 * abs(history[-1].fun), 1e-9 * abs(history[0].fun))
-    return optimality <= little or outcome.agreeing > 1 or abs(history[-1].fun) <= little
+def _nearly_stationary(result: Result, agreeing: int) -> bool:
+    """Whether a stalled run had little left to gain, or other starts ended at the same value."""
+    little = max(1e-3 * abs(result.fun), 1e-9 * abs(result.history[0].fun))
+    promises = [result.optimality, abs(result.fun), *(i.optimality for i in result.history[-5:])]
+    return agreeing > 1 or any(promise <= little for promise in promises)

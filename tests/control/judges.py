@@ -1,4 +1,4 @@
-"""Independent ways to get what designopt.control computes, and problems that several tests share."""
+"""Independent ways to get what designopt.control computes, and some shared problems."""
 
 import control
 import numpy as np

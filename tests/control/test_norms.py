@@ -67,6 +67,13 @@ def test_badly_scaled_filters_of_high_order(cutoff):
     assert [hinf_norm(control.tf(*each))[0] for each in filters] == pytest.approx([1] * 4, rel=1e-7)
 
 
+@pytest.mark.parametrize("speed", [1e-4, 1e4, 1e6])
+def test_peaks_crowded_against_either_end_of_the_circle(speed):
+    # The bilinear transform keeps the norm, and takes fast poles to z = -1.
+    system = control.c2d(control.ss(speed**2 / (s**2 + 0.2 * speed * s + speed**2)), 1, "tustin")
+    assert hinf_norm(system)[0] == pytest.approx(RESONANCE, rel=1e-8)
+
+
 def test_ripple_of_a_long_fir_filter():
     taps = scipy.signal.remez(61, [0, 0.2, 0.25, 0.5], [1, 0])
     expected = np.abs(np.fft.rfft(taps, 2**20)).max()

@@ -48,7 +48,14 @@ def line(ax, label):
 def test_summary_says_what_binds_and_where(design):
     rows = {row.split("  ")[0]: row.split() for row in str(design).splitlines()}
     assert str(design).startswith("Tuned: a local optimum")
-    assert rows["<b>Ms</b> & $co$"][3:] == ["<=", "1.4", "1.4", f"{design.goals[1].worst_at:.4g}", "rad/s", "yes"]
+    assert rows["<b>Ms</b> & $co$"][3:] == [
+        "<=",
+        "1.4",
+        "1.4",
+        f"{design.goals[1].worst_at:.4g}",
+        "rad/s",
+        "yes",
+    ]
     assert rows["disk margin"][2:4] + rows["disk margin"][-1:] == [">=", "0.3", "no"]
     assert "pole" in rows["damping"]
     assert "t" in rows["step envelope of T"]
