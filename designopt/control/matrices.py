@@ -76,6 +76,26 @@ def diagonal(blocks: Sequence[Array]) -> Array:
     return joined
 
 
+def determinants(m: Array) -> Array:
+    """Return the determinant of each matrix in a stack; LAPACK is slow on tiny ones."""
+    if m.shape[1] > 2:
+        return np.linalg.det(m)
+    return m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0] if m.shape[1] == 2 else m[:, 0, 0]
+
+
+def inverses(m: Array) -> Array:
+    """Return the inverse of each matrix in a stack, and no finite numbers for a singular one."""
+    if m.shape[1] == 1:
+        return 1 / m
+    if m.shape[1] == 2:
+        adjugate = m[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1, -1], [-1, 1]])
+        return adjugate / determinants(m)[:, None, None]
+    try:
+        return np.linalg.inv(m)
+    except np.linalg.LinAlgError:
+        return np.concatenate([inverses(one[None]) for one in m]) if len(m) > 1 else m * np.nan
+
+
 def side_by_side(systems: Sequence[Matrices]) -> Matrices:
     """Join systems that share no signal."""
     return Matrices(*(diagonal(blocks) for blocks in zip(*systems, strict=True)))

@@ -1,5 +1,6 @@
 """Loops around state-space models: one eigenvalue decomposition serves every goal."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from designopt.control.response import (
     search_grid,
     stability_margins,
 )
+from designopt.control.secular import Updater
 from designopt.control.variables import Variables
 
 ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
@@ -57,7 +59,8 @@ class RationalModel(Model):
         self.matrices = matrices
         self.states, self.open_loop = len(matrices.a), Factorised(matrices, self.dt)
         self.unstable_count = count_unstable(self.open_loop.poles, self.dt)
-        self.general = _feedback_plant(matrices) if self.feedback else matrices
+        scaled = self.open_loop.system
+        self.general = _feedback_plant(scaled) if self.feedback else scaled
         self._augmented: dict[int, Array] = {}
 
     def close(self, variables: Variables, x: Array) -> "RationalLoop":
@@ -80,6 +83,14 @@ class RationalModel(Model):
     def round_off(self) -> float:
         """The round-off in the poles that the plant alone brings."""
         return max(self.open_loop.round_off, EPS * (1.0 if self.dt else self.span[1]))
+
+    @cached_property
+    def updater(self) -> Updater | None:
+        """A faster way to close a static gain, if the plant is large."""
+        base = copy.copy(self.open_loop)
+        base.system = self.general  # the same states, and so the same eigenvectors
+        vars(base).pop("modes", None)
+        return Updater.of(base, self.ncon, self.nmeas)
 
     def stand_in(self) -> Model:
         return self
@@ -145,7 +156,10 @@ class RationalLoop(Loop):
         whole = base + base[:, u] @ gain @ base[y]
         self.defined = bool(np.abs(whole).max() < 1e150)
         closed = Matrices.unpacked(whole if self.defined else base, self.states)
-        self.factorised = Factorised(closed, self.dt)
+        if self.defined and not variables.states and model.updater is not None:
+            self.factorised = model.updater.closed(closed, gain)
+        else:
+            self.factorised = Factorised(closed, self.dt)
         self.stable = self.defined and self.factorised.stable
         self.stiffness = self.factorised.round_off / model.round_off
 

@@ -64,7 +64,7 @@ class Factorised:
         least = margins.min(initial=np.inf)
         if not 0 < least <= 1e6 * self.round_off:
             return bool(least > 0)
-        right, left, conditions = self._vectors
+        right, left, conditions = self.vectors
         clear = margins > 4 * self.round_off * np.minimum(conditions, 1e5)
         # In a stiff system a slow pole can be far more accurate than the norm of `a` suggests.
         again = np.sum((left @ self.system.a) * right.T, axis=1)
@@ -72,7 +72,7 @@ class Factorised:
         return bool((clear | (margins > noise + 10 * np.abs(again - self.poles))).all())
 
     @cached_property
-    def _vectors(self) -> tuple[Array, Array, Array]:
+    def vectors(self) -> tuple[Array, Array, Array]:
         """The eigenvectors, their inverse, and about the condition number of each pole."""
         real = self._real_vectors
         if not real.size:
@@ -95,13 +95,13 @@ class Factorised:
     @cached_property
     def modes(self) -> tuple[Array, Array]:
         """Return c V and V^-1 b, for the eigenvectors V."""
-        right, left, _ = self._vectors
+        right, left, _ = self.vectors
         return self.system.c @ right, left @ self.system.b
 
     @cached_property
     def modal(self) -> bool:
         """Whether the modal form can be trusted."""
-        conditions = self._vectors[2]
+        conditions = self.vectors[2]
         worst = conditions.max(initial=0.0)
         if not _WELL_CONDITIONED < worst < 1e12:
             return bool(worst <= _WELL_CONDITIONED)
@@ -180,7 +180,9 @@ def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
     sizes = np.abs(roots)
     sizes = sizes[sizes > 0] if sizes.any() else np.array([1 / dt if dt else 1.0])
     low, high = np.log10(sizes.min() / 8), np.log10(sizes.max() * 8)
-    resonant = roots[(roots.imag > 0.7 * np.abs(roots.real)) & (np.abs(poles + 1) >= 0.7 * bool(dt))]
+    resonant = roots[
+        (roots.imag > 0.7 * np.abs(roots.real)) & (np.abs(poles + 1) >= 0.7 * bool(dt))
+    ]
     centre, width = resonant.imag, np.abs(resonant.real)
     width = np.minimum(np.maximum(width, 1e-15 * centre), 0.3 * centre)
     # Rounded, so that repeated poles give the same points and not ones that differ by noise.

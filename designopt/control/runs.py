@@ -171,21 +171,21 @@ class Runner:
 
     def heat(self, run: Run, rival: Rank | None, push: float = _PUSH) -> Run:
         """Come near a local optimum, unless the run falls behind its rival."""
-        watch = _Watch(10 + run.x.size // 4, 2e-3, True, rival, self._ceiling())
-        return self._continued(run, watch, push, int(400 / self.problem.loops.cost))
+        window, share = self._patience + run.x.size // 4, max(self._share, 2e-3)
+        return self._continued(run, _Watch(window, share, True, rival, self._ceiling()), push, 400)
 
     def final(self, run: Run) -> Run:
         """Take a run to its optimum, with the barrier faded and all frequencies searched."""
         if run.ending == "unbounded":
             return run
         push, self.problem.loops.doubt = 0.0, ""
-        if self._barrier(run) > 1:
+        if self._share < _PUSH and self._barrier(run) > 1:
             run = self.heat(run, None, _PUSH / 10)
-        share = 3 * max(self.tol, 1e-5) * min(self.problem.loops.cost, 20)
         for _ in range(10):
             # An optimum on the boundary of stability cannot be reached without some of it.
             push = 1e-5 if self._barrier(run) > 3 else push
-            watch = _Watch(10 + run.x.size // 2, share, False, None, self._ceiling())
+            window = self._patience + run.x.size // 2
+            watch = _Watch(window, self._share, False, None, self._ceiling())
             run = self._continued(run, watch, push, self.max_iterations)
             assert run.result is not None
             # A run that was cut short may only now have been shown a peak that it had missed.
@@ -194,6 +194,15 @@ class Runner:
             ):
                 break
         return run
+
+    @property
+    def _share(self) -> float:
+        """The gain over some iterations that is not worth them; more where each is dear."""
+        return max(3 * self.tol * min(self.problem.loops.cost**2, 50), 3e-5)
+
+    @property
+    def _patience(self) -> int:
+        return 10 if self._share < 1e-2 else 4
 
     def _ceiling(self) -> Array:
         return 1e10 * self.problem.loops.variables.scale

@@ -8,6 +8,7 @@ import numpy as np
 
 from designopt._arrays import Array, Rows
 from designopt.control.loop import Loop
+from designopt.control.matrices import determinants, inverses
 from designopt.control.model import OUTPUTS, Channel, Model
 from designopt.control.response import Factorised, points
 from designopt.control.variables import Variables
@@ -23,24 +24,6 @@ def _product(left: Array, right: Array) -> Array:
     return total
 
 
-def _determinant(m: Array) -> Array:
-    if m.shape[1] > 2:
-        return np.linalg.det(m)
-    return m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0] if m.shape[1] == 2 else m[:, 0, 0]
-
-
-def _inverse(m: Array) -> Array:
-    if m.shape[1] == 1:
-        return 1 / m
-    if m.shape[1] == 2:
-        adjugate = m[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1, -1], [-1, 1]])
-        return adjugate / _determinant(m)[:, None, None]
-    try:
-        return np.linalg.inv(m)
-    except np.linalg.LinAlgError:
-        return m * np.nan
-
-
 class Snapshot:
     """The loop at some complex points, from the responses there of the plant and the controller."""
 
@@ -52,7 +35,7 @@ class Snapshot:
 
     def determinant(self) -> Array:
         """Return det(I + G K)."""
-        return _determinant(self.difference)
+        return determinants(self.difference)
 
     def loop_gain(self) -> Array:
         """Return a bound on the eigenvalues of G K that holds whatever the phases."""
@@ -67,13 +50,13 @@ class Snapshot:
 
     @cached_property
     def _s(self) -> Array:
-        return _inverse(self.difference)
+        return inverses(self.difference)
 
     @cached_property
     def _si(self) -> Array:
         if self.process[0].size == 1:
             return self._s
-        return _inverse(np.eye(self.model.ncon) + _product(self.controller, self.process))
+        return inverses(np.eye(self.model.ncon) + _product(self.controller, self.process))
 
     def _block(self, source: str, target: str) -> Array:
         """Return a block of a feedback loop by its own formula: I - T would lose a small S."""
@@ -161,7 +144,7 @@ class SampledLoop(Loop):
         a, b, c, _ = self.matrices
         if not len(a):
             return left, right
-        resolvent = _inverse(s[:, None, None] * np.eye(len(a)) - a)
+        resolvent = inverses(s[:, None, None] * np.eye(len(a)) - a)
         return (
             np.concatenate([_product(left, _product(c[None] + 0j, resolvent)), left], 2),
             np.concatenate([_product(_product(resolvent, b[None]), right), right], 1),

@@ -85,7 +85,7 @@ def _enough(runner: Runner, runs: list[Run]) -> bool:
     if len(firsts) > 1 and not best.rank[0] and abs(best.rank[1]) <= 1e-8 * min(firsts):
         return True  # the optimum is zero, and no two runs end at the same round-off
     work = loops.cost * sum(run.result.nfev for run in runs if run.result is not None)
-    if work > _MOST_WORK / loops.cost and len(runs) > 1:
+    if work > _MOST_WORK / loops.cost:
         return True
     if best.rank[0]:
         return len(runs) >= 8 and _agreeing(runs) >= 3

@@ -136,7 +136,10 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"
     elif run.ending or (status is Status.STALLED and _nearly_stationary(result, outcome.agreeing)):
-        message = "Tuned: the objective has ceased to improve, though not provably at an optimum"
+        message = (
+            f"Tuned: the objective has settled ({100 * _recent_gain(result):.2g}% gained in the last "
+            f"{counted(min(result.nit, 10), 'step')}), though not provably at an optimum"
+        )
     else:
         return False, f"{result.message} The loop is stable; more starts may do better."
     if outcome.starts > 1:
@@ -154,3 +157,10 @@ def _nearly_stationary(result: Result, agreeing: int) -> bool:
     little = max(1e-3 * abs(result.fun), 1e-9 * abs(result.history[0].fun))
     promises = [result.optimality, abs(result.fun), *(i.optimality for i in result.history[-5:])]
     return agreeing > 1 or any(promise <= little for promise in promises)
+
+
+def _recent_gain(result: Result) -> float:
+    """Return the relative gain of the last ten iterations."""
+    values = [each.fun if each.violation <= 0 else inf for each in result.history]
+    before, best = min(values[:-10] or values[:1]), min(values)
+    return (before - best) / abs(before) if before and before < inf else 0.0

@@ -1,11 +1,13 @@
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 
 from designopt.control.matrices import Matrices
 from designopt.control.realisation import realise
 from designopt.control.response import Factorised
+from designopt.control.secular import Updated, Updater
 from tests.control.judges import response, s
 
 OMEGA = np.geomspace(0.013, 77, 9)
@@ -59,3 +61,24 @@ def test_responses_are_right_however_defective_the_modes(size, spread):
     for each in (system, system.transposed()):
         expected = response(control.ss(*each), OMEGA)
         assert Factorised(each, 0.0).part()(1j * OMEGA) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(1, 2), (2, 2), (4, 3)])
+@pytest.mark.parametrize("size", [1e-3, 1, 100])
+def test_low_rank_update_of_a_large_plant_equals_lapack(inputs, outputs, size):
+    rng = np.random.default_rng(0)
+    a = scipy.linalg.block_diag(
+        *([[-0.02 * w, w], [-w, -0.02 * w]] for w in np.geomspace(1, 1e3, 35)),
+        -np.diag(np.geomspace(0.1, 50, 10)),
+    )
+    b, c = rng.normal(size=(80, inputs)), rng.normal(size=(outputs, 80))
+    b[:2], c[:, -1] = 0, 0  # hidden modes
+    gain, d = size * rng.normal(size=(inputs, outputs)), np.zeros((outputs, inputs))
+    base = Factorised(Matrices(a, b, c, d), 0.0)
+    closed = base.system._replace(a=base.system.a + base.system.b @ gain @ base.system.c)
+    found = Updater.of(base, inputs, outputs).closed(closed, gain)
+    poles = np.linalg.eigvals(a + b @ gain @ c)
+    assert isinstance(found, Updated)
+    assert (np.abs(poles[:, None] - found.poles).min(axis=1) < 1e-9 * np.abs(poles)).all()
+    assert found.stable == (poles.real.max() < 0)
+    assert found.part()(1j * OMEGA) == pytest.approx(closed.at(1j * OMEGA), rel=1e-8)

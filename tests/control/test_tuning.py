@@ -28,6 +28,7 @@ from designopt.control import (
     StepEnvelope,
     Structure,
     Youla,
+    hinf_norm,
     tune,
     tune_hinf,
     tune_pid,
@@ -367,3 +368,19 @@ def test_designs_pickle():
     again = pickle.loads(cloudpickle.dumps(design))  # python-control's systems hold lambdas
     assert str(again) == str(design)
     assert again.loops[1].step("T", [5.0]) == design.loops[1].step("T", [5.0])
+
+
+@pytest.mark.parametrize("dt", [0, 0.01])
+def test_static_gain_for_a_large_flexible_plant(dt):
+    modes = [control.ss(w / (s**2 + 0.02 * w * s + w**2)) for w in np.arange(1.0, 37) ** 1.3]
+    a, b, c = (
+        scipy.linalg.block_diag(*(mode.A for mode in modes)),
+        np.concatenate([mode.B for mode in modes]),
+        np.concatenate([mode.C for mode in modes], axis=1),
+    )
+    plant = control.ss(a, np.c_[b, b], np.r_[c, 0 * c, c @ a], [[0, 0], [0, 1], [0, 0]])
+    plant = control.c2d(plant, dt, "tustin") if dt else plant
+    design = tune_hinf(plant, 1, 1, starts=1)
+    assert design.success
+    assert design.value == pytest.approx(norm(plant.lft(design.controller)), rel=1e-7)
+    assert design.value < 0.1 * hinf_norm(plant[:2, :1])[0]
