@@ -57,6 +57,8 @@ CASES = [
     (lambda: solve(constraints=NonlinearConstraint(do.finite_max(np.sum), 0, 1)), "lb=-inf.*lb=0"),
     (lambda: solve(constraints={"type": "less", "fun": np.sum}), r"constraints\[0\].*'ineq'.*less"),
     (lambda: solve(constraints=NonlinearConstraint(np.sum, 1, 1), keep_feasible=True), "keep_feasible.*equality"),
+    (lambda: solve(constraints=NonlinearConstraint(None, 0, 1)), r"fun of constraints\[0\].*None"),
+    (lambda: solve(constraints=NonlinearConstraint(np.sum, 0, 1, jac=np.ones(2))), r"jac of constraints\[0\].*callable"),
     (lambda: solve(tol=0), r"tol.*\(0, 1\).*0"),
     (lambda: solve(tol=np.nan), "tol.*nan"),
     (lambda: solve(max_iterations=-1), "max_iterations.*at least 0.*-1"),

@@ -203,7 +203,7 @@ class Model:
             gradients = np.where(undefined[:, None], 0.0, gradients)
         return gradients
 
-    def _with(self, values: Array, warm: tuple[Rows, Array]) -> "Model":
+    def _with(self, values: Array, warm: tuple[Rows, Array] | None) -> "Model":
         """The same gradients with other values."""
         other = object.__new__(Model)
         other.__dict__ = self.__dict__ | {"values": values, "_warm": warm}

@@ -114,6 +114,8 @@ def _settle(
                 change = -change
 
         falling = np.flatnonzero(change < 0)
+        if not falling.size:
+            return None  # overflow
         ratios = multipliers[support[falling]] / -change[falling]
         multipliers[support] = np.maximum(multipliers[support] + ratios.min() * change, 0.0)
         leaving = support[falling[ratios.argmin()]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import EPS, Array
-from designopt.problems.climb import climb
+from designopt.problems.climb import climb, scan_axes
 from designopt.problems.index_sets import Box
 from designopt.problems.search import Curve, Found, Hints, Region, squared_distances, undefined
 
@@ -67,6 +67,19 @@ class BoxRegion(Region):
         spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
         tolerance = 1e-13 * min(level, spread) + 2 * EPS * level + noise + 1e-15 * spread
         peaks, heights = climb(surface, everything[at], heights, signs, tolerance, spread)
+
+        if self.dimension > 3 and heights.max() < np.inf:
+            best = np.argsort(-heights)[: 10 if thorough else 3]
+            scanned, reached = scan_axes(
+                surface, peaks[best], heights[best], signs[best], tolerance
+            )
+            if (higher := reached > heights[best]).any():
+                turned = signs[best][higher]
+                scanned, reached = climb(
+                    surface, scanned[higher], reached[higher], turned, tolerance, spread
+                )
+                peaks = np.concatenate((peaks, scanned))
+                heights, signs = np.append(heights, reached), np.append(signs, turned)
 
         order = np.argsort(np.where(heights == heights, -heights, -np.inf), kind="stable")
         peaks, heights, signs = peaks[order], heights[order], signs[order]

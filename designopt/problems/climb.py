@@ -82,6 +82,33 @@ def climb(
     return places, heights
 
 
+def scan_axes(
+    surface: Surface, places: Array, heights: Array, signs: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Return where one can get from `places` by resetting coordinates to any of 13 levels.
+
+    No sample covers a cube of many dimensions, and a climb never crosses to the opposite face.
+    """
+    count, s = places.shape
+    places, heights, each = places.copy(), heights.copy(), np.arange(count)
+    levels, axes = np.linspace(0, 1, 13), np.eye(s, dtype=bool)[:, None]
+    for _ in range(2 * s):
+        lines = np.where(axes, levels[:, None], places[:, None, None])
+        found = surface(lines.reshape(-1, s)).reshape(count, s, -1) * signs[:, None, None]
+        gains = np.nan_to_num(found - heights[:, None, None], nan=0.0, posinf=0.0).max(axis=2)
+        if not (gains > 100 * tolerance).any():
+            break
+        # Try the best change alone, the best two together, and so on.
+        ranks = np.argsort(np.argsort(-gains, axis=1), axis=1)
+        changed = (ranks[:, None] <= np.arange(s)[:, None]) & (gains > 100 * tolerance)[:, None]
+        trials = np.where(changed, levels[found.argmax(axis=2)][:, None], places[:, None])
+        reached = surface(trials.reshape(-1, s)).reshape(count, s) * signs[:, None]
+        best = reached.argmax(axis=1)
+        better = reached[each, best] > heights
+        places[better], heights[better] = trials[each, best][better], reached[each, best][better]
+    return places, heights
+
+
 @lru_cache(maxsize=32)
 def _stencil(dimension: int) -> tuple[Array, tuple[Array, ...]]:
     axes, pairs = np.eye(dimension), np.triu_indices(dimension, 1)

@@ -114,7 +114,7 @@ class _CompositePieces(Pieces):
 
     def _outer_gradients(self) -> Array | None:
         """The gradients of the g_j end to end, or None if the user gives none."""
-        if self._outer is None and self._jacobian is None:
+        if self._outer is None and self._jacobian is None and callable(self.function.gradient):
             given = self.function.gradient(self.maps.images(self.x))
             if given is not None:
                 self.context.njev += 1
@@ -130,6 +130,7 @@ class _CompositePieces(Pieces):
             return differences(values_at, self.x, self.values, self.context)
         if self.maps.is_complex:
             raise ValueError("complex_step=True needs real matrices and offsets, got complex ones")
+        self.analytic = True
         raw = partial(_raw_values, self.function, self.maps)
         return complex_step(raw, self.x, self.values.size, self.context)
 

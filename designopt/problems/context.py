@@ -9,6 +9,10 @@ from designopt._arrays import Array
 from designopt.workers import Map
 
 
+class OutOfTime(Exception):
+    """The time allowed for the run has passed."""
+
+
 @attrs.define(eq=False, slots=False)
 class Context:
     """The state of one `MaxFunction` during one run.
@@ -28,6 +32,8 @@ class Context:
         Calls of the user's function and of its derivative. The function counts them.
     accurate : bool
         False while rough derivatives are good enough, far from a solution.
+    deadline : float
+        The `time.time` at which the run's `max_time` ends; inf if it has none.
 
     Examples
     --------
@@ -46,6 +52,7 @@ class Context:
     nfev: int = 0
     njev: int = 0
     accurate: bool = True
+    deadline: float = np.inf
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
 
@@ -60,7 +67,7 @@ class Context:
             memory = self.memory.setdefault("members", {}).setdefault(index, {})
             self._children[index] = Context(self.lower, self.upper, self.map, memory)
         child = self._children[index]
-        child.accurate = self.accurate
+        child.accurate, child.deadline = self.accurate, self.deadline
         return child
 
     def _family(self) -> list["Context"]:

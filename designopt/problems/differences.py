@@ -5,20 +5,21 @@ that the second difference it produces is a set multiple of the round-off, or of
 function turns out to have some.
 """
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
 from designopt._arrays import EPS, TINY, Array, require_dense_size
-from designopt.problems.context import Context
+from designopt.problems.context import Context, OutOfTime
 
 Function: TypeAlias = Callable[[Array], Any]
 
 _BEND = 1e4  # wanted second difference, in units of the noise
 _RECALIBRATE = 5  # forward differences cannot see curvature, so every so often take central ones
-_ATTEMPTS = 8
+_ATTEMPTS = 10
 
 
 @attrs.define(eq=False)
@@ -28,6 +29,8 @@ class _Steps:
     central: Array
     forward: Array
     typical: Array
+    origin: Array  # the first point
+    odd: Array  # variables along which equal steps saw a slope and no curvature
     noise: float = 0.0
     height: float = 1.0  # the size of the values
     age: int = _RECALIBRATE
@@ -43,10 +46,12 @@ def precision(context: Context) -> float:
 def assume_noise(context: Context, noise: float) -> bool:
     """Tell the differences of noise that was measured; return whether that is news to them."""
     steps = context.memory.get("differences")
-    if steps is None or not noise > max(10 * steps.noise, 1e3 * EPS * steps.height):
+    if steps is None:
         return False
-    steps.noise = noise
-    return True
+    louder = noise > max(10 * steps.noise, 1e3 * EPS * steps.height)
+    if news := louder or 1e4 * noise < steps.noise:
+        steps.noise = noise if louder else 0.0
+    return news
 
 
 def differences(function: Function, x: Array, values: Array, context: Context) -> Array:
@@ -60,7 +65,9 @@ def differences(function: Function, x: Array, values: Array, context: Context) -
         typical = np.where(
             np.abs(x) > TINY * 1e10, np.abs(x), np.minimum(1.0, context.upper - context.lower)
         )
-        steps = context.memory["differences"] = _Steps(1e-5 * typical, 1e-8 * typical, typical)
+        steps = context.memory["differences"] = _Steps(
+            1e-5 * typical, 1e-8 * typical, typical, x, np.zeros(x.size, bool)
+        )
     with np.errstate(all="ignore"):
         if not context.accurate and steps.age < _RECALIBRATE and not steps.noise:
             steps.age += 1
@@ -77,15 +84,23 @@ def complex_step(function: Function, x: Array, count: int, context: Context) -> 
     step = 1e-100
     jacobian = np.empty((count, x.size))
     points = (x + 1j * step * (np.arange(x.size) == i) for i in range(x.size))
-    context.nfev += x.size
-    for i, values in enumerate(context.map(function, points)):
-        if not np.iscomplexobj(values):
+    results = iter(context.map(function, points))
+    for i in range(x.size):
+        if not np.iscomplexobj(values := _next(results, context)):
             raise TypeError(
                 "complex_step=True needs a function that returns complex values for complex x, "
                 "got real ones; abs, .real and float() drop the imaginary part"
             )
         jacobian[:, i] = np.imag(values).reshape(count) / step
     return jacobian
+
+
+def _next(results: Iterator[Any], context: Context) -> Any:
+    """Return the next result of a map, count the call, and watch the time."""
+    if context.deadline < np.inf and time.time() > context.deadline:
+        raise OutOfTime
+    context.nfev += 1
+    return next(results)
 
 
 def _moved(x: Array, index: Any, coordinate: float) -> Array:
@@ -95,16 +110,15 @@ def _moved(x: Array, index: Any, coordinate: float) -> Array:
 
 
 def _forward(function: Function, x: Array, values: Array, steps: Array, context: Context) -> Array:
-    steps = np.maximum(steps, 1e-9 * np.abs(x))
+    steps = np.maximum(steps, 1e-11 * np.abs(x))
     above, below = context.upper - x, x - context.lower
     signed = np.where((above >= steps) | (above >= below), steps, -steps)
     target = np.clip(x + signed, context.lower, context.upper)
     free = np.flatnonzero(target != x)
     columns = np.zeros((x.size, values.size))
-    context.nfev += free.size
-    moved = context.map(function, (_moved(x, i, target[i]) for i in free))
-    for i, shifted in zip(free, moved, strict=True):
-        columns[i] = shifted
+    results = iter(context.map(function, (_moved(x, i, target[i]) for i in free)))
+    for i in free:
+        columns[i] = _next(results, context)
     columns[free] -= values
     columns[free] /= (target - x)[free, None]
     return columns.T
@@ -112,7 +126,10 @@ def _forward(function: Function, x: Array, values: Array, steps: Array, context:
 
 def _central(function: Function, x: Array, values: Array, steps: _Steps, context: Context) -> Array:
     size = np.abs(x)
-    floor = np.where(size > 0, 1e-7 * size, 1e-15 * steps.typical)
+    # A variable that has moved little beside its size may be a small quantity on a large offset.
+    floor = np.where(
+        size > 0, 1e-7 * np.clip(np.abs(x - steps.origin), 1e-3 * size, size), 1e-15 * steps.typical
+    )
     defined = np.isfinite(values)
     # Noise is taken to fall with the values; if it does not, it is soon seen again.
     height = float(np.abs(values[defined]).max(initial=TINY))
@@ -133,17 +150,23 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         limits = (lower, upper) if attempt else (lower.copy(), upper.copy())
         used, bends, failed = _parabolas(
             function, x, values, step, pending, *limits, columns, context,
-            skewed=(step > 3e-5 * np.maximum(size, steps.typical))[pending],
+            skewed=(steps.odd | (step > 3e-5 * np.maximum(size, steps.typical)))[pending],
         )  # fmt: skip
         slopes = np.abs(columns)
         magnitude = np.where(defined, np.abs(values), 0.0) + size @ slopes
         rise, bend = slopes[pending].max(axis=1) * used, bends.max(axis=1)
         level = magnitude.max() + TINY
+        reach = np.maximum(size, steps.typical)[pending]
+        dead = (rise == 0) & (bend == 0)
 
         # A second difference that does not shrink with the step is noise.
         shrunk = (used < last_step[pending] / 20) & (last_bend[pending] < 0.1 * max(height, level))
-        stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | (rise == 0)
-        if (noisy := shrunk & stuck & ~failed).any():
+        stuck = (bend > last_bend[pending] * np.sqrt(used / last_step[pending])) | dead
+        # Around 0 it may also be detail in very small units, so there the shortest step decides.
+        final = np.where(
+            size[pending] > 0, used < 1e-4 * reach, (used < 30 * floor[pending]) | dead
+        )
+        if (noisy := shrunk & stuck & final & ~failed).any():
             excessive[:] = np.inf
             steps.noise = float(np.maximum(bend, last_bend[pending])[noisy].max() / 2)
         if steps.noise < 100 * EPS * level:
@@ -157,21 +180,23 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         wanted = min(_BEND, (level / max(noise, TINY)) ** (1 / 3))
         curved = (bends / (error + TINY)).max(axis=1)
         straight = curved < 10
+        steps.odd[pending] |= straight & (rise > 0)
         growth = np.where(straight, 1e3 if not noise else 10.0, np.sqrt(wanted / curved))
         # However curved a small piece is, the large ones must stay clear of their round-off.
         audible = np.minimum(1e8 * worst / rise, np.sqrt(wanted / 100 * worst / bend))
         growth = np.clip(np.maximum(growth, audible), 1e-4, 1e4)
         # A step that changes nothing may be short by any factor, as when x is round-off around 0.
-        growth = np.where(rise > 0, growth, np.maximum(growth, 1e-9 / used))
-        reach = np.maximum(size, steps.typical)[pending]
+        growth = np.where(dead, np.maximum(growth, 1e-9 / used), growth)
         errors[pending] = worst / used * reach
         signals[pending] = (rise + bend * reach / used) / used * reach
         # A variable that shows no curvature may be much larger than its present value suggests.
         unheard = np.where(rise > 0, np.maximum(1e4 * reach, 1e6 * used), 1.0)
         wider = np.where(rise > 10 * worst, level * used / rise, unheard)
-        reach = np.where(straight | (size[pending] < used), np.maximum(reach, wider), reach)
+        if not noise:
+            reach = np.where(straight | (size[pending] < used), np.maximum(reach, wider), reach)
         best = np.maximum(np.minimum(used * growth, 0.02 * reach), floor[pending])
         best[failed] = used[failed] / 100
+        best[noisy] = np.maximum(best, 1e-4 * steps.typical[pending])[noisy]
         # Having overshot once, bisect.
         best = np.minimum(best, np.sqrt(used * excessive[pending]))
 
@@ -217,11 +242,11 @@ def _parabolas(
     second = np.clip(centre + signed * np.where(two_sided, 0.4 * skewed - 1, 2), low, high)
 
     points = (_moved(x, i, ends[k]) for k, i in enumerate(pending) for ends in (first, second))
-    context.nfev += 2 * pending.size
     bends = np.empty((pending.size, values.size))
     slopes = np.empty_like(bends)
-    for k, shifted in enumerate(context.map(function, points)):
-        (bends if k % 2 else slopes)[k // 2] = shifted
+    results = iter(context.map(function, points))
+    for k in range(pending.size):
+        slopes[k], bends[k] = _next(results, context), _next(results, context)
     a, b = (first - centre)[:, None], (second - centre)[:, None]
     slopes -= values
     slopes /= a

@@ -88,15 +88,17 @@ class Family:
     def differentiate(
         self, x: Array, y: Array, matrices: Any, values: Array, context: Context
     ) -> tuple[Array, bool]:
-        """Return the Jacobian by x, shape (m, n), and whether the user wrote it."""
-        given = self._jacobian(_argument(x, matrices), y.copy())
+        """Return the Jacobian by x, shape (m, n), and whether it is other than differences."""
+        given = (
+            self._jacobian(_argument(x, matrices), y.copy()) if callable(self._jacobian) else None
+        )
         if given is None:
             if not self.use_complex_step:
                 at = partial(self.values, y=y, matrices=matrices)
                 return differences(at, x, values, context), False
             if np.iscomplexobj(matrices):
                 raise ValueError("complex_step=True needs a real matrix, got a complex one")
-            return complex_step(partial(self._raw, y, matrices), x, len(y), context), False
+            return complex_step(partial(self._raw, y, matrices), x, len(y), context), True
         context.njev += 1
         what = f"the jacobian of {self.name or 'the function'}"
         if matrices is None:

@@ -91,9 +91,10 @@ class _FinitePieces(Pieces):
 
     def differentiate(self) -> Any:
         function, context, count = self.function, self.context, self.values.size
-        given = function.jacobian(self.x.copy())
+        given = function.jacobian(self.x.copy()) if callable(function.jacobian) else None
         if given is None:
             if function.complex_step:
+                self.analytic = True
                 return complex_step(function.values, self.x, count, context)
             values_at = partial(_checked_values, function, count)
             return differences(values_at, self.x, self.values, context)

@@ -124,9 +124,8 @@ def wrong_entries(pieces: Pieces, rows: Rows, rtol: float) -> list[WrongEntry]:
             unexplained(pieces, rows, given[:, column : column + 1], step * stretch, [column])
             for stretch in (0.5, 4.0)
         )
-        alike = (
-            (near * far > 0) & (np.abs(near) < 4 * np.abs(far)) & (np.abs(far) < 4 * np.abs(near))
-        )
+        # The range of the differences widens with the step, so a real error does not grow with it.
+        alike = (near * far > 0.25 * near**2) & (np.abs(far) < 1.02 * np.abs(near))
         # Beside a singularity, as sqrt has at 0, differences climb towards a correct slope.
         claimed = given[:, column]
         climbing = (claimed - near) * np.sign(claimed) > 1.5 * np.abs(claimed - far)

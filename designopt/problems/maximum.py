@@ -184,6 +184,10 @@ class Maximum(MaxFunction):
 def as_max_function(function: Any, what: str) -> MaxFunction:
     """Return a `MaxFunction` as it is, and read any other callable as `finite_max`."""
     if isinstance(function, MaxFunction):
+        if not callable(function.pieces):
+            raise TypeError(
+                f"{what} must keep its method `pieces`, got a field of that name; rename it"
+            )
         return function
     if isinstance(function, type) and issubclass(function, MaxFunction):
         raise TypeError(f"{what} must be an instance, got the class {function.__name__}; add ()")

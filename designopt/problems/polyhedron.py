@@ -8,8 +8,8 @@ from scipy.optimize import Bounds
 
 from designopt._arrays import Array, Rows
 from designopt.problems.base import Pieces
-from designopt.problems.constraints import Limited, Sides, limits
 from designopt.problems.context import Context
+from designopt.problems.limits import Limited, Sides, limits
 
 
 def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:

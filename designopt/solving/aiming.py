@@ -1,8 +1,9 @@
-"""Adjust a direction so that its step ends just inside the constraints."""
+"""Adjust where a direction aims: just inside the constraints, or just outside redundant ones."""
 
 import attrs
 import numpy as np
 
+from designopt._arrays import TINY, Array, Rows, largest
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Direction, Model
 
@@ -47,3 +48,53 @@ def without_overshoot(direction: Direction, violation: float) -> Direction:
         slope=-wanted,
         theta=share * direction.theta,
     )
+
+
+def cancellation(model: Model, rows: Rows, multipliers: Array, gradients: Array) -> float:
+    """Return by what factor the constraints' forces exceed their resultant.
+
+    It is huge when constraints repeat each other and only the error in their gradients, or the
+    distance from where they hold, tells them apart. Their multipliers then mean nothing.
+    """
+    first, last = rows.searchsorted((model.count, model._linear))
+    if first == last or rows.size - first < 2:
+        return 1.0
+    forces = multipliers[first:, None] * gradients[first:] * model.sizes
+    objective = multipliers[:first].dot(np.abs(gradients[:first])) * model.sizes
+    resultant = np.maximum(np.abs(forces.sum(axis=0)), objective)
+    # Errors stay within their variable, so each counts as far as there is a force to explain.
+    return float(np.abs(forces).max(axis=0).dot(resultant) / (resultant.dot(resultant) + TINY))
+
+
+def with_slack(
+    algorithm: Algorithm, state: object, model: Model, direction: Direction | None, precision: float
+) -> Direction | None:
+    """Return a direction that redundant constraints do not block, by loosening them a little.
+
+    The slack is at most half the violation, or what the gradients' error can explain.
+    """
+    nonlinear = slice(model.count, model._linear)
+    violation = max(largest(model.values[nonlinear]), 0.0)
+
+    def tangle(found: Direction) -> float:
+        # Rows that disagree but are parallel to within their error meet only far away.
+        if violation > 0 and largest(np.abs(found.step) / model.sizes) > 1e3:
+            return np.inf
+        return cancellation(model, found.rows, found.multipliers, found.gradients)
+
+    if direction is not None and tangle(direction) < 1e3:
+        return direction
+    most = max(violation / 2, 100 * precision)
+    slack = max(1e-4 * violation, 1e-14)
+    while True:
+        values = model.values.copy()
+        values[nonlinear] -= slack
+        loose = algorithm.direction(model._with(values, model._warm), state)
+        if loose is not None and tangle(loose) < 1e3:
+            model._margin = -slack
+            return loose
+        if slack >= most:
+            break
+        slack = min(30 * slack, most)
+    real = direction is not None and tangle(direction) < 0.1 / precision
+    return direction if real else None

@@ -17,6 +17,7 @@ from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.subproblem import Subproblem
 from designopt.problems.differences import precision
+from designopt.solving.aiming import cancellation
 from designopt.solving.goal import Gauge, Goal
 from designopt.solving.problem import Point
 
@@ -41,6 +42,11 @@ class Finding:
     curvature : float
         The largest curvature seen, times the square of the variables' sizes; NaN if none was
         looked for.
+    edges : ndarray or None
+        The gradients of the binding constraints, and of the binding pieces less that of piece
+        number `anchor`, which is left out.
+    inert : tuple of int
+        Variables that were seen to have no effect at all.
     """
 
     decrease: float
@@ -50,6 +56,9 @@ class Finding:
     residual: Array | None = None
     escape: Array | None = None
     curvature: float = np.nan
+    edges: Array | None = None
+    anchor: int = 0
+    inert: tuple[int, ...] = ()
 
 
 class Audit:
@@ -66,6 +75,7 @@ class Audit:
     ) -> None:
         self.goal, self.evaluate, self.model, self.direction = goal, evaluate, model, direction
         self.scale, self.limit = gauge.scale, limit
+        self.fall = goal.nearby_fall(model)
         self.roughness = precision(goal.problem.context)
         self.precision = 8 * min(self.roughness, 1e-8)  # worse derivatives excuse nothing more
         self.rows = self._nearly_binding()
@@ -124,6 +134,16 @@ class Audit:
 
     def run(self, probes: int) -> Finding:
         """Audit the point, with at most about `probes` more evaluations of the gradients."""
+        # Constraints that nearly cancel are more often redundant than the sides of a thin wedge.
+        self.most_tangled, self.untangled = 1e3, False
+        finding = self._run(probes)
+        if finding.decrease > self.limit and self.untangled:
+            self.most_tangled = min(1e-2 / self.precision, 1e9)
+            if (wedge := self._run(probes)).decrease <= self.limit:
+                return wedge
+        return finding
+
+    def _run(self, probes: int) -> Finding:
         model = self.model
         finding, gradients = self._bound(self.gradients * model.sizes)
         # Long axes would distort the multipliers that Newton's method needs, so they come second.
@@ -136,12 +156,15 @@ class Audit:
 
         # Symmetry can hide a saddle along a variable that no binding gradient touches.
         free = self.goal.problem.context.lower < self.goal.problem.context.upper
-        idle = (free & ~gradients.any(axis=0)).nonzero()[0][:probes].tolist()
+        touch = np.abs(gradients * model.sizes)
+        untouched = (touch <= self.precision * touch.max(axis=1, keepdims=True)).all(axis=0)
+        idle = (free & untouched).nonzero()[0][:probes].tolist()
         if rows.size > model.x.size or (finding.decrease <= self.limit and not idle):
             return finding
         is_piece = (rows < model.count)[:, None]
         anchor = int(np.where(is_piece[:, 0], multipliers, 0.0).argmax())
         edges = np.delete(gradients - is_piece * gradients[anchor], anchor, axis=0)
+        finding.edges, finding.anchor = edges, anchor
         self._measure(finding, gradients, edges, slack, idle, probes)
         return finding
 
@@ -149,10 +172,36 @@ class Audit:
         """Return the bound that multipliers alone prove, and the gradients of its rows."""
         values, count = self.model.values[self.rows], int(self.rows.searchsorted(self.model.count))
         multipliers = self.cancel(values, scaled, count, self.start())
+        tangle = cancellation(
+            self.model,
+            self.rows[multipliers > 0],
+            multipliers[multipliers > 0],
+            self.gradients[multipliers > 0],
+        )
+        if tangle > self.most_tangled:
+            self.untangled = True
+            multipliers = self._untangled(values, scaled, count)
         binding = multipliers.nonzero()[0]
         slope = _beyond(*self.uncancelled(multipliers, self.gradients))
         decrease = float(multipliers @ np.abs(values)) + _SLOPE_SHARE * slope
         return Finding(decrease, self.rows[binding], multipliers[binding]), self.gradients[binding]
+
+    def _untangled(self, values: Array, scaled: Array, count: int) -> Array:
+        """Return multipliers that do not play redundant constraints off against each other.
+
+        A price on each multiplier, above what the error of its gradient could buy, picks the rows.
+        """
+        norms = np.sqrt(np.vecdot(scaled, scaled))
+        prices = max(300 * self.precision, 1e-8) * norms * norms[:count].max()
+        prices[:count] = 0.0
+        costs = np.abs(values) * self.limit + prices
+        priced = SimplexDual().solve(Subproblem(-costs, scaled, count))
+        if priced is None:
+            return np.eye(values.size)[0]
+        multipliers, kept = priced.multipliers, priced.multipliers > 0
+        pieces = int(kept[:count].sum())
+        multipliers[kept] = self.cancel(values[kept], scaled[kept], pieces, multipliers[kept])
+        return multipliers
 
     def _measure(
         self,
@@ -221,6 +270,10 @@ class Audit:
         widths = np.abs(shapes / sizes).max(axis=1, keepdims=True)
         shapes, changes = shapes / widths, changes / widths
         finding.curvature = float(np.abs(changes * sizes).max())
+        inert = ~changes.any(axis=0) & ~self.gradients.any(axis=0) & ~self.sample.any(axis=0)
+        finding.inert = tuple(
+            (inert & (np.abs(shapes) > 0.5 * sizes).any(axis=0)).nonzero()[0].tolist()
+        )
         hessian = changes @ shapes.T
         curvatures, mixes = np.linalg.eigh(hessian + hessian.T)
         if -curvatures[0] > max(1e-3 * finding.curvature, 100 * self.limit):
@@ -235,11 +288,14 @@ class Audit:
         gentle = 10 * longest * self.scale / change * width if change > 0 else inf
         return min(max(gentle, shortest), longest) / width
 
-    def _curvature(self, step: Array, finding: Finding, gradients: Array) -> Array | None:
+    def _curvature(
+        self, step: Array, finding: Finding, gradients: Array, length: float = 0.0
+    ) -> Array | None:
         """Return the Lagrangian's Hessian times `step`, by a difference inside the bounds."""
         model, clip = self.model, self.goal.problem.polyhedron.clip
-        length = self.probe_length(step, 1e-4)
-        length = max(length, min(1e3 * self.roughness, 0.03) / np.abs(step / model.sizes).max())
+        if shrink := not length:
+            above_noise = min(1e3 * self.roughness, 0.03) / np.abs(step / model.sizes).max()
+            length = max(self.probe_length(step, 1e-4), above_noise)
 
         def change_at(x: Array) -> Array | None:
             point = self.evaluate(x)
@@ -263,8 +319,15 @@ class Audit:
             ):
                 behind = change_at(clip(model.x - (wanted - ahead)))
                 change = None if behind is None else change - behind
-            if change is not None:
-                return change / multiple
+            if change is None:
+                continue
+            # A probe that climbs as high as the whole run has fallen is not local: x is far from 0.
+            climb = abs(change @ step * multiple)
+            if shrink and climb > 0.1 * self.fall > 0:
+                least = 1e5 * EPS / np.abs(step / model.sizes).max()
+                shorter = max(abs(multiple) * sqrt(1e-5 * self.fall / climb), least)
+                return self._curvature(step, finding, gradients, shorter)
+            return change / multiple
         return None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.problems.base import Pieces
-from designopt.problems.constraints import CappedPieces, Limited, SidedPieces, Sides
+from designopt.problems.limits import CappedPieces, Limited, SidedPieces, Sides
 from designopt.problems.maximum import Stacked
 from designopt.result import ActivePiece, Specification
 from designopt.solving.problem import Point, Problem

@@ -2,11 +2,13 @@
 
 from math import inf
 
-from designopt._arrays import EPS
+import numpy as np
+
+from designopt._arrays import EPS, Array
 from designopt.problems.jacobian_check import WrongEntry
 from designopt.result import Status
 from designopt.solving.audit import Audit, Finding
-from designopt.solving.diagnosis import wrong_jacobian
+from designopt.solving.diagnosis import noise_of, wrong_jacobian
 from designopt.solving.goal import Gauge
 from designopt.solving.problem import Point, project
 from designopt.solving.run import Ending
@@ -26,7 +28,14 @@ def confirm(track: Track, audit: Audit, finding: Finding, gauge: Gauge) -> Endin
     if wrong := wrong_jacobian(audit.model, finding.rows, screen=True):
         return stalled(track, finding, blame(wrong))
     if finding.curvature == 0 and not audit.sample.any() and _never_fell(track):
-        return Ending(Status.FLAT, track.point)
+        which = "the violated constraints" if goal.restoring else "the objective"
+        return Ending(Status.FLAT, track.point, which)
+    # A conflict as small as the constraints' own noise is none.
+    if goal.restoring and goal.feasible(track.point):
+        noise = noise_of(audit, finding.rows, finding.multipliers)[1]
+        if track.model.value <= max(10 * noise, 10 * audit.limit):
+            goal.leeway = max(goal.leeway, 2 * track.model.value)
+            return Ending(None, track.point)
     if detail := rounding_advice(track, gauge):
         return stalled(track, finding, detail)
 
@@ -44,7 +53,8 @@ def confirm(track: Track, audit: Audit, finding: Finding, gauge: Gauge) -> Endin
         return stalled(track, finding, "Finer searches keep finding higher or undefined values.")
     if moved:
         track.record(finding.decrease, 1.0)
-    return _ending(Status.CONVERGED, track, finding, "")
+    inert = ", ".join(f"x[{index}]" for index in finding.inert[:5])
+    return _ending(Status.CONVERGED, track, finding, inert and f" No effect of {inert} shows here.")
 
 
 def stalled(track: Track, finding: Finding, detail: str) -> Ending:
@@ -54,7 +64,7 @@ def stalled(track: Track, finding: Finding, detail: str) -> Ending:
 
 def blame(wrong: WrongEntry) -> str:
     """Return the advice for a wrong Jacobian."""
-    return f"A derivative is wrong: {wrong}. Correct it, or omit it."
+    return f"A derivative is wrong: {wrong}. Correct it, or use differences."
 
 
 def rounding_advice(track: Track, gauge: Gauge) -> str:
@@ -89,15 +99,31 @@ def _escape(track: Track, audit: Audit, finding: Finding) -> bool:
         return False
     value = goal.merit(track.point)
     for length in (0.5, -0.5, 0.1, -0.1, 0.01, -0.01):
-        x = project(goal.problem.polyhedron, track.point.x + length * finding.escape)
-        if x is None:
-            continue
-        point = track.run.evaluate(x)
-        allowed = goal.restoring or goal.penalty > 0 or goal.feasible(point)
-        if allowed and goal.merit(point) < value - audit.limit and track.jump(point):
-            track.restart()
-            return True
+        x: Array | None = track.point.x + length * finding.escape
+        for _ in range(3):
+            if x is None or (x := project(goal.problem.polyhedron, x)) is None:
+                break
+            point = track.run.evaluate(x)
+            allowed = goal.restoring or goal.penalty > 0 or goal.feasible(point)
+            if allowed and goal.merit(point) < value - audit.limit and track.jump(point):
+                track.restart()
+                return True
+            x = _retracted(audit, finding, point) if goal.defined(point) else None
     return False
+
+
+def _retracted(audit: Audit, finding: Finding, point: Point) -> Array | None:
+    """Return `point` moved back to where the binding rows are level, if that promises a gain."""
+    model, there, rows = audit.model, audit.goal.model(point), finding.rows
+    if finding.edges is None or not len(finding.edges):
+        return None
+    values = there.values[there._follow(model, rows)]
+    if not finding.multipliers @ values + there.value < model.value:
+        return None
+    misfit = np.delete(values - (rows < model.count) * values[finding.anchor], finding.anchor)
+    scaled = finding.edges * model.sizes
+    norms = np.linalg.norm(scaled, axis=1)
+    return point.x - model.sizes * np.linalg.lstsq(scaled / norms[:, None], misfit / norms)[0]
 
 
 def _never_fell(track: Track) -> bool:

@@ -40,7 +40,9 @@ class Descent(Track):
             feasible = self._settle_feasibility()
             if feasible if goal.restoring else goal.keep_feasible and not feasible:
                 return Ending(None, self.point)
-            direction = self.algorithm.direction(self.model, self.state)
+            if goal.diverged(self.model, self.origin):
+                return self.recovery.at_divergence()
+            direction = self.direction()
             if direction is None or not abs(direction.theta) < inf:
                 ending = self.recovery.without_direction(feasible)
             else:
@@ -52,13 +54,11 @@ class Descent(Track):
         goal, model, recovery = self.goal, self.model, self.recovery
         gauge = goal.gauge(model, direction)
         violation = goal.price(self.point, model, direction)
-        decrease = goal.penalty * violation - direction.theta
+        decrease = goal.penalty * (violation + model._margin) - direction.theta
         if decrease < -1e3 * gauge.threshold and not self.fresh:
             return recovery.without_direction(True)  # theta > 0: round-off has taken over
         if feasible and decrease <= recovery.trigger * gauge.threshold:
             return recovery.at_small_decrease(direction, gauge)
-        if goal.diverged(model, self.origin):
-            return recovery.at_divergence()
         if decrease < 1e-4 * gauge.scale and not goal.problem.context.accurate:
             goal.problem.set_accuracy(True)
         self.note(direction.rows, direction.multipliers, decrease)

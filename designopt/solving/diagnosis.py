@@ -6,6 +6,7 @@ import numpy as np
 
 from designopt._arrays import EPS, GOLDEN, Array, Rows
 from designopt.algorithms.model import Model, UndefinedGradient
+from designopt.problems.context import Context
 from designopt.problems.differences import assume_noise
 from designopt.problems.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.solving.audit import Audit, Finding
@@ -50,31 +51,34 @@ def wrong_jacobian(model: Model, rows: Rows, *, screen: bool) -> WrongEntry | No
     return None
 
 
-def noise_levels(audit: Audit, rows: Rows) -> Array:
-    """Return the noise in some rows, from fourth differences along a short line."""
+def noise_of(audit: Audit, rows: Rows, multipliers: Array) -> tuple[Array, float]:
+    """Return the noise in each of `rows` and in their weighted sum, from fourth differences."""
     model, context = audit.model, audit.goal.problem.context
     step = model.sizes * np.abs(_irregular(model.x.size))
     step *= min(audit.probe_length(step, 1e-5), 3e-6)
     above, below = context.upper - model.x, model.x - context.lower
     step = np.where(above >= below, np.minimum(step, above / 9), -np.minimum(step, below / 9))
-    for _ in range(3):
+    for _ in range(5):
         samples = np.array([model._pieces.values_at(model.x + k * step)[rows] for k in range(1, 9)])
         noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
         # On a line that leaves the values of interest far behind, their shape passes for noise.
         objective = rows < model.count
-        if not (np.ptp(samples, axis=0) > audit.scale + 1e3 * noise)[objective].any():
+        reach = np.abs(samples - model._pieces.values[rows]).max(axis=0)
+        if (reach <= audit.scale + np.minimum(1e3 * noise, audit.goal.extent))[objective].all():
             break
         step /= 100
-    return np.where(noise < inf, noise, 0.0)
+    noise = np.where(noise < inf, noise, 0.0)
+    scales = 1.0 if model._scale is None else model._scale[rows]
+    return noise, float(multipliers @ (noise * scales))
 
 
 def share_noise(model: Model, rows: Rows, noise: Array) -> bool:
-    """Pass measured noise on to differences; return whether any will now take longer steps."""
-    news = False
+    """Pass measured noise on to differences; return whether any will now take other steps."""
+    loudest: dict[Context, float] = {}
     for index, level in enumerate(noise.tolist()):
         for pieces, _ in model._pieces._leaves(rows[index : index + 1]):
-            news |= assume_noise(pieces.context, level)
-    return news
+            loudest[pieces.context] = max(level, loudest.get(pieces.context, 0.0))
+    return sum(assume_noise(context, level) for context, level in loudest.items()) > 0
 
 
 def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:

@@ -122,7 +122,9 @@ class Goal:
         # The floors let a solution at x = 0 be reached; `extent` keeps a pole from being one.
         floor = 1e-6 * min(float(weighted.dot(self.typical)), self.extent)
         variation = float(weighted.dot(x)) + floor
-        scale = min(value, variation + self._nearby_fall(model)) if variation < value else value
+        if not self.landmarks:
+            self.landmarks.append((model.x, model.value))
+        scale = min(value, variation + self.nearby_fall(model)) if variation < value else value
         threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
         if value < 1e3 * EPS * variation:
             threshold = max(threshold, value)  # psi is zero, as far as its terms can tell
@@ -133,14 +135,14 @@ class Goal:
             threshold = max(threshold, 1e-5 * self.tol * min(residual @ local, self.extent))
         return Gauge(scale, value + variation, threshold)
 
-    def _nearby_fall(self, model: Model) -> float:
+    def nearby_fall(self, model: Model) -> float:
         """Return how much psi has fallen over a distance about as large as x itself.
 
         This shows how psi varies where gradients vanish. The whole fall would overstate it.
         """
         x, marks = model.x, self.landmarks
         unit = self.typical * max(largest(np.abs(x) / self.typical), 1e-2)
-        if not marks or largest(np.abs(x - marks[-1][0]) / unit) > 0.5:
+        if largest(np.abs(x - marks[-1][0]) / unit) > 0.5:
             marks[:] = [*marks[-1:], (x, model.value)]
         distance = largest(np.abs(x - marks[0][0]) / unit)
         return max(marks[0][1] - model.value, 0.0) / max(distance, 1.0) ** 2
@@ -168,6 +170,12 @@ class Goal:
         growth = model.sizes / origin[1]
         if not (fall > 0 and largest(growth) > 1e14):
             return False
-        context = self.problem.context
-        most = largest(growth * np.isinf(np.where(model.x > 0, context.upper, context.lower)))
-        return most > 1e25 or (most > 1e14 and fall > 1e10 * self.extent)
+        # A distant limit that x is heading for will stop it yet.
+        heading = model.x * (growth > 1e7)
+        rows = np.arange(model.count, model.values.size)
+        slopes, room = model.slopes(heading)[rows], -model.values[rows]
+        rows = rows[(slopes > 0) & ((room > 0.1 * slopes) | (rows >= model._linear))]
+        gradients = model.gradients(rows)
+        if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
+            return False
+        return largest(growth) > 1e25 or fall > 1e10 * self.extent

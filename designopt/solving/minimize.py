@@ -15,7 +15,9 @@ from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
 from designopt.problems.base import MaxFunction
-from designopt.problems.constraints import Limited, read_constraints
+from designopt.problems.constraints import read_constraints
+from designopt.problems.context import OutOfTime
+from designopt.problems.limits import Limited
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 from designopt.progress import iteration_bar
@@ -128,7 +130,7 @@ def minimize(
             tol=float(tol),
             keep_feasible=keep_feasible,
             last_iteration=int(max_iterations) + (earlier.nit if earlier else 0),
-            deadline=inf if max_time is None else time.monotonic() + max_time,
+            deadline=inf if max_time is None else time.time() + max_time,
             observers=[*observers, callback] if callback else observers,
             history=list(earlier.history) if earlier else [],
             checkpoint=checkpoint,
@@ -148,6 +150,8 @@ def _solve(run: Run, earlier: Result | None) -> Result:
             ending = phases.solve()
         except Halt as halt:
             ending = Ending(halt.status, None)
+        except OutOfTime:
+            ending = Ending(Status.MAX_TIME, None)
         return result_of(ending)
     except BaseException as error:
         with contextlib.suppress(AttributeError):

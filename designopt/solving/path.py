@@ -35,7 +35,9 @@ class Path:
         self.model, self.direction = model, direction
         self.credit = goal.penalty * violation
         self.value = model.value + self.credit
-        self.predicted = direction.theta - self.credit
+        # The part of the penalty that the step is to remove: all, unless it aims outside.
+        self.relief = goal.penalty * (violation + min(model._margin, 0.0))
+        self.predicted = direction.theta - self.relief
         self.corrected: Direction | None = None
         self.corrections = 0
         self.merits: dict[float, float] = {}
@@ -46,7 +48,7 @@ class Path:
         """Return the step that `rule` takes, shortened if it ends somewhere undefined; or 0."""
         line = Line(
             self.merit, value=self.value, predicted=self.predicted, history=history,
-            slope=self.direction.slope - self.credit, limit=self._limit,
+            slope=self.direction.slope - self.relief, limit=self._limit,
         )  # fmt: skip
         length = rule.search(line)
         if not isinstance(length, (float, Real)) or not 0 <= float(length) < inf:
@@ -159,7 +161,7 @@ class Path:
                 return
             # The present multipliers bound what a correction can gain; often that is nothing.
             bend = direction.multipliers.dot((values - model.values)[direction.rows])
-            if not direction.slope - self.credit + bend < 0.3 * self.predicted:
+            if not direction.slope - self.relief + bend < 0.3 * self.predicted:
                 return
             warm = present.rows, present.multipliers
             corrected = algorithm.direction(model._with(values, warm), state)
@@ -168,7 +170,7 @@ class Path:
             change = corrected.scaled_step - direction.scaled_step
             if 4 * change.dot(change) > direction.scaled_step.dot(direction.scaled_step):
                 return
-            if not corrected.slope - self.credit < 0.3 * self.predicted:
+            if not corrected.slope - self.relief < 0.3 * self.predicted:
                 return
             before = self.corrected, self.trials
             self.corrections += 1
@@ -195,10 +197,11 @@ class Path:
         values[: model.count] += there.value - model.value
         if model.count < values.size:
             values[model._linear :] = model.values[model._linear :]
+            values[model.count : model._linear] += model._margin
             if self.goal.keep_feasible:
                 # A correction has an error of its own, so it aims inside by a share of the miss.
                 miss = trial.violation(self.goal.scales)
-                values[model.count : model._linear] += model._margin + 0.2 * miss
+                values[model.count : model._linear] += 0.2 * miss
         return values if largest(values) < inf else None
 
     def _blocking_trial(self, length: float) -> float | None:

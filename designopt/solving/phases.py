@@ -27,8 +27,16 @@ class Phases:
         """Return how the run ends, unless a budget or an exception cuts it short."""
         run, problem, saved = self.run, self.run.problem, self.run.checkpoint
         problem.set_accuracy(False)
+        for context in problem.context._family():
+            context.deadline = run.deadline
         point = run.evaluate(problem.start)
         run.offer(point, point.violation())
+        if (
+            not point.violation() + abs(point.objective.value) < inf
+            and (inner := problem.inner_start()) is not None
+        ):
+            point = run.evaluate(inner)
+            run.offer(point, point.violation())
         if run.keep_feasible and point.constraints and point.violation() == 0:
             run.best = point = point.refined()
             run.best_rank = point.violation(), point.objective.value
@@ -36,7 +44,11 @@ class Phases:
             run.record(point)
         defined = abs(point.objective.value) < inf
         if point.violation() == inf or not (defined or point.violation() > 0):
-            return Ending(Status.UNDEFINED, point, _first_undefined(point))
+            moved = (point.x != problem.x0).any()
+            where = (
+                "at x0, once moved inside the bounds and linear constraints" if moved else "at x0"
+            )
+            return Ending(Status.UNDEFINED, point, f"{_first_undefined(point)} {where}")
         if not abs(point.objective.value - saved.value) <= 1e-3 * abs(saved.value):
             saved.state, saved.landmarks, saved.extent = None, [], 0.0
         if saved.typical is None:

@@ -10,8 +10,8 @@ from designopt._arrays import EPS, Array
 from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.subproblem import Subproblem
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.constraints import Limited
 from designopt.problems.context import Context, Map
+from designopt.problems.limits import Limited
 from designopt.problems.polyhedron import Polyhedron
 
 
@@ -72,7 +72,7 @@ class Problem:
         if start is None:
             self.linear, self.polyhedron = {}, Polyhedron(*bounds, [])
             start = self.polyhedron.clip(x0)
-        self.start = start
+        self.x0, self.start = x0, start
         self.constraints = {i: each for i, each in constraints.items() if i not in self.linear}
         self.context = Context(*bounds, spread, memory)
         self.objective_context = self.context.child(-1)
@@ -84,6 +84,21 @@ class Problem:
         if not isinstance(objective, Pieces):
             raise TypeError(f"objective.pieces must return a Pieces, got {objective!r:.60}")
         return Point(x, objective, [each.pieces(x, context) for each, context in self._members])
+
+    def inner_start(self) -> Array | None:
+        """Return a start that keeps off the bounds, where logarithms and roots often fail."""
+        lower, upper = self.context.lower, self.context.upper
+        inset = 0.01 * np.minimum(np.abs(self.x0 - self.start), upper - lower)
+        if not inset.any():
+            return None
+        inset = np.where(inset > 0, inset, np.minimum(inset[inset > 0].min(), (upper - lower) / 4))
+        for share in (1.0, 1e-3):
+            inner = Polyhedron(
+                lower + share * inset, upper - share * inset, [*self.linear.values()]
+            )
+            if (start := project(inner, self.x0)) is not None:
+                return start
+        return None
 
     def set_accuracy(self, accurate: bool) -> None:
         """Ask for accurate derivatives from now on, or allow rough ones."""

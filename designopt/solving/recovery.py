@@ -17,7 +17,7 @@ from designopt.solving.confirmation import (
     stalled,
     tolerable_noise,
 )
-from designopt.solving.diagnosis import cut_through_kink, noise_levels, share_noise, wrong_jacobian
+from designopt.solving.diagnosis import cut_through_kink, noise_of, share_noise, wrong_jacobian
 from designopt.solving.goal import Gauge
 from designopt.solving.problem import project
 from designopt.solving.run import Ending
@@ -26,6 +26,10 @@ from designopt.solving.track import Track
 _ATTEMPTS = 5
 _MOST_JUMPS = 20
 _CLIMBING = "The steps keep raising the worst case. Shorten them, or use a rule that tests them."
+_NO_DIRECTION = (
+    "No search direction could be computed: the gradients overflow, or the constraints meet in a "
+    "cusp. Rescale the problem, or restate its constraints."
+)
 _NOISY = (
     "The values carry noise, or have kinks, of about {:.1e}, which hides any further decrease. "
     "Compute them more accurately, or raise tol."
@@ -45,10 +49,12 @@ class Recovery:
     def without_direction(self, feasible: bool) -> Ending | None:
         """The linearised constraints are inconsistent, or the subproblem overflowed."""
         track = self.track
+        if self._sharpen():
+            return None
         if not feasible and not track.goal.restoring:
             return Ending(None, track.point)
         if track.fresh:
-            return Ending(Status.STALLED, track.point, "No search direction could be computed.")
+            return Ending(Status.STALLED, track.point, _NO_DIRECTION)
         track.restart()
         return None
 
@@ -81,9 +87,9 @@ class Recovery:
         track = self.track
         if self._sharpen() or self._mend_drift():
             return None
-        if not track.goal.restoring and not track.goal.feasible(track.point):
+        if not track.goal.restoring and not track.goal.feasible(track.point, strictly=True):
             return Ending(None, track.point)
-        direction = track.algorithm.direction(track.model, track.state)
+        direction = track.direction()
         if direction is None:
             return self.without_direction(True)
         self._count_trouble(gauge)
@@ -140,17 +146,16 @@ class Recovery:
         track, direction, model = self.track, audit.direction, audit.model
         if track.resume(track.point, track.point.refined(), audit.limit):
             return None
-        levels = noise_levels(audit, direction.rows)
-        scales = 1.0 if model._scale is None else model._scale[direction.rows]
-        self.noise = noise = float(direction.multipliers @ (levels * scales))
-        loud = noise > 100 * EPS * gauge.magnitude and self.troubles < _ATTEMPTS
-        if loud and share_noise(model, direction.rows, levels):
+        levels, noise = noise_of(audit, direction.rows, direction.multipliers)
+        self.noise = noise
+        loud = noise > 100 * EPS * gauge.magnitude
+        if self.troubles < 3 and share_noise(model, direction.rows, levels if loud else 0 * levels):
             track.evaluate_again()
             track.restart()
             return None
 
         tolerable = tolerable_noise(track, gauge)
-        attainable = max(min(10 * noise, tolerable), 1e-13 * gauge.magnitude)
+        attainable = max(min(10 * noise, tolerable), 1e-13 * gauge.magnitude, EPS * audit.fall)
         audit.limit = max(audit.limit, attainable, plain_tolerance(track))
         finding = audit.run(max(30, track.steps))
         if finding.decrease <= audit.limit and noise <= max(tolerable, 1e-14 * finding.curvature):

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.problems.constraints import Limited
+from designopt.problems.limits import Limited
 from designopt.result import Status
 from designopt.solving.descent import Descent
 from designopt.solving.goal import Goal
@@ -25,7 +25,7 @@ def restore(run: Run, main: Goal, point: Point) -> Ending:
     main.leeway = goal.leeway
     if ending.status is None or ending.point is None:
         return ending
-    if goal.feasible(ending.point):
+    if ending.status is not Status.CONVERGED and goal.feasible(ending.point):
         main.leeway = max(main.leeway, 2 * ending.point.violation(goal.scales))
         return Ending(None, ending.point)
     functions = main.problem.constraints.values()

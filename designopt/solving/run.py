@@ -74,7 +74,7 @@ class Run:
 
     def evaluate(self, x: Array) -> Point:
         """Evaluate the problem at `x`, if there is time left."""
-        if self.deadline < inf and self.best is not None and time.monotonic() > self.deadline:
+        if self.deadline < inf and self.best is not None and time.time() > self.deadline:
             raise Halt(Status.MAX_TIME)
         return self.problem.evaluate(x)
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from designopt._arrays import Array, Rows
+from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.metrics import Secant
-from designopt.algorithms.model import Model, UndefinedGradient
+from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.problems.differences import precision
+from designopt.solving.aiming import with_slack
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
 from designopt.solving.run import Ending, Run
@@ -38,6 +40,16 @@ class Track:
         warm = self.model._warm if self.model._pieces.fixed else None
         self.move_to(self.run.evaluate(self.point.x))
         self.model._warm = warm
+
+    def direction(self) -> Direction | None:
+        """Return the algorithm's direction, unless the linearised constraints are inconsistent."""
+        model = self.model
+        direction = self.algorithm.direction(model, self.state)
+        if model._linear == model.count:
+            return direction
+        model._margin, context = 0.0, self.goal.problem.context
+        error = precision(context) * (1 if self.accurate or precision(context) == EPS else 1e3)
+        return with_slack(self.algorithm, self.state, model, direction, min(error, 1e-7))
 
     def restart(self) -> None:
         """Forget what the algorithm has learnt."""

@@ -13,7 +13,7 @@ from designopt.solving.run import Ending, Run
 
 _CONTINUE = "pass this result as x0 to continue"
 _MESSAGES = {
-    Status.CONVERGED: "Converged: no nearby feasible point has a lower worst case.",
+    Status.CONVERGED: "Converged: the point is feasible and stationary.{detail}",
     Status.INFEASIBLE: (
         "Infeasible: {conflicts} cannot be met; the least violation nearby is {violation:.6g}. "
         "Relax a limit or, if the problem is not convex, try another start."
@@ -24,10 +24,10 @@ _MESSAGES = {
     ),
     Status.STALLED: "Stalled at a point that is not shown to be optimal. {detail}",
     Status.FLAT: (
-        "Flat: all gradients vanish here and no curvature shows, so the model looks constant or "
-        "piecewise constant. Remove rounding and table look-ups from it, or start elsewhere."
+        "Flat: all gradients of {detail} vanish here and no curvature shows, as in a piecewise "
+        "constant model. Start elsewhere, or remove rounding and table look-ups from it."
     ),
-    Status.UNDEFINED: "Undefined: {detail} at this x. Give an x0 where everything is finite.",
+    Status.UNDEFINED: "Undefined: {detail}. Start where everything is finite, or add bounds.",
     Status.MAX_ITERATIONS: f"Reached max_iterations before converging. Raise it, or {_CONTINUE}.",
     Status.MAX_TIME: f"Reached max_time before converging. Raise it, or {_CONTINUE}.",
     Status.STOPPED: f"Stopped by the callback; {_CONTINUE}.",
@@ -43,6 +43,8 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     """Return the result of a run that ended so. `earlier` is the result that it continued."""
     if ending.point is None and run.latest is not None and run.latest.point is run.best:
         ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
+    for context in run.problem.context._family():
+        context.deadline = inf
     problem, point = run.problem, _returned_point(run, ending)
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
@@ -66,7 +68,9 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
 
     conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
     message = _MESSAGES[status].format(
-        detail=detail or _STALL_ADVICE, violation=violation, conflicts=_listed(conflicts)
+        detail=detail or _STALL_ADVICE * (status is Status.STALLED),
+        violation=violation,
+        conflicts=_listed(conflicts),
     )
     run.checkpoint.value = fun
     contexts = problem.objective_context._family()

@@ -101,3 +101,19 @@ def test_a_wrong_semi_infinite_jacobian_names_the_index_point():
 
 def test_a_kink_is_not_blamed_on_the_jacobian():
     assert do.check_jacobian(do.finite_max(np.abs, lambda x: [[1.0]]), [0]) == []
+
+
+@pytest.mark.parametrize(
+    ("values", "slope", "x", "bounds"),
+    [
+        (lambda x: np.sin(x / 1e-6), lambda x: np.cos(x / 1e-6) / 1e-6, 0, None),
+        (lambda x: x * np.log(x) + 1, lambda x: np.log(x) + 1, 1e-15, [(1e-15, 1)]),
+    ],
+)
+def test_right_jacobians_where_differences_are_hard(values, slope, x, bounds):
+    assert do.check_jacobian(do.finite_max(values, slope), [x], bounds=bounds) == []
+
+
+@pytest.mark.parametrize("x", [1e-19, 1e-100])
+def test_differences_at_round_off_around_zero(x):
+    assert jacobian(lambda x: (x[0] - 1) ** 2, [x])[0, 0] == pytest.approx(-2, rel=1e-7)

@@ -158,3 +158,10 @@ def test_maximum_mixes_every_kind():
     assert_encloses(result)
     assert [each.name for each in result.specifications] == ["origin", "east", "north"]
     assert result.specifications[2].point == 3
+
+
+def test_a_subclass_may_set_its_jacobian_to_none():
+    class Bare(Plain):
+        jacobian = None
+
+    assert_encloses(do.minimize(Bare(), [9, 9]))

@@ -234,3 +234,21 @@ def test_an_undefined_index_point_is_named():
     )
     assert result.status is do.Status.UNDEFINED
     assert "y = 0.0" in result.message
+
+
+@pytest.mark.parametrize("dimension", [15, 32])
+def test_the_farthest_corner_of_a_large_box(dimension):
+    centre = np.random.default_rng(0).uniform(-0.3, 0.3, dimension)
+    box = do.Box([-1] * dimension, [1] * dimension)
+    distance = do.semi_infinite_max(lambda x, y: ((y - centre) ** 2).sum(axis=1), box)
+    assert distance([0]) == pytest.approx(((1 + np.abs(centre)) ** 2).sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 5])
+def test_a_peak_on_an_oblique_crease(dimension):
+    normal = np.random.default_rng(0).normal(size=dimension)
+    ridge = do.semi_infinite_max(
+        lambda x, y: 1 - np.abs((y - 0.3) @ normal) - ((y - 0.3) ** 2).sum(axis=1),
+        do.Box([-1] * dimension, [1] * dimension),
+    )
+    assert ridge([0]) == pytest.approx(1, rel=1e-8)

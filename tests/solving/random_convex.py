@@ -86,6 +86,9 @@ def draw(rng):
     rows = rng.normal(size=(rng.integers(0, 2 * n + 1) * rng.integers(2), n))
     right = rows @ centre + rng.normal(size=len(rows)) - tight
     equalities = int(min(rng.integers(0, n) * (rng.random() < 0.3), len(rows)))
+    if equalities and len(pieces) % 2:  # a redundant one
+        rows = np.r_[[rows[:equalities].sum(axis=0)], rows]
+        right, equalities = np.r_[right[:equalities].sum(), right], equalities + 1
     bounded = rng.random((2, n)) < rng.choice([0, 0.5, 1])
     lower = np.where(bounded[0], centre - rng.exponential(2, n), -np.inf)
     upper = np.where(bounded[1], centre + rng.exponential(2, n), np.inf)

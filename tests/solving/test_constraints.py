@@ -187,3 +187,69 @@ def test_scipys_keep_feasible_flag_is_honoured():
     result = do.minimize(np.sum, [1, -0.5], constraints=disk)
     assert result.success
     assert all(each.violation == 0 for each in result.history)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 8, 33, 57, 135, 140, 295])
+def test_an_equality_that_repeats_another_in_a_curved_form(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 7)
+    rows = rng.normal(size=(rng.integers(1, n), n))
+    right = rows @ rng.normal(size=n)
+    twice = equal(lambda x: np.r_[rows @ x - right, np.exp(rows[0] @ x) - np.exp(right[0])])
+    result = do.minimize(lambda x: x @ x, 3 * rng.normal(size=n), constraints=twice)
+    assert result.success
+    assert result.x == pytest.approx(np.linalg.pinv(rows) @ right, abs=1e-4)
+
+
+@pytest.mark.parametrize("jac", ["2-point", lambda x: [2 * x, x / np.linalg.norm(x)]])
+def test_two_forms_of_one_sphere(jac):
+    sphere = NonlinearConstraint(lambda x: [x @ x, np.linalg.norm(x)], 1, 1, jac=jac)
+    result = do.minimize(lambda x: x @ [1, 2, 3], [1, 0.5, 0.2], constraints=sphere)
+    assert result.success
+    assert result.fun == pytest.approx(-np.sqrt(14), rel=1e-8)
+
+
+@pytest.mark.parametrize("keep_feasible", [False, True])
+def test_a_small_conflict_between_large_numbers(keep_feasible):
+    limits = [do.finite_max(lambda x: 2.4e9 + 1 - x), do.finite_max(lambda x: x - 2.4e9)]
+    result = do.minimize(np.sum, [2.4e9], constraints=limits, keep_feasible=keep_feasible)
+    assert result.status is do.Status.INFEASIBLE
+    assert result.violation == pytest.approx(0.5, rel=1e-5)
+
+
+def test_a_small_linear_conflict_between_large_numbers():
+    gap = LinearConstraint([[-1, 1]], 3)
+    result = do.minimize(np.sum, [1.7e9] * 2, bounds=Bounds(1.7e9, 1.7e9 + 1), constraints=gap)
+    assert (result.status, result.violation) == (do.Status.INFEASIBLE, 2)
+
+
+@pytest.mark.parametrize(
+    ("objective", "limits"),
+    [
+        (lambda x: x @ x, lambda x: [1 - x[0] - x[1] ** 2, x[0]]),  # a saddle of the violation
+        (lambda x: x[0] ** 2 + 2 * x[1] ** 2, lambda x: 1 - x @ x),  # a maximum on the circle
+    ],
+)
+def test_a_symmetric_start_is_left_along_curved_constraints(objective, limits):
+    result = do.minimize(objective, [0, 0], constraints=do.finite_max(limits))
+    assert result.success
+    assert result.fun == pytest.approx(1, rel=1e-7)
+
+
+def test_a_start_that_the_projection_would_put_where_it_is_undefined():
+    result = do.minimize(
+        lambda x: x @ np.log(x), [3, 0.1, 0.1], bounds=Bounds(0, np.inf),
+        constraints=LinearConstraint(np.ones(3), 0.5, 0.5),
+    )  # fmt: skip
+    assert result.success
+    assert result.fun == pytest.approx(0.5 * np.log(1 / 6), rel=1e-8)
+
+
+def test_a_distant_linear_limit_is_not_unbounded():
+    result = do.minimize(np.negative, [1], constraints=LinearConstraint([[1]], ub=1e20))
+    assert result.success
+    assert result.x == pytest.approx([1e20])
+
+
+def test_an_objective_of_zero_asks_for_feasibility_alone():
+    assert do.minimize(lambda x: 0, [0, 0], constraints=DISK).success

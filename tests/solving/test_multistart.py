@@ -93,12 +93,17 @@ def test_given_starts_follow_x0(form):
 
 
 def test_feasible_runs_outrank_lower_infeasible_and_undefined_ones():
-    # Only the deep well meets the constraint; the objective is lower in the shallow one.
+    def limits(x):
+        """In conflict to the right of 0, where the objective is lower, and undefined beyond 5."""
+        if x[0] <= 0:
+            return [x[0] + 0.5, -2 - x[0]]
+        return [x[0] - 0.8, 1.2 - x[0]] if x[0] < 5 else [np.nan, np.nan]
+
     result = do.multistart(
         lambda x: -x[0] if x[0] < 5 else np.nan,
         starts=[[9], [1], [-1]],
         bounds=[(-2, 9)],
-        constraints=do.finite_max(lambda x: wells(x) if x[0] < 5 else np.nan),
+        constraints=do.finite_max(limits),
     )
     statuses = [run.status for run in result.runs]
     assert statuses == [do.Status.CONVERGED, do.Status.INFEASIBLE, do.Status.UNDEFINED]

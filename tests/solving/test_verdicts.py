@@ -231,3 +231,50 @@ def test_silent_by_default_and_a_table_through_logging(capsys, caplog):
     assert capsys.readouterr() == ("", "")
     assert "worst case" in caplog.messages[0]
     assert len(caplog.messages) == result.nit + 2
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5, 1e6])
+def test_small_variables_on_a_large_offset(offset):
+    result = do.minimize(lambda x: rosen(x - offset), np.array([-1.2, 1]) + offset)
+    assert result.success
+    assert result.fun < 1e-9
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-11, 1e-12])
+def test_a_zero_start_in_tiny_units(unit):
+    result = do.minimize(lambda x: -np.exp(-((x[0] / unit - 1) ** 2) - (x[1] - 1) ** 2), [0, 0])
+    assert result.success
+    assert result.fun == pytest.approx(-1, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_degenerate_zero_optimum_by_differences(seed):
+    centre, x0 = np.random.default_rng(seed).normal(size=(2, 3))
+    result = do.minimize(lambda x: ((x - centre) ** 4).sum(), 3 * x0)
+    assert result.success
+    assert result.fun < 1e-16
+
+
+def test_a_variable_with_no_effect_is_pointed_out():
+    result = do.minimize(lambda x: (np.round(x[0]) - 3) ** 2 + (x[1] - 1) ** 2, [0, 0])
+    assert "No effect of x[0]" in result.message
+
+
+def test_a_complex_step_through_abs_is_no_success():
+    function = do.finite_max(lambda x: np.abs(x[0] - 1) ** 2 + x[1] ** 2 + 1, complex_step=True)
+    result = do.minimize(function, [5, 1])
+    assert result.status is do.Status.STALLED
+    assert "column 0" in result.message
+
+
+def test_the_time_budget_is_checked_between_difference_columns(monkeypatch):
+    clock = [0.0]
+
+    def slow(x):
+        clock[0] += 1
+        return x @ x
+
+    monkeypatch.setattr("time.time", lambda: clock[0])
+    result = do.minimize(slow, np.ones(100), max_time=5)
+    assert result.status is do.Status.MAX_TIME
+    assert result.nfev == clock[0] == 6
