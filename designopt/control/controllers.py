@@ -130,6 +130,7 @@ class PID(Adjustable):
     """
 
     kind: str = attrs.field(default="PID", validator=one_of("PID", "PI", "PD", "P", "I"))
+    _filter = 0.01  # the default tf, times the highest useful crossover
 
     @property
     def affine(self) -> bool:  # type: ignore[override]
@@ -146,7 +147,7 @@ class PID(Adjustable):
             for term in self.kind
         }
         if "D" in self.kind:
-            parameters["tf"] = Parameter(0.01 / plant.fastest, lower=0, fixed=True)
+            parameters["tf"] = Parameter(self._filter / plant.fastest, lower=0, fixed=True)
         return parameters
 
     def parameters(self, plant: Sizing) -> dict[str, Parameter]:

@@ -92,22 +92,23 @@ class DelayedModel(Model):
             )
         edge = -1e-7 * np.abs(self.open_loop.poles).max()
         a, basis, stable = scipy.linalg.schur(a, sort=lambda real, _: real < edge)
-        slow, fast = a[stable:, stable:], a[:stable, :stable]
-        mixing = scipy.linalg.solve_sylvester(fast, -slow, -a[:stable, stable:]) if stable else 0
-        b, c = (basis.T @ b)[stable:], c @ (basis[:, stable:] + np.dot(basis[:, :stable], mixing)
-                                            if stable else basis)  # fmt: skip
+        loose, held = a[stable:, stable:], a[:stable, :stable]
+        b, c = (basis.T @ b)[stable:], c @ basis
+        if stable:  # decouple the stable modes from the others
+            mixing = scipy.linalg.solve_sylvester(held, -loose, -a[:stable, stable:])
+            c = c[:, stable:] + c[:, :stable] @ mixing
         table = [
             [
                 Matrices(
-                    slow, scipy.linalg.expm(-slow * each) @ b[:, [j]], c[[i]], np.zeros((1, 1))
+                    loose, scipy.linalg.expm(-loose * each) @ b[:, [j]], c[[i]], np.zeros((1, 1))
                 )
                 for j, each in enumerate(row)
             ]
             for i, row in enumerate(self.delay)
         ]
         shared = minimal(from_entries(table)).a
-        kept = shared if len(shared) > len(slow) else slow
-        return np.concatenate([np.linalg.eigvals(fast), np.linalg.eigvals(kept)])
+        kept = shared if len(shared) > len(loose) else loose
+        return np.concatenate([np.linalg.eigvals(held), np.linalg.eigvals(kept)])
 
     def at(self, omega: Array) -> Array:
         return self.rational_at(1j * omega) * np.exp(-1j * omega[:, None, None] * self.delay)

@@ -179,7 +179,8 @@ def _bars(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
         except ValueError:  # the goal does not apply to the controller before
             value = np.nan
         ax.bar_label(ax.bar(k, value, 0.6, color=style["color"]), fmt="%.4g")
-        names.append(style["label"])
+        own = terms[index].meter.of_plant or loop is not design.loops[index]
+        names.append(style["label"] if own else "tuned")
     if reached.limit is not None:
         ax.axhline(reached.limit, label=f"limit {reached.limit:.4g}", **LIMIT)
         ax.legend(fontsize="small")

@@ -60,11 +60,8 @@ class PeakGain(OnChannel):
         frequencies. A list gives one weight for each stacked channel, or for each output.
     band : (float, float), optional
         Only these frequencies count.
-    limit : float, optional
-        The most that is allowed.
-    name : str, optional
-    plants : list of int, optional
-        As for `Goal`.
+    limit, name, plants
+        As for `Goal`; `limit` is the most that is allowed.
 
     Examples
     --------
@@ -104,11 +101,8 @@ class DiskMargin(BuiltIn):
         The side of the plant where the changes occur.
     skew : float
         Positive favours gain increases.
-    limit : float, optional
-        The least that is allowed.
-    name : str, optional
-    plants : list of int, optional
-        As for `Goal`.
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
 
     Examples
     --------

@@ -22,11 +22,8 @@ class IntegralGain(BuiltIn):
 
     Parameters
     ----------
-    limit : float, optional
-        The least that is allowed.
-    name : str, optional
-    plants : list of int, optional
-        As for `Goal`.
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
 
     Examples
     --------

@@ -131,7 +131,9 @@ class Model(ABC):
 
     def _signals(self, groups: tuple[str, ...], group: str, chosen: Any, what: str) -> Rows:
         system = self.plant.system
-        labels = [system.output_labels if g in "rey" else system.input_labels for g in groups]
+        labels = [
+            system.output_labels if g in ("r", "e", "y") else system.input_labels for g in groups
+        ]
         index = groups.index(group)
         return sum(map(len, labels[:index])) + _picked(labels[index], chosen, what)
 

@@ -23,11 +23,8 @@ class DecayRate(BuiltIn):
 
     Parameters
     ----------
-    limit : float, optional
-        The least that is allowed.
-    name : str, optional
-    plants : list of int, optional
-        As for `Goal`.
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
 
     Examples
     --------
@@ -57,11 +54,8 @@ class Damping(BuiltIn):
 
     Parameters
     ----------
-    limit : float, optional
-        The least that is allowed.
-    name : str, optional
-    plants : list of int, optional
-        As for `Goal`.
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
 
     Examples
     --------

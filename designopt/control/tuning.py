@@ -65,7 +65,7 @@ def tune(
         Each needs a ``limit``, which must hold.
     starts : int, optional
         The first is the structure's initial value. By default starts are added until the best
-        value has been found again, up to 32.
+        value has been found again: up to 32, fewer for a large plant, and one for `Youla`.
     seed : int
         The same seed gives the same design.
     tol : float
@@ -165,6 +165,10 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
     return tune(plants, structure if order else StaticGain(), PeakGain(), **options)
 
 
+class _IdealPID(PID):
+    _filter = 1e-3
+
+
 def tune_pid(
     plant: Any,
     kind: str = "PI",
@@ -172,6 +176,7 @@ def tune_pid(
     max_sensitivity: float = 1.4,
     delay: Any = 0.0,
     unstable_poles: int = 0,
+    filter_time: float | None = None,
     **options: Any,
 ) -> Design:
     """Find the PI or PID controller of largest integral gain whose loop is robust enough.
@@ -181,11 +186,14 @@ def tune_pid(
     plant : system, Plant, or a list of them
         The process, as a model or as frequency-response data. A list means all of them.
     kind : {"PI", "PID", "I"}
-        See `PID`, which also describes the derivative's filter.
+        The terms of kp + ki / s + kd s; see `PID`.
     max_sensitivity : float
         The limit on the peak of |S|; 1.2 is cautious and 2 aggressive.
     delay, unstable_poles
         As for `Plant`.
+    filter_time : float, optional
+        The time constant ``tf`` of the derivative's filter. The default is so short, a thousandth
+        of the loop's own time, that the design is that of an ideal PID. Give the real one.
     **options
         As for `tune`; ``constraints`` are added to the limit on S.
 
@@ -202,7 +210,10 @@ def tune_pid(
     >>> {name: round(gain, 3) for name, gain in design.parameters.items()}
     {'kp': 0.266, 'ki': 0.048}
     """
-    structure = PID(kind)
+    kind = kind.upper() if isinstance(kind, str) else kind
+    structure = _IdealPID(kind, fixed={} if filter_time is None else {"tf": filter_time})
+    if filter_time is not None and kind != "PID":
+        raise ValueError(f"filter_time is for the derivative of a PID, got kind={kind!r}")
     if "I" not in kind:
         raise ValueError(
             f"kind must be PI, PID or I to have an integral gain, got {kind!r}; "
@@ -213,7 +224,23 @@ def tune_pid(
     given |= {"unstable_poles": unstable_poles} if unstable_poles else {}
     plants = [_with_options(each, **given) for each in listed(plant)]
     limits = [PeakGain("S", limit=max_sensitivity), *listed(options.pop("constraints", ()))]
-    return tune(plants, structure, IntegralGain(), constraints=limits, **options)
+    design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
+    if design.success and kind == "PID" and filter_time is None and _held_by_filter(design):
+        message = (
+            "Unbounded: the plant has so little lag that only the derivative's filter limits the "
+            "gains. Give filter_time, limit the control effort, or model the delay or fast lags."
+        )
+        return attrs.evolve(design, success=False, message=message)
+    return design
+
+
+def _held_by_filter(design: Design) -> bool:
+    """Whether every loop still has a gain above one near the corner of the derivative's filter."""
+    omega = np.array([0.1 / design.parameters["tf"]])
+    return all(
+        not loop.dt and loop.model.kind == "rational" and np.abs(loop.open_loop(omega)).max() > 1
+        for loop in design.loops
+    )
 
 
 def _with_options(plant: Any, **options: Any) -> Plant:

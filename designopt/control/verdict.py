@@ -13,7 +13,7 @@ from designopt.report import counted, listing
 
 _SLACK = 1e-6  # of a limit
 _BINDING = 1e-3
-_HIGH_GAIN = 1e3  # how much faster than the plant a loop is when its gains are worth a warning
+_HIGH_GAIN = 1e4  # how much faster than the plant a loop is when its gains are worth a warning
 _ROUGH = np.radians(40)
 
 
@@ -128,17 +128,14 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
         )
     if status is not Status.CONVERGED and problem.loops.doubt:
-        return (
-            False,
-            f"Held back: larger steps cannot be shown stable, since {problem.loops.doubt}.",
-        )
+        return False, f"Held back: higher gains cannot be shown stable; {problem.loops.doubt}."
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"
     elif run.ending or (status is Status.STALLED and _nearly_stationary(result, outcome.agreeing)):
         message = (
-            f"Tuned: the objective has settled ({100 * _recent_gain(result):.2g}% gained in the last "
-            f"{counted(min(result.nit, 10), 'step')}), though not provably at an optimum"
+            f"Tuned: the objective has settled ({100 * _recent_gain(result):.2g}% gained in the "
+            f"last {counted(min(result.nit, 10), 'step')}), though not provably at an optimum"
         )
     else:
         return False, f"{result.message} The loop is stable; more starts may do better."

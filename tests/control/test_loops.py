@@ -78,6 +78,12 @@ def test_unequal_delays_split_a_shared_unstable_pole():
     gain = control.ss([], [], [], 0.7 * np.eye(2))
     assert stable(Plant(shared, delay=[0.1, 0.2]), gain)
     assert not stable(Plant(shared, delay=[[0.1, 0.3], [0.3, 0.1]]), gain)
+    with_lag = shared * control.append(control.ss(1 / (0.05 * s + 1)), control.ss(1 + 0 * s))
+    assert not stable(Plant(with_lag, delay=[[0.1, 0.3], [0.3, 0.1]]), gain)
+    diagonal = control.append(
+        control.ss(1 / ((s - 0.5) * (0.05 * s + 1))), control.ss(1 / (s - 0.5))
+    )
+    assert stable(Plant(diagonal, delay=[[0.1, 0.3], [0.3, 0.1]]), gain)
 
 
 @pytest.mark.parametrize("kind", ["delayed", "measured", "measured discrete"])

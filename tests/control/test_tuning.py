@@ -131,6 +131,12 @@ def test_pid_is_what_its_parameters_say(dt):
     assert design.value > 1.5 * tune_pid(plant, "PI", delay=1.0).value
 
 
+def test_default_pid_is_nearly_ideal():
+    kp, ki, kd, _ = tune_pid(LAGS, "pid").parameters.values()
+    assert sensitivity_peak(LAGS, kp + ki / s + kd * s) == pytest.approx(1.4, rel=3e-3)
+    assert tune_pid(LAGS, "PID", filter_time=0.1).parameters["tf"] == 0.1
+
+
 def test_fast_sampling_approaches_the_continuous_design():
     design = tune_pid(control.c2d(control.ss(LAGS), 1e-4))
     assert design.value == pytest.approx(best_pi(LAGS, 1.4, gains=(0.01, 2))[1], rel=2e-4)

@@ -47,6 +47,7 @@ S = PeakGain("S")
             "Constraints not met: peak gain of S",
         ),
         (lambda: tune_pid(1 / (s + 1)), True, "Unbounded"),
+        (lambda: tune_pid(1 / (s + 1) ** 2, "PID"), True, "only the derivative's filter"),
         (lambda: tune(1 / (s + 1), StaticGain(), DecayRate()), True, "Unbounded"),
         (lambda: tune(LAGS, PID("P"), PeakGain("S", weight=1 / s)), True, "Infinite"),
         (lambda: tune_pid(LAGS, max_iterations=2, starts=1), True, "max_iterations"),
