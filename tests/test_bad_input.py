@@ -38,10 +38,19 @@ CASES = [
     (lambda: solve(lambda x: x + 1j), "values.*real.*complex"),
     (lambda: solve(lambda x: np.outer(x, x)), r"values.*vector.*\(2, 2\)"),
     (lambda: solve(lambda x: x[: 1 + (x[0] == 1)] ** 2), r"values.*\(2,\) at every x.*\(1,\)"),
-    (lambda: solve(lambda x: np.zeros(200_000), np.ones(10_000)), "Jacobian.*200,000 x 10,000.*limit"),
-    (lambda: solve(do.finite_max(lambda x: [*x, 0], lambda x: np.ones((2, 3)))), r"jacobian.*\(3, 2\).*\(2, 3\).*transpose"),
+    (
+        lambda: solve(lambda x: np.zeros(200_000), np.ones(10_000)),
+        "Jacobian.*200,000 x 10,000.*limit",
+    ),
+    (
+        lambda: solve(do.finite_max(lambda x: [*x, 0], lambda x: np.ones((2, 3)))),
+        r"jacobian.*\(3, 2\).*\(2, 3\).*transpose",
+    ),
     (lambda: solve(do.finite_max(np.square, lambda x: None)), "jacobian.*None"),
-    (lambda: solve(do.finite_max(np.square, lambda x: scipy.sparse.eye(3))), r"jacobian.*\(2, 2\).*\(3, 3\)"),
+    (
+        lambda: solve(do.finite_max(np.square, lambda x: scipy.sparse.eye(3))),
+        r"jacobian.*\(2, 2\).*\(3, 3\)",
+    ),
     (lambda: do.finite_max(np.square, "exact"), "jacobian.*callable.*exact"),
     (lambda: do.maximum(), "functions.*at least one"),
     (lambda: solve(bounds=[(0, 1)]), "bounds.*2 variables.*got 1"),
@@ -50,15 +59,30 @@ CASES = [
     (lambda: solve(bounds=Bounds([0, np.nan], 1)), "bounds.*NaN.*index 1"),
     (lambda: solve(constraints=[np.sum]), r"constraints\[0\].*MaxFunction.*finite_max"),
     (lambda: solve(constraints=5), "constraints.*sequence.*5"),
-    (lambda: solve(constraints=LinearConstraint([[1, 1, 1]], 0)), r"constraints\[0\].*2 columns.*\(1, 3\)"),
+    (
+        lambda: solve(constraints=LinearConstraint([[1, 1, 1]], 0)),
+        r"constraints\[0\].*2 columns.*\(1, 3\)",
+    ),
     (lambda: solve(constraints=LinearConstraint([[1, np.nan]], 0)), r"constraints\[0\].*finite"),
-    (lambda: solve(constraints=NonlinearConstraint(np.sum, 2, 1)), r"constraints\[0\].*lower <= upper"),
-    (lambda: solve(constraints=NonlinearConstraint(np.square, [0] * 3, 1)), r"constraints\[0\].*2 values.*3"),
+    (
+        lambda: solve(constraints=NonlinearConstraint(np.sum, 2, 1)),
+        r"constraints\[0\].*lower <= upper",
+    ),
+    (
+        lambda: solve(constraints=NonlinearConstraint(np.square, [0] * 3, 1)),
+        r"constraints\[0\].*2 values.*3",
+    ),
     (lambda: solve(constraints=NonlinearConstraint(do.finite_max(np.sum), 0, 1)), "lb=-inf.*lb=0"),
     (lambda: solve(constraints={"type": "less", "fun": np.sum}), r"constraints\[0\].*'ineq'.*less"),
-    (lambda: solve(constraints=NonlinearConstraint(np.sum, 1, 1), keep_feasible=True), "keep_feasible.*equality"),
+    (
+        lambda: solve(constraints=NonlinearConstraint(np.sum, 1, 1), keep_feasible=True),
+        "keep_feasible.*equality",
+    ),
     (lambda: solve(constraints=NonlinearConstraint(None, 0, 1)), r"fun of constraints\[0\].*None"),
-    (lambda: solve(constraints=NonlinearConstraint(np.sum, 0, 1, jac=np.ones(2))), r"jac of constraints\[0\].*callable"),
+    (
+        lambda: solve(constraints=NonlinearConstraint(np.sum, 0, 1, jac=np.ones(2))),
+        r"jac of constraints\[0\].*callable",
+    ),
     (lambda: solve(tol=0), r"tol.*\(0, 1\).*0"),
     (lambda: solve(tol=np.nan), "tol.*nan"),
     (lambda: solve(max_iterations=-1), "max_iterations.*at least 0.*-1"),
@@ -97,7 +121,7 @@ CASES = [
     (lambda: solve(do.composite_max(rows, [np.eye(3)])), "matrices.*2 columns.*3"),
     (lambda: solve(do.composite_max(np.sum, [np.eye(2)] * 3)), r"values of g.*\(3,\).*\(1,\)"),
     (lambda: do.check_jacobian(np.square, [1]), "function.*hand-written"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("call", "message"), CASES, ids=[message[:25] for _, message in CASES])

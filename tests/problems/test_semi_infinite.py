@@ -128,11 +128,23 @@ def test_a_narrow_peak_that_moves(shape):
         (lambda y: 1 - np.abs(y - [0.3, 0.6]).sum(axis=1), do.Box([0, 0], [1, 1]), 1),
         (lambda y: y.sum(axis=1), do.Box([0, 2, 0], [1, 2, 1]) | do.Points([[0, 0, 1]]), 4),
         (lambda y: y[:, 0] * (1 - y[:, 0]), do.Box([0], [1]), 0.25),
-        (lambda y: np.cos(7 * (y - 0.4)).sum(axis=1) - ((y - 0.4) ** 2).sum(axis=1), do.Box([-1] * 5, [1] * 5), 5),
-        (lambda y: y @ np.cos(np.arange(20)), do.Box([-1] * 20, [1] * 20), np.abs(np.cos(np.arange(20))).sum()),
-        (lambda y: 1 - 100 * (y[:, 1] - y[:, 0] ** 2) ** 2 - (0.7 - y[:, 0]) ** 2, do.Box([-2, -2], [2, 2]), 1),
+        (
+            lambda y: np.cos(7 * (y - 0.4)).sum(axis=1) - ((y - 0.4) ** 2).sum(axis=1),
+            do.Box([-1] * 5, [1] * 5),
+            5,
+        ),
+        (
+            lambda y: y @ np.cos(np.arange(20)),
+            do.Box([-1] * 20, [1] * 20),
+            np.abs(np.cos(np.arange(20))).sum(),
+        ),
+        (
+            lambda y: 1 - 100 * (y[:, 1] - y[:, 0] ** 2) ** 2 - (0.7 - y[:, 0]) ** 2,
+            do.Box([-2, -2], [2, 2]),
+            1,
+        ),
     ],
-)  # fmt: skip
+)
 def test_the_worst_case_is_found(phi, index_set, peak):
     assert do.semi_infinite_max(lambda x, y: phi(y), index_set)([0]) == pytest.approx(
         peak, rel=1e-8

@@ -15,20 +15,86 @@ def equal(function):
 
 # From Hock and Schittkowski's collection, Waechter and Biegler, and Powell's Maratos example.
 PUBLISHED = {
-    "HS6": (lambda x: (1 - x[0]) ** 2, [-1.2, 1], equal(lambda x: 10 * (x[1] - x[0] ** 2)), None, 0),
-    "HS7": (lambda x: np.log(1 + x[0] ** 2) - x[1], [2, 2], equal(lambda x: (1 + x[0] ** 2) ** 2 + x[1] ** 2 - 4), None, -(3**0.5)),
-    "HS27": (lambda x: 0.01 * (x[0] - 1) ** 2 + (x[1] - x[0] ** 2) ** 2, [2, 2, 2], equal(lambda x: x[0] + x[2] ** 2 + 1), None, 0.04),
-    "HS39": (lambda x: -x[0], [2] * 4, equal(lambda x: [x[1] - x[0] ** 3 - x[2] ** 2, x[0] ** 2 - x[1] - x[3] ** 2]), None, -1),
-    "HS71": (lambda x: x[0] * x[3] * x[:3].sum() + x[2], [1, 5, 5, 1], NonlinearConstraint(lambda x: [x.prod(), x @ x], [25, 40], [np.inf, 40]), [(1, 5)] * 4, 17.0140173),
-    "HS78": (np.prod, [-2, 1.5, 2, -1, -1], equal(lambda x: [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1]), None, -2.91970041),
-    "Waechter-Biegler": (lambda x: x[0], [-2, 3, 1], equal(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]), [(None, None), (0, None), (0, None)], 1),
-    "Maratos": (lambda x: 2 * (x @ x - 1) - x[0], [np.cos(1), np.sin(1)], equal(lambda x: x @ x - 1), None, -1),
+    "HS6": (
+        lambda x: (1 - x[0]) ** 2,
+        [-1.2, 1],
+        equal(lambda x: 10 * (x[1] - x[0] ** 2)),
+        None,
+        0,
+    ),
+    "HS7": (
+        lambda x: np.log(1 + x[0] ** 2) - x[1],
+        [2, 2],
+        equal(lambda x: (1 + x[0] ** 2) ** 2 + x[1] ** 2 - 4),
+        None,
+        -(3**0.5),
+    ),
+    "HS27": (
+        lambda x: 0.01 * (x[0] - 1) ** 2 + (x[1] - x[0] ** 2) ** 2,
+        [2, 2, 2],
+        equal(lambda x: x[0] + x[2] ** 2 + 1),
+        None,
+        0.04,
+    ),
+    "HS39": (
+        lambda x: -x[0],
+        [2] * 4,
+        equal(lambda x: [x[1] - x[0] ** 3 - x[2] ** 2, x[0] ** 2 - x[1] - x[3] ** 2]),
+        None,
+        -1,
+    ),
+    "HS71": (
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        [1, 5, 5, 1],
+        NonlinearConstraint(lambda x: [x.prod(), x @ x], [25, 40], [np.inf, 40]),
+        [(1, 5)] * 4,
+        17.0140173,
+    ),
+    "HS78": (
+        np.prod,
+        [-2, 1.5, 2, -1, -1],
+        equal(lambda x: [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], x[0] ** 3 + x[1] ** 3 + 1]),
+        None,
+        -2.91970041,
+    ),
+    "Waechter-Biegler": (
+        lambda x: x[0],
+        [-2, 3, 1],
+        equal(lambda x: [x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]),
+        [(None, None), (0, None), (0, None)],
+        1,
+    ),
+    "Maratos": (
+        lambda x: 2 * (x @ x - 1) - x[0],
+        [np.cos(1), np.sin(1)],
+        equal(lambda x: x @ x - 1),
+        None,
+        -1,
+    ),
     "no gradient at the start": (np.sum, [0, 0], equal(lambda x: x @ x - 1), None, -(2**0.5)),
-    "repeated equality": (lambda x: x @ x, [3, 1], equal(lambda x: [x.sum() - 1, 3 * x.sum() - 3]), None, 0.5),
+    "repeated equality": (
+        lambda x: x @ x,
+        [3, 1],
+        equal(lambda x: [x.sum() - 1, 3 * x.sum() - 3]),
+        None,
+        0.5,
+    ),
     "feasibility only": (lambda x: 0, [3, 3], equal(lambda x: x @ x - 1), None, 0),
-    "undefined until feasible": (lambda x: x[0] - np.log(x[0]), [-3], NonlinearConstraint(lambda x: x**3, 0.1, np.inf), None, 1),
-    "hidden offset": (lambda x: x @ x, [3, 1], do.finite_max(lambda x: 1 + 1e8 - (x.sum() + 1e8)), None, 0.5),
-}  # fmt: skip
+    "undefined until feasible": (
+        lambda x: x[0] - np.log(x[0]),
+        [-3],
+        NonlinearConstraint(lambda x: x**3, 0.1, np.inf),
+        None,
+        1,
+    ),
+    "hidden offset": (
+        lambda x: x @ x,
+        [3, 1],
+        do.finite_max(lambda x: 1 + 1e8 - (x.sum() + 1e8)),
+        None,
+        0.5,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
@@ -147,11 +213,16 @@ def test_conflicts_are_named_with_the_least_violation(gain):
     ("constraints", "bounds", "least", "conflicts"),
     [
         (LinearConstraint([[1, 1]], 3), Bounds(0, 1), 1, ("constraints[0]", "bounds")),
-        ([LinearConstraint([[1, 0]], 1), LinearConstraint([[3, 0]], ub=0)], None, 0.75, ("constraints[0]", "constraints[1]")),
+        (
+            [LinearConstraint([[1, 0]], 1), LinearConstraint([[3, 0]], ub=0)],
+            None,
+            0.75,
+            ("constraints[0]", "constraints[1]"),
+        ),
         (NonlinearConstraint(lambda x: x @ x, -1, -1), None, 1, ("constraints[0]",)),
         (do.finite_max(lambda x: [x[0] - 1, 1 + 1e-6 - x[0]]), None, 5e-7, ("constraints[0]",)),
     ],
-)  # fmt: skip
+)
 def test_infeasible_problems(constraints, bounds, least, conflicts):
     result = do.minimize(lambda x: x @ x, [3, 3], constraints=constraints, bounds=bounds)
     assert result.status is do.Status.INFEASIBLE

@@ -14,10 +14,11 @@ def test_a_constrained_linear_fit(form, solver):
     rng = np.random.default_rng(0)
     matrix, rows = rng.normal(size=(2000, 12)), rng.normal(size=(900, 12))
     data, jacobian = matrix @ rng.normal(size=12) + rng.uniform(-1, 1, 2000), form(matrix)
+    others = do.finite_max(lambda x: rows[450:] @ x - 4)
     result = do.minimize(
         do.finite_max(lambda x: matrix @ x - data, lambda x: jacobian, absolute=True),
         np.full(12, 5), bounds=Bounds(-1, 1), algorithm=do.VariableMetric(direction_solver=solver),
-        constraints=[LinearConstraint(rows[:450], ub=4), do.finite_max(lambda x: rows[450:] @ x - 4)],
+        constraints=[LinearConstraint(rows[:450], ub=4), others],
     )  # fmt: skip
     epigraph = np.r_[np.c_[np.r_[matrix, -matrix], -np.ones(4000)], np.c_[rows, np.zeros(900)]]
     right, bounds = np.r_[data, -data, np.full(900, 4)], [(-1, 1)] * 12 + [(0, None)]

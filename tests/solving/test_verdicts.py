@@ -19,7 +19,11 @@ HARD = {
     "start at a maximum": (np.cos, [0], -1),
     "start beside a maximum": (np.sin, [20.42], -1),
     "start on a ridge": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], 0),
-    "Brown's badly scaled": (lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2, [1, 1], 0),
+    "Brown's badly scaled": (
+        lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2,
+        [1, 1],
+        0,
+    ),
     "steep start": (lambda x: np.exp(x[0] ** 2) + (x[1] - 1) ** 2, [10, 5], 1),
     "stale curvature": (lambda x: np.cosh(x[0]) + 1e-3 * (x[1] - 1) ** 2, [100, 5], 1),
     "tiny start": (lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2 + 1, [1e-12, 1e-10], 1),
@@ -30,7 +34,7 @@ HARD = {
     "undefined beyond a step": (lambda x: x[0] - 0.1 * np.log(x[0]), [0.5], 0.1 + 0.1 * np.log(10)),
     "infinite beyond a step": (lambda x: (x[0] - 1) ** 2 if x[0] > 0.9 else np.inf, [30], 0),
     "a kink": (lambda x: np.abs(x - 1).sum() + 1, np.zeros(4), 1),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", HARD)
