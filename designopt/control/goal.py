@@ -69,6 +69,7 @@ class Meter(ABC):
 
     unit = ""  # of the points in the pieces' labels
     of_plant = True  # False if it looks at the controller alone
+    of_closed_loop = True  # False if it may look at the controller itself
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
 
     @abstractmethod
@@ -104,6 +105,7 @@ class LoopPieces(Pieces):
 @attrs.frozen(eq=False)
 class _ValuesMeter(Meter):
     goal: Goal
+    of_closed_loop = False
 
     def values(self, loop: Loop) -> Array:
         values = real_vector(self.goal.values(loop), f"{type(self.goal).__name__}.values")

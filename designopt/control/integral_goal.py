@@ -50,7 +50,7 @@ class _IntegralMeter(SingularMeter):
 
     s: float
     reciprocal = True
-    of_plant = False
+    of_plant = of_closed_loop = False
 
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         return SingularPieces(self, loop, context, np.zeros(1), 1)

@@ -34,6 +34,7 @@ class MeasuredModel(Model):
         size = np.linalg.norm(path, axis=(1, 2))
         change = np.linalg.norm(np.diff(path, axis=0), axis=(1, 2))
         self.jumps = change > 1.2 * np.maximum(size[1:], size[:-1])
+        self.resonances = _resonant_turns(path)
         self._continue_downwards()
 
     def _continue_downwards(self) -> None:
@@ -100,6 +101,21 @@ class MeasuredModel(Model):
         return RationalModel(Plant(control.ss(*fit, self.plant.system.dt)), fit)
 
 
+def _resonant_turns(data: Array) -> Array:
+    """Return the turn of the phase across each interval towards which the gain climbs from both
+    sides. A large one is a resonance whose peak lies unseen between the two points."""
+    size = np.abs(data)
+    if len(data) < 4:
+        return np.zeros(len(data) - 1)
+    rising, falling = size[1:-2] > 1.2 * size[:-3], size[2:-1] > 1.2 * size[3:]
+    notable = size[1:-2] >= 0.3 * size[1:-2].max(axis=(1, 2), keepdims=True)
+    turns = np.abs(np.angle(data[1:] * data[:-1].conj()))
+    # Noise jumps too, but not between two stretches of steady phase.
+    steady = np.pad(turns < 0.7, ((1, 1), (0, 0), (0, 0)), constant_values=True)
+    flanked = steady[:-4] & steady[1:-3] & steady[3:-1] & steady[4:]
+    return np.pad((turns[1:-1] * (rising & falling & notable & flanked)).max(axis=(1, 2)), 1)
+
+
 def _sorted_data(system: control.FrequencyResponseData, dt: float) -> tuple[Array, Array]:
     order = np.argsort(system.omega)
     omega, data = np.asarray(system.omega, float)[order], np.moveaxis(system.frdata, -1, 0)[order]
@@ -163,7 +179,7 @@ class MeasuredLoop(SampledLoop):
     Attributes
     ----------
     roughness : float
-        The largest turn of det(I + G K) from one point to the next, in radians.
+        The largest turn from one point to the next, in radians, of det(I + G K) or of a resonance.
     """
 
     model: MeasuredModel
@@ -185,6 +201,9 @@ class MeasuredLoop(SampledLoop):
         self.roughness = float(turns[measured].max())
         unresolved = turns[measured] > np.pi / 2
         unresolved |= model.jumps & hot[measured]
+        beside = np.maximum(gain[1:], gain[:-1])[measured]
+        unresolved |= (model.resonances > 2.0) & (beside > 0.01)
+        self.roughness = max(self.roughness, float((model.resonances * (beside > 0.2)).max()))
         if unresolved.any():
             self.doubt = f"{COARSE} near {model.omega[unresolved.argmax()]:.3g} rad/s"
         elif not (model.complete or gain[-1] < 1):

@@ -60,9 +60,18 @@ def _ratio(numerator: Any, denominator: Any, what: str) -> Ratio:
     return top / bottom[0], bottom / bottom[0]
 
 
+def _scaled_companion(top: Array, bottom: Array) -> Matrices:
+    """Realise in the poles' own time scale, which balancing alone does not reach at high order."""
+    degree = int(np.flatnonzero(bottom)[-1])
+    power = int(np.round(np.log2(abs(bottom[degree])) / degree)) if degree else 0
+    a, b, c, d = companion(top, bottom)
+    shifts = power * np.arange(len(a))
+    return Matrices(np.ldexp(a, shifts[:, None] - shifts), b, np.ldexp(c, -shifts), d)
+
+
 def _without_common_factors(top: Array, bottom: Array) -> Matrices:
-    system = balanced(companion(top, bottom))
-    poles = np.roots(bottom)
+    system = balanced(_scaled_companion(top, bottom))
+    poles = np.linalg.eigvals(system.a)
     with np.errstate(all="ignore"):
         shared = np.abs(np.polyval(top, poles)) < 1e-7 * np.polyval(np.abs(top), np.abs(poles))
     return minimal(system, poles[shared]) if shared.any() else system
@@ -87,7 +96,7 @@ def _by_columns(table: Sequence[Sequence[Ratio]]) -> Matrices:
             else:
                 groups.append(({i: top}, bottom))
         for tops, common in groups:
-            forms = [companion(top, common) for top in tops.values()]
+            forms = [_scaled_companion(top, common) for top in tops.values()]
             target = outputs[:, list(tops)]
             c, d = (target @ np.concatenate([form[k] for form in forms]) for k in (2, 3))
             blocks.append(Matrices(forms[0].a, forms[0].b * source, c, d * source))

@@ -14,6 +14,7 @@ from designopt.control.checks import require_number
 from designopt.control.combinations import as_structure
 from designopt.control.controllers import PID, FixedOrder, StaticGain
 from designopt.control.design import Design
+from designopt.control.feedthrough import restored, without_feedthrough
 from designopt.control.gain_goals import PeakGain
 from designopt.control.goal import Goal
 from designopt.control.integral_goal import IntegralGain
@@ -121,9 +122,12 @@ def tune(
                 stack.enter_context(problem.loops.spread_over(mapper))
             bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()
             show = stack.enter_context(bar) or (lambda *_: None)
-            runner = Runner(problem, deadline, float(tol), int(max_iterations))
-            maker = Starts(problem, int(seed), deadline)
+            searched = without_feedthrough(problem, listed(objectives), listed(constraints))
+            runner = Runner(searched, deadline, float(tol), int(max_iterations))
+            maker = Starts(searched, int(seed), deadline)
             outcome = search(runner, maker, starts and int(starts), mapper, show)
+            if searched is not problem:
+                outcome = attrs.evolve(outcome, best=restored(outcome.best, problem))
         if any(loop.doubt == ILL_POSED for loop in problem.loops.at(outcome.best.x)):
             raise ValueError(f"{ILL_POSED}; change the controller's fixed direct gain")
         return conclude(problem, outcome)

@@ -113,7 +113,7 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
         loop for loop in loops if isinstance(loop, MeasuredLoop) and loop.roughness > _ROUGH
     ]:
         return False, (
-            f"Not verified: {COARSE} with confidence, or to show the peaks: 1 + G K turns by "
+            f"Not verified: {COARSE} with confidence, or to show the peaks: the phase turns by "
             f"{np.degrees(rough[0].roughness):.0f} degrees between points. Measure more of them."
         )
     if result is None:

@@ -56,10 +56,15 @@ def test_unstable_and_marginal_systems_have_infinite_norm(system):
     assert hinf_norm(system)[0] == np.inf
 
 
-@pytest.mark.parametrize("cutoff", [1e-4, 1e5])
+@pytest.mark.parametrize("cutoff", [1e-6, 1e5])
+def test_order_thirty_at_any_time_scale(cutoff):
+    assert hinf_norm(1 / (s / cutoff + 1) ** 30)[0] == pytest.approx(1, rel=1e-7)
+
+
+@pytest.mark.parametrize("cutoff", [1e-6, 1e-4, 1e5])
 def test_badly_scaled_filters_of_high_order(cutoff):
     filters = [
-        scipy.signal.butter(20, cutoff, analog=True),
+        scipy.signal.butter(24, cutoff, analog=True),
         scipy.signal.cheby1(16, 1, cutoff, analog=True),
         scipy.signal.ellip(10, 1, 60, cutoff, analog=True),
         scipy.signal.butter(8, [cutoff, 2 * cutoff], "band", analog=True),

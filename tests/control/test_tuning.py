@@ -390,3 +390,14 @@ def test_static_gain_for_a_large_flexible_plant(dt):
     assert design.success
     assert design.value == pytest.approx(norm(plant.lft(design.controller)), rel=1e-7)
     assert design.value < 0.1 * hinf_norm(plant[:2, :1])[0]
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_feedthrough_to_the_measurements_does_not_change_the_optimum(order):
+    rng = np.random.default_rng(0)
+    plant, a, b = regulator(rng)
+    plant.D[-3:, -2:] = rng.normal(size=(3, 2))
+    design = tune_hinf(plant, 3, 2, order, tol=1e-3)
+    assert design.success
+    assert design.value == pytest.approx(state_feedback_optimum(a, b), rel=2e-3)
+    assert design.value == pytest.approx(norm(plant.lft(design.controller)), rel=1e-6)

@@ -69,6 +69,23 @@ def test_failures(make, stable, words):
     assert stable or np.isinf(design.value)
 
 
+@pytest.mark.parametrize(("damping", "points"), [(0.0, 300), (0.002, 100), (0.02, 40)])
+def test_a_resonance_between_the_points_of_data_is_no_success(damping, points):
+    plant = 9 / ((s + 1) ** 2 * (s**2 + 6 * damping * s + 9))
+    design = tune_pid(data(plant, np.geomspace(0.01, 100, points)), starts=2)
+    assert not design.success
+    assert "too coarse" in design.message
+
+
+def test_a_noise_floor_is_not_taken_for_resonances():
+    omega = np.geomspace(0.01, 100, 400)
+    clean = data(1 / (s + 1) ** 2, omega, 1.0)
+    noise = np.random.default_rng(0).normal(scale=1e-3, size=(2, 400))
+    design = tune_pid(control.frd(clean.frdata.ravel() + noise[0] + 1j * noise[1], omega), "PID")
+    assert design.success
+    assert design.value == pytest.approx(tune_pid(clean, "PID").value, rel=0.03)
+
+
 def test_an_optimum_at_infinite_gain_is_approached_and_flagged():
     design = tune(1 / (s - 1), StaticGain(), PeakGain("T"), tol=1e-5)
     assert design.success
