@@ -193,7 +193,40 @@ class DelayedLoop(SampledLoop):
         return np.concatenate(parts)
 
     def steps(self, channel: Channel, horizon: float) -> StepResponse:
-        return _SimulatedSteps(self, channel, horizon)
+        # Corners and jumps come at the first multiples of the delay, so early times get finer
+        # steps, of which the longest delay is a whole number.
+        delay, ends = float(self.model.delay.max()), []
+        for end in delay * 4.0 ** np.arange(1, 7):
+            if horizon / 300 < end < horizon:
+                ends.append(end)
+        count = np.floor(_TIME_STEPS * delay / horizon)
+        ends.append(_TIME_STEPS * delay / count if count else horizon)
+        return _JoinedSteps([_SimulatedSteps(self, channel, end) for end in ends], horizon)
+
+
+class _JoinedSteps(StepResponse):
+    """Simulations of growing length; each time is read from the shortest that reaches it."""
+
+    smooth = False
+
+    def __init__(self, parts: list["_SimulatedSteps"], horizon: float) -> None:
+        self.parts, self.ends = parts, np.array([part.grid[-1] for part in parts[:-1]])
+        own = [part.grid[self.ends.searchsorted(part.grid) == k] for k, part in enumerate(parts)]
+        times = np.concatenate(own)
+        self.grid = np.append(times[times < horizon], horizon)
+
+    def _gathered(self, times: Array, read: Callable[["_SimulatedSteps", Array], Array]) -> Array:
+        owners = self.ends.searchsorted(times)
+        found = [read(self.parts[k], owners == k) for k in np.unique(owners)]
+        return np.concatenate(found)[np.argsort(np.argsort(owners, kind="stable"))]
+
+    def at(self, times: Array) -> Array:
+        return self._gathered(times, lambda part, own: part.at(times[own]))
+
+    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+        return self._gathered(
+            times, lambda part, own: part.gradients(times[own], outputs[own], inputs[own])
+        )
 
 
 class _SimulatedSteps(StepResponse):
@@ -213,7 +246,7 @@ class _SimulatedSteps(StepResponse):
         self.s = np.append((1 - shift) * (3 - shift) / (2 * step), INFINITE)
         self.input = (1 + shift) / (2 * (1 - shift))
         self.growth = np.exp(-logs[0].real * np.arange(_TIME_STEPS + 1))
-        whole, part = np.divmod(loop.model.delay / step, 1)
+        whole, part = np.divmod(np.round(loop.model.delay / step, 9), 1)
         lags = np.exp(logs[:, None, None] * whole) * (1 - part + part * shift[:, None, None])
         plant = loop.model.rational_at(self.s) * np.concatenate([lags, [loop.model.delay == 0]])
         self.snapshot = Snapshot(loop.model, plant, loop.controller_at(self.s))

@@ -30,9 +30,15 @@ def pole_span(
     poles: Array, dt: float, others: tuple[float, ...] = ()
 ) -> tuple[float, float] | None:
     """Return the range of the poles' frequencies and of `others`, integrators left out."""
-    sizes = np.abs(continuous_poles(poles, dt))
-    sizes = np.concatenate([np.minimum(sizes, 1 / dt) if dt else sizes, others])
-    sizes = sizes[sizes > 1e-7 * max(sizes.max(initial=0.0), 1 / dt if dt else 0.0)]
+    roots = continuous_poles(poles, dt)
+    sizes = np.minimum(np.abs(roots), 1 / dt if dt else np.inf)
+    top = max(sizes.max(initial=0.0), 1 / dt if dt else 0.0, *others)
+    kept = sizes > 1e-14 * top
+    # Round-off scatters repeated integrators all around zero; truly slow poles lie to its left.
+    slow = kept & (sizes <= 1e-7 * top)
+    if (roots.real[slow] > -0.01 * sizes[slow]).any():
+        kept &= ~slow
+    sizes = np.concatenate([sizes[kept], others])
     if sizes.size:
         return float(sizes.min()), float(sizes.max())
     return (0.01 / dt, 1 / dt) if dt else None

@@ -229,7 +229,17 @@ def tune_pid(
     plants = [_with_options(each, **given) for each in listed(plant)]
     limits = [PeakGain("S", limit=max_sensitivity), *listed(options.pop("constraints", ()))]
     design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
-    if design.success and kind == "PID" and filter_time is None and _held_by_filter(design):
+    ideal = kind == "PID" and filter_time is None
+    if ideal and design.success:
+        # A derivative can take the loop far beyond the frequency that the plant suggested.
+        peaks = [
+            goal.worst_at for goal in design.goals[1:] if goal.unit == "rad/s" and goal.binding
+        ]
+        fastest = min(peaks, default=0.0)
+        if 5e-3 < fastest * design.parameters["tf"] < inf:
+            structure = _IdealPID(kind, fixed={"tf": 1e-3 / fastest})
+            design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
+    if ideal and design.stable and _held_by_filter(design):
         message = (
             "Unbounded: the plant has so little lag that only the derivative's filter limits the "
             "gains. Give filter_time, limit the control effort, or model the delay or fast lags."

@@ -247,3 +247,11 @@ def test_step_response_with_an_exact_delay():
     assert error[10] < 0.5 * 7 / 4096 / 2  # at the kink: its slope times half a time step
     assert np.delete(error, 10).max() < 1e-5
     assert loop.step("KS", [0.0, 0.5]).ravel() == pytest.approx([0.5, 0.5], abs=1e-6)
+
+
+@pytest.mark.parametrize("horizon", [6, 60, 600])
+def test_corners_of_a_delayed_response_are_seen_on_any_horizon(horizon):
+    # Just before t = 2 the output of a pure delay under PI control is kp + ki.
+    goal = StepEnvelope("T", overshoot=0, horizon=horizon)
+    value = tune(Plant(control.tf(1, 1), delay=1.0), 0.5 + 0.6 / s, goal).value
+    assert value == pytest.approx(0.1, abs=1e-3)

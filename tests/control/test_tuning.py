@@ -401,3 +401,16 @@ def test_feedthrough_to_the_measurements_does_not_change_the_optimum(order):
     assert design.success
     assert design.value == pytest.approx(state_feedback_optimum(a, b), rel=2e-3)
     assert design.value == pytest.approx(norm(plant.lft(design.controller)), rel=1e-6)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_very_fast_pole_changes_nothing(delay):
+    slow = 1 / ((1000 * s + 1) * (100 * s + 1) * (10 * s + 1))
+    found = tune_pid(slow / (1e-6 * s + 1), delay=delay).value
+    assert found == pytest.approx(tune_pid(slow, delay=delay).value, rel=1e-5)
+
+
+def test_default_filter_follows_the_loop():
+    plant = Plant(1 / (s + 1) ** 2, delay=1e-3)
+    ideal = tune_pid(plant, "PID", filter_time=1e-8).value
+    assert tune_pid(plant, "PID").value == pytest.approx(ideal, rel=5e-3)
