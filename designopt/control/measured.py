@@ -112,7 +112,10 @@ def _resonant_turns(data: Array) -> Array:
     turns = np.abs(np.angle(data[1:] * data[:-1].conj()))
     # Noise jumps too, but not between two stretches of steady phase.
     steady = np.pad(turns < 0.7, ((1, 1), (0, 0), (0, 0)), constant_values=True)
-    flanked = steady[:-4] & steady[1:-3] & steady[3:-1] & steady[4:]
+    flanked = steady[:-4] & steady[4:] & (steady[1:-3] | steady[3:-1])
+    # A point on the resonance itself shares the turn between two intervals, and breaks the climb.
+    rising, falling = rising | ~steady[1:-3], falling | ~steady[3:-1]
+    flanked &= np.maximum(size[1:-2], size[2:-1]) > 1.5 * np.maximum(size[:-3], size[3:])
     return np.pad((turns[1:-1] * (rising & falling & notable & flanked)).max(axis=(1, 2)), 1)
 
 

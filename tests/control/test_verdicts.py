@@ -69,9 +69,12 @@ def test_failures(make, stable, words):
     assert stable or np.isinf(design.value)
 
 
-@pytest.mark.parametrize(("damping", "points"), [(0.0, 300), (0.002, 100), (0.02, 40)])
-def test_a_resonance_between_the_points_of_data_is_no_success(damping, points):
-    plant = 9 / ((s + 1) ** 2 * (s**2 + 6 * damping * s + 9))
+@pytest.mark.parametrize(
+    ("damping", "corner", "points"),
+    [(0.0, 3, 300), (0.002, 3, 100), (0.02, 3, 40), (0.005, 2, 100)],
+)
+def test_a_resonance_between_the_points_of_data_is_no_success(damping, corner, points):
+    plant = corner**2 / ((s + 1) ** 2 * (s**2 + 2 * damping * corner * s + corner**2))
     design = tune_pid(data(plant, np.geomspace(0.01, 100, points)), starts=2)
     assert not design.success
     assert "too coarse" in design.message
