@@ -1,9 +1,12 @@
 """The H-infinity norm."""
 
+import contextlib
 from typing import Any
 
+import control
 import numpy as np
 
+from designopt.control.bilinear import continuous_image, is_delicate
 from designopt.control.realisation import period, realise
 from designopt.control.response import INFINITE, Factorised, Response, gains, points, search_grid
 from designopt.control.spectrum import highest, whole_band, within
@@ -47,6 +50,11 @@ def hinf_norm(system: Any) -> tuple[float, float]:
         return np.inf, np.nan
     if not matrices.d.size:
         return 0.0, 0.0
+    if dt and isinstance(system, control.TransferFunction) and is_delicate(system):
+        with contextlib.suppress(ValueError):  # a cancelled pole at z = -1 has no image
+            value, omega = hinf_norm(continuous_image(system))
+            if value < np.inf:
+                return value, float(2 * np.arctan(omega) / dt)
     grid = within(search_grid(factorised.poles, dt, density=10), whole_band(dt))
 
     def confirmed(response: Response) -> tuple[float, float]:

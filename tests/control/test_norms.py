@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import control
 import numpy as np
 import pytest
@@ -133,3 +135,26 @@ def test_level_set_finds_a_peak_that_the_grid_misses(dt, feedthrough):
 def test_bad_systems_are_refused(system, error, words):
     with pytest.raises(error, match=words):
         hinf_norm(system)
+
+
+def exact_gain(numerator, denominator, omega):
+    """|H| at a rational point of the unit circle, in exact arithmetic."""
+    t = Fraction(float(np.tan(omega / 2)))
+    x, y = (1 - t * t) / (1 + t * t), 2 * t / (1 + t * t)
+
+    def square(coefficients):
+        u = v = Fraction(0)
+        for coefficient in coefficients:
+            u, v = u * x - v * y + Fraction(float(coefficient)), u * y + v * x
+        return u * u + v * v
+
+    return float(square(numerator) / square(denominator)) ** 0.5
+
+
+@pytest.mark.parametrize(("order", "edge"), [(8, 0.05), (8, 0.1), (12, 0.2)])
+def test_discrete_filters_whose_poles_cluster(order, edge):
+    numerator, denominator = scipy.signal.ellip(order, 1, 40, edge)
+    value, omega = hinf_norm(control.tf(numerator, denominator, 0.5))
+    assert value == pytest.approx(exact_gain(numerator, denominator, omega * 0.5), rel=1e-6)
+    others = [exact_gain(numerator, denominator, w) for w in np.linspace(0, np.pi * edge, 100)]
+    assert value >= max(others) * (1 - 1e-6)
