@@ -35,7 +35,7 @@ def typical_sizes(point: Point, lower: Array, upper: Array) -> Array:
     others = size[size > 0] if size.any() else reach[known]
     common = float(others.max()) if others.size else 1.0
     # A start that is tiny beside both its reach and the other variables stands for zero.
-    negligible = (size < 1e-5 * reach) & (size < 1e-3 * common)
+    negligible = (size < 1e-9 * reach) & (size < 1e-3 * common)
     sizes = np.clip(0.1 * reach, size, 100 * size)
     sizes = np.where(negligible, np.minimum(reach, common), sizes)
     sizes = np.where(size == 0, np.where(known, reach, common), sizes)
