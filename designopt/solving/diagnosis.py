@@ -105,22 +105,22 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
             return Finding(slack, owners, np.bincount(merged, multipliers[multipliers > 0]))
 
         # A cut from too far away is too slack to be of use.
-        if norm**2 + 600 * audit.limit * slack > 0.99 * last:
+        gap = norm**2 + 600 * audit.limit * slack
+        if gap > 0.99 * last:
             radius /= 3
-        last = norm**2 + 600 * audit.limit * slack
+        last = gap
         if radius < least or norm == 0:
             return None
         step = -audit.region @ residual
         step *= radius / np.abs(step / model.sizes).max()
         point = audit.evaluate(goal.problem.polyhedron.clip(model.x + step))
-        if goal.merit(point) < value - audit.limit:
+        merit = goal.merit(point)
+        if merit < value - audit.limit:
             return point
         if not goal.defined(point):
             return None
-        if (
-            goal.merit(point)
-            < value - norm**2 * radius / np.abs(audit.region @ residual / model.sizes).max() / 2
-        ):
+        promised = norm**2 * radius / np.abs(audit.region @ residual / model.sizes).max()
+        if merit < value - promised / 2:
             radius, last = min(3 * radius, 1e-2), inf
         there = goal.model(point)
         sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])
