@@ -32,8 +32,6 @@ class Context:
         Calls of the user's function and of its derivative. The function counts them.
     accurate : bool
         False while rough derivatives are good enough, far from a solution.
-    deadline : float
-        The `time.time` at which the run's `max_time` ends; inf if it has none.
 
     Examples
     --------
@@ -52,7 +50,7 @@ class Context:
     nfev: int = 0
     njev: int = 0
     accurate: bool = True
-    deadline: float = np.inf
+    _deadline: float = attrs.field(default=np.inf, init=False)  # when max_time ends
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
 
@@ -67,7 +65,7 @@ class Context:
             memory = self.memory.setdefault("members", {}).setdefault(index, {})
             self._children[index] = Context(self.lower, self.upper, self.map, memory)
         child = self._children[index]
-        child.accurate, child.deadline = self.accurate, self.deadline
+        child.accurate, child._deadline = self.accurate, self._deadline
         return child
 
     def _family(self) -> list["Context"]:

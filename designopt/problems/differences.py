@@ -97,7 +97,7 @@ def complex_step(function: Function, x: Array, count: int, context: Context) -> 
 
 def _next(results: Iterator[Any], context: Context) -> Any:
     """Return the next result of a map, count the call, and watch the time."""
-    if context.deadline < np.inf and time.time() > context.deadline:
+    if context._deadline < np.inf and time.time() > context._deadline:
         raise OutOfTime
     context.nfev += 1
     return next(results)

@@ -28,7 +28,7 @@ class Phases:
         run, problem, saved = self.run, self.run.problem, self.run.checkpoint
         problem.set_accuracy(False)
         for context in problem.context._family():
-            context.deadline = run.deadline
+            context._deadline = run.deadline
         point = run.evaluate(problem.start)
         run.offer(point, point.violation())
         if (

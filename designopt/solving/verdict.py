@@ -44,7 +44,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     if ending.point is None and run.latest is not None and run.latest.point is run.best:
         ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
     for context in run.problem.context._family():
-        context.deadline = inf
+        context._deadline = inf
     problem, point = run.problem, _returned_point(run, ending)
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
