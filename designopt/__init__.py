@@ -16,9 +16,9 @@ from designopt.algorithms.variable_metric import VariableMetric
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.composite import CompositeMax, composite_max
 from designopt.problems.context import Context
+from designopt.problems.derivatives.jacobian_check import WrongEntry, check_jacobian
 from designopt.problems.finite import FiniteMax, finite_max
 from designopt.problems.index_sets import Box, IndexSet, Interval, Points
-from designopt.problems.jacobian_check import WrongEntry, check_jacobian
 from designopt.problems.maximum import maximum
 from designopt.problems.semi_infinite import SemiInfiniteMax, semi_infinite_max
 from designopt.result import ActivePiece, Iterate, Result, Specification, Status

@@ -27,7 +27,7 @@ PUBLIC_MODULES = sorted(name for name, text in SOURCES.items() if re.search("^__
 
 # A module may import from its own layer and from those before it. "_" is the private modules.
 LAYERS = [
-    {"_", "report", "workers"},
+    {"_", "report", "status", "parallel"},
     {"problems"},
     {"algorithms"},
     {"result"},

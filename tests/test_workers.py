@@ -17,7 +17,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import designopt as do
-from designopt.workers import spread
+from designopt.parallel.workers import spread
 
 # Workers cannot import this file, as they cannot import a user's script.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from designopt._arrays import Array
 from designopt.control.matrices import Matrices, balanced
-from designopt.control.peaks import climb, summits
 from designopt.control.response import INFINITE, gains
+from designopt.problems.search.parabolas import climb, summits
 
 Curve: TypeAlias = Callable[[Array], Array]  # frequencies to matrices, shape (N, outputs, inputs)
 Band: TypeAlias = tuple[float, float]

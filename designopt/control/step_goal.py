@@ -14,8 +14,8 @@ from designopt.control.gain_goals import OnChannel
 from designopt.control.goal import LoopPieces, Meter
 from designopt.control.loop import Loop, StepResponse
 from designopt.control.model import Channel, Model
-from designopt.control.peaks import climb, summits
 from designopt.control.structure import shaped
+from designopt.problems.search.parabolas import climb, summits
 
 _PEAKS = 8  # kept for each wall
 

@@ -28,8 +28,8 @@ from designopt.control.starts import Starts
 from designopt.control.variables import Variables
 from designopt.control.verdict import conclude
 from designopt.control.youla import Youla
+from designopt.parallel.workers import spread
 from designopt.progress import start_bar
-from designopt.workers import spread
 
 # A smaller plant is closed in less time than it takes to send it to a worker.
 _WORTH_SENDING = 150

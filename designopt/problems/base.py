@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, Rows, finite_vector, largest
 from designopt.problems.context import Context
-from designopt.problems.differences import differences
+from designopt.problems.derivatives.differences import differences
 
 
 class Pieces(ABC):

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.workers import Map
+from designopt.parallel.workers import Map
 
 
 class OutOfTime(Exception):

@@ -16,7 +16,7 @@ from designopt._arrays import (
     real_matrix,
 )
 from designopt.problems.context import Context
-from designopt.problems.differences import complex_step, differences
+from designopt.problems.derivatives.differences import complex_step, differences
 
 _VECTORISE = (
     "must be vectorised: take all m index points y at once, shape {shape}, and return shape "

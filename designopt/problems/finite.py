@@ -20,7 +20,7 @@ from designopt._arrays import (
 from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
-from designopt.problems.differences import complex_step, differences
+from designopt.problems.derivatives.differences import complex_step, differences
 
 # A larger Jacobian is watched for being overwritten, since copying it would cost more.
 _COPIED_ENTRIES = 10_000

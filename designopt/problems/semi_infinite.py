@@ -13,7 +13,7 @@ from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.family import Family
 from designopt.problems.index_sets import IndexSet
-from designopt.problems.sampled_pieces import Sampler
+from designopt.problems.search.sampled_pieces import Sampler
 
 
 class SemiInfiniteMax(MaxFunction):

@@ -9,11 +9,11 @@ from functools import partial
 from typing import Any
 
 from designopt._arrays import Array
-from designopt._batches import Lent
-from designopt._shipping import Parcel
+from designopt.parallel.batches import Lent
+from designopt.parallel.shipping import Parcel
+from designopt.parallel.workers import Spread
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
-from designopt.workers import Spread
 
 Call = tuple[Any, str, tuple[Any, ...]]  # a member's number or its pieces, a method, the arguments
 

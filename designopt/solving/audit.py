@@ -16,7 +16,7 @@ from designopt._arrays import EPS, TINY, Array, Rows
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.subproblem import Subproblem
-from designopt.problems.differences import precision
+from designopt.problems.derivatives.differences import precision
 from designopt.solving.aiming import cancellation
 from designopt.solving.goal import Gauge, Goal
 from designopt.solving.problem import Point

@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from designopt._arrays import EPS, Array
-from designopt.problems.jacobian_check import WrongEntry
+from designopt.problems.derivatives.jacobian_check import WrongEntry
 from designopt.result import Status
 from designopt.solving.audit import Audit, Finding
 from designopt.solving.diagnosis import noise_of, wrong_jacobian

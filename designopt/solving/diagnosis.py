@@ -7,8 +7,8 @@ import numpy as np
 from designopt._arrays import EPS, GOLDEN, Array, Rows
 from designopt.algorithms.model import Model, UndefinedGradient
 from designopt.problems.context import Context
-from designopt.problems.differences import assume_noise
-from designopt.problems.jacobian_check import WrongEntry, unexplained, wrong_entries
+from designopt.problems.derivatives.differences import assume_noise
+from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.solving.audit import Audit, Finding
 from designopt.solving.problem import Point
 

@@ -14,6 +14,7 @@ from designopt._arrays import MAX_VARIABLES, Array, finite_vector, require_calla
 from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
+from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
 from designopt.problems.constraints import read_constraints
 from designopt.problems.context import OutOfTime
@@ -26,7 +27,6 @@ from designopt.solving.phases import Phases
 from designopt.solving.problem import Problem
 from designopt.solving.run import Checkpoint, Ending, Halt, Run
 from designopt.solving.verdict import conclude
-from designopt.workers import spread
 
 _DEFAULT = VariableMetric()
 

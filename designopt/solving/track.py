@@ -8,7 +8,7 @@ import numpy as np
 from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
-from designopt.problems.differences import precision
+from designopt.problems.derivatives.differences import precision
 from designopt.solving.aiming import with_slack
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point

@@ -13,7 +13,7 @@ from designopt._settings import require_between, require_instance
 from designopt.algorithms.model import representatives
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
-from designopt.problems.jacobian_check import wrong_entries
+from designopt.problems.derivatives.jacobian_check import wrong_entries
 from designopt.problems.polyhedron import read_bounds
 from designopt.testing.trials import examining, require, require_array
 

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from designopt._batches import Batch, Conditions, Lent, Outcome, on_worker, run_batch
-from designopt._processes import blas_limit, start_pool, usable_cores
-from designopt._shipping import Parcel
+from designopt.parallel.batches import Batch, Conditions, Lent, Outcome, on_worker, run_batch
+from designopt.parallel.processes import blas_limit, start_pool, usable_cores
+from designopt.parallel.shipping import Parcel
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Arrivals: TypeAlias = Generator[tuple[Batch, Outcome], None, None]

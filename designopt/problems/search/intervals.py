@@ -7,7 +7,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array
 from designopt.problems.index_sets import Interval
-from designopt.problems.search import Curve, Found, Hints, Region, undefined
+from designopt.problems.search.regions import Curve, Found, Hints, Region, undefined
 
 _THOROUGH = 16_384
 _DENSEST = 2**17

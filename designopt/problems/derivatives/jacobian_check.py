@@ -11,7 +11,7 @@ from designopt._arrays import EPS, TINY, Array, Rows, finite_vector
 from designopt._settings import require_between
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
-from designopt.problems.differences import differences
+from designopt.problems.derivatives.differences import differences
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 

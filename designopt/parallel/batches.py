@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from designopt._processes import blas_limit
-from designopt._shipping import Parcel
+from designopt.parallel.processes import blas_limit
+from designopt.parallel.shipping import Parcel
 
 _KEPT_FUNCTIONS = 8
 

@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import EPS, Array
-from designopt.problems.climb import climb, scan_axes
 from designopt.problems.index_sets import Box
-from designopt.problems.search import Curve, Found, Hints, Region, squared_distances, undefined
+from designopt.problems.search.ascent import climb, scan_axes
+from designopt.problems.search.regions import (
+    Curve,
+    Found,
+    Hints,
+    Region,
+    squared_distances,
+    undefined,
+)
 
 _SAME_PEAK = 1e-4**2
 

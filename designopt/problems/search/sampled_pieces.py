@@ -8,12 +8,12 @@ import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import Pieces
-from designopt.problems.box_search import BoxRegion
 from designopt.problems.context import Context
 from designopt.problems.family import Family
 from designopt.problems.index_sets import Box, IndexSet, Interval, Points
-from designopt.problems.interval_search import Intervals
-from designopt.problems.search import Found, Hints, PointRegion, Region, squared_distances
+from designopt.problems.search.boxes import BoxRegion
+from designopt.problems.search.intervals import Intervals
+from designopt.problems.search.regions import Found, Hints, PointRegion, Region, squared_distances
 
 _BATCH = 4200  # index points a call, which bounds the user's temporary arrays
 

@@ -1,0 +1,1 @@
+"""The `workers` argument: maps over processes, threads and clusters."""

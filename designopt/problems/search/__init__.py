@@ -1,0 +1,1 @@
+"""The search for the peaks of a function on intervals and boxes."""
