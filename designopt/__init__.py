@@ -21,10 +21,11 @@ from designopt.problems.finite import FiniteMax, finite_max
 from designopt.problems.index_sets import Box, IndexSet, Interval, Points
 from designopt.problems.maximum import maximum
 from designopt.problems.semi_infinite import SemiInfiniteMax, semi_infinite_max
-from designopt.result import ActivePiece, Iterate, Result, Specification, Status
+from designopt.result import ActivePiece, Iterate, Result, Specification
 from designopt.scipy_method import scipy_method
 from designopt.solving.minimize import minimize
 from designopt.solving.multistart import MultistartResult, multistart
+from designopt.status import Status
 
 __all__ = [
     "BFGS",

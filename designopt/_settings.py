@@ -1,12 +1,67 @@
-"""Checks of numeric settings, with errors that name the setting."""
+"""Objects that hold settings, and checks of settings with errors that name them."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
+import attrs
 import numpy as np
 
 Validator: TypeAlias = Callable[[Any, Any, Any], None]
+
+
+Class = TypeVar("Class", bound=type)
+
+
+class Configurable:
+    """A base that users may subclass with a plain ``__init__``, a dataclass or attrs.
+
+    A value in the body of a subclass becomes the default of the inherited setting of that name.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        inherited = {field.name for field in getattr(cls, "__attrs_attrs__", ())}
+        names = (inherited & own.keys()) - own.get("__annotations__", {}).keys()
+        defaults = {name: own[name] for name in names if not inspect.isdatadescriptor(own[name])}
+        if defaults and "__init__" not in own:
+            cls.__init__ = _with_defaults(cls.__init__, defaults)  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({values})"
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (type(other) is type(self) and not vars(self) and not vars(other))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+def _with_defaults(init: Callable[..., None], defaults: dict[str, Any]) -> Callable[..., None]:
+    signature = inspect.signature(init)
+
+    @functools.wraps(init)
+    def initialise(self: Any, *args: Any, **given: Any) -> None:
+        bound = signature.bind_partial(self, *args, **given).arguments
+        unset = (defaults.keys() & signature.parameters.keys()) - bound.keys()
+        init(self, *args, **{name: defaults[name] for name in unset}, **given)
+
+    return initialise
+
+
+@dataclass_transform(kw_only_default=True, field_specifiers=(attrs.field,))
+def settings(cls: Class) -> Class:
+    """Make the annotated attributes of a `Configurable` validated, keyword-only settings."""
+    cls = attrs.define(cls, kw_only=True, slots=False, unsafe_hash=True)
+    for field in attrs.fields(cls):
+        # A subclass whose __init__ does not call ours finds the defaults on the class.
+        if field.default is not attrs.NOTHING:
+            setattr(cls, field.name, field.default)
+    return cls
 
 
 def require_between(

@@ -1,6 +1,5 @@
 """What `minimize` returns."""
 
-import enum
 from numbers import Integral
 from typing import Any
 
@@ -9,51 +8,9 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.report import Report, Table, counted, listing, location, number, vector
+from designopt.status import Status
 
 _MOST_ROWS = 25
-
-
-class Status(enum.Enum):
-    """How a run ended. Only `CONVERGED` is a success; `Result.message` says what to try.
-
-    Attributes
-    ----------
-    CONVERGED
-        The point is feasible, finite and stationary, over the whole index sets.
-    INFEASIBLE
-        The constraints conflict: the point minimises the violation, locally, and it is not zero.
-    UNBOUNDED
-        The objective keeps falling as x grows without limit.
-    STALLED
-        No step makes progress, yet the point could not be shown to be stationary.
-    FLAT
-        Every gradient vanishes and no curvature shows, as in a piecewise-constant model.
-    UNDEFINED
-        A value or gradient is NaN or infinite at the start.
-    MAX_ITERATIONS, MAX_TIME
-        That budget ran out.
-    STOPPED
-        The callback raised `StopIteration`.
-    INTERRUPTED
-        An exception passed through; this result is its ``result`` attribute.
-
-    Examples
-    --------
-    >>> import designopt as do
-    >>> do.minimize(lambda x: x[0], [0]).status
-    <Status.UNBOUNDED: 2>
-    """
-
-    CONVERGED = 0
-    INFEASIBLE = 1
-    UNBOUNDED = 2
-    STALLED = 3
-    FLAT = 4
-    UNDEFINED = 5
-    MAX_ITERATIONS = 6
-    MAX_TIME = 7
-    STOPPED = 8
-    INTERRUPTED = 9
 
 
 @attrs.frozen(eq=False)
@@ -237,6 +194,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return _summary(self).html()
+
+
+def warm_start_of(result: Result) -> Any:
+    """Return what the run of `result` learnt: a `designopt.solving.run.WarmStart`."""
+    return result._checkpoint
 
 
 def _summary(result: Result) -> Report:

@@ -12,7 +12,6 @@ from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
 
-@attrs.frozen(kw_only=True)
 class ActiveSet(DirectionSolver):
     """Solve the direction-finding problem with DAQP, a compiled active-set solver.
 

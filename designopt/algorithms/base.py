@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from designopt._arrays import Array
-from designopt._settings import instance
+from designopt._settings import Configurable, instance, settings
 from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, Model
@@ -15,8 +15,8 @@ from designopt.algorithms.subproblem import DirectionSolver
 from designopt.algorithms.working_set import find_direction
 
 
-@attrs.frozen(kw_only=True)
-class Algorithm(ABC):
+@settings
+class Algorithm(Configurable, ABC):
     """A way to choose search directions. `minimize` runs the loop and gives the verdict.
 
     Subclass it and define `direction`, usually by way of `solve`. An algorithm holds settings
@@ -43,9 +43,9 @@ class Algorithm(ABC):
     array([1.])
     """
 
-    step_rule: StepRule = attrs.field(factory=Armijo, validator=instance(StepRule))
+    step_rule: StepRule = attrs.field(default=Armijo(), validator=instance(StepRule))
     direction_solver: DirectionSolver = attrs.field(
-        factory=ActiveSet, validator=instance(DirectionSolver)
+        default=ActiveSet(), validator=instance(DirectionSolver)
     )
     second_order = False
 

@@ -10,6 +10,7 @@ from designopt._arrays import TINY, Array, Rows
 from designopt.algorithms.metrics import BFGS, Metric, Secant
 from designopt.algorithms.model import Model, representatives
 from designopt.algorithms.row_spaces import gram_root, split_space
+from designopt.problems.base import leaves
 
 # One update changes the curvature along an axis by at most this factor beyond what it measured.
 _TRUST = 1e3
@@ -19,7 +20,6 @@ _UNSEEN = 1e-11
 _FROZEN = 1e-8
 
 
-@attrs.frozen(kw_only=True)
 class CompositeMetric(Metric):
     """The metric sum mu_j c_j A_j' A_j, for pieces of the form g_j(A_j x).
 
@@ -71,7 +71,7 @@ class CompositeMetric(Metric):
         model = secant.model
         if _bare_row_is_near(model):
             return BFGS().update(factor, secant)
-        curved = np.flatnonzero(secant.rows < model._linear).tolist()
+        curved = np.flatnonzero(secant.rows < model.first_linear).tolist()
         images = {}
         for j in curved:
             if (matrix := model.matrix(secant.rows[j])) is None:
@@ -100,8 +100,8 @@ def _root(model: Model, rows: Rows) -> Array:
 
 def _has_bare_rows(model: Model) -> bool:
     """Whether some function of the objective or the nonlinear constraints has no matrices."""
-    leaves = model._pieces._leaves(np.arange(model._linear))
-    return any(pieces.matrix(int(rows[0])) is None for pieces, rows in leaves)
+    functions = leaves(model.pieces, np.arange(model.first_linear))
+    return any(pieces.matrix(int(rows[0])) is None for pieces, rows in functions)
 
 
 def _bare_row_is_near(model: Model) -> bool:
@@ -111,7 +111,9 @@ def _bare_row_is_near(model: Model) -> bool:
     """
     if not _has_bare_rows(model):
         return False
-    constraints = representatives(model.values[model.count : model._linear], 3 * model.x.size + 20)
+    constraints = representatives(
+        model.values[model.count : model.first_linear], 3 * model.x.size + 20
+    )
     rows = np.concatenate((model.sample(), constraints + model.count))
     near = -model.values[rows] <= 30 * np.abs(model.gradients(rows)) @ model.sizes
     return any(model.matrix(row) is None for row in rows[near])
@@ -148,11 +150,11 @@ def _completed(model: Model, seen: Array, unseen: Array) -> Array:
 
 def _constraint_responses(model: Model, factor: Array) -> Iterator[Array]:
     """Yield, at unit length, matrices that span every direction some constraint depends on."""
-    for row in range(model.count, model._linear):
+    for row in range(model.count, model.first_linear):
         matrix = model.matrix(row)
         yield np.eye(len(factor)) if matrix is None else _unit_rows(matrix @ factor)
-    if model._linear < model.values.size:
-        yield _unit_rows(model.gradients(np.arange(model._linear, model.values.size)) @ factor)
+    if model.first_linear < model.values.size:
+        yield _unit_rows(model.gradients(np.arange(model.first_linear, model.values.size)) @ factor)
 
 
 def _unit_rows(matrix: Array) -> Array:

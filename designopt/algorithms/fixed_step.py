@@ -2,11 +2,11 @@
 
 import attrs
 
-from designopt._settings import between
+from designopt._settings import between, settings
 from designopt.algorithms.step_rules import Line, StepRule
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class FixedStep(StepRule):
     """The same multiple of the direction at every iteration (eq. 15), whether or not it descends.
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from designopt._arrays import EPS, TINY, Array, Rows, largest
+from designopt._settings import Configurable
 from designopt.algorithms.model import Direction, Model
 
 
@@ -65,8 +66,7 @@ class Secant:
     corrections: int = 0
 
 
-@attrs.frozen(kw_only=True)
-class Metric(ABC):
+class Metric(Configurable, ABC):
     """A positive definite matrix B that replaces gamma I in the direction-finding problem.
 
     It is held as a square factor W with ``inv(B) = W @ W.T``, which has the square root of B's
@@ -94,7 +94,6 @@ class Metric(ABC):
         """Return the next factor, leaving `factor` unchanged."""
 
 
-@attrs.frozen(kw_only=True)
 class BFGS(Metric):
     """A damped BFGS estimate of the Lagrangian's Hessian.
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import GOLDEN, Array, Rows, largest
-from designopt.problems.base import Pieces
+from designopt.problems.base import Pieces, leaves
 from designopt.problems.maximum import Stacked
 
 # Up to this many Jacobian entries, choosing a working set costs more than it saves.
@@ -107,35 +107,35 @@ class Model:
     ) -> None:
         first = parts[0]
         self.x, self.sizes = first.x, sizes
-        self._parts = parts
-        self._scale: Array | None = None
+        self.parts = parts
+        self.scales: Array | None = None
         plain = nonlinear == 1 and type(scales[0]) is float and scales[0] == 1
         if plain and len(parts) == 1:
-            self._pieces, self.value = first, first.value
+            self.pieces, self.value = first, first.value
             self.values = first.values - first.value
-            self.count = self._linear = self.values.size
+            self.count = self.first_linear = self.values.size
         else:
-            self._pieces = stacked = Stacked(parts, first.context)
-            self.count, self._linear = (
+            self.pieces = stacked = Stacked(parts, first.context)
+            self.count, self.first_linear = (
                 int(stacked.starts[objectives]),
                 int(stacked.starts[nonlinear]),
             )
             self.values, self.value = stacked.values.copy(), first.value
             if not plain:
-                self._scale = np.empty(stacked.values.size)
+                self.scales = np.empty(stacked.values.size)
                 for index, scale in enumerate(scales):
-                    self._scale[stacked.starts[index] : stacked.starts[index + 1]] = scale
-                self.values *= self._scale
+                    self.scales[stacked.starts[index] : stacked.starts[index + 1]] = scale
+                self.values *= self.scales
                 self.value = largest(self.values[: self.count])
             self.values[: self.count] -= self.value
             # Linear constraints hold from the start; what exceeds them is round-off.
-            np.minimum(self.values[self._linear :], 0.0, out=self.values[self._linear :])
+            np.minimum(self.values[self.first_linear :], 0.0, out=self.values[self.first_linear :])
         self._small = self.values.size * self.x.size <= _SMALL
         self._all: Array | None = None
         # Left by the driver: the last direction's rows, renumbered, and the decrease that matters.
-        self._warm: tuple[Rows, Array] | None = None
-        self._negligible = 0.0
-        self._restoring = False
+        self.warm_start: tuple[Rows, Array] | None = None
+        self.negligible = 0.0
+        self.restoring = False
         self._margin = 0.0
 
     def gradients(self, rows: Rows) -> Array:
@@ -146,17 +146,17 @@ class Model:
         """Return every row's derivative along `step`."""
         if self._small:
             return self._every_gradient().dot(step)
-        slopes = self._pieces.slopes(step)
-        return slopes if self._scale is None else slopes * self._scale
+        slopes = self.pieces.slopes(step)
+        return slopes if self.scales is None else slopes * self.scales
 
     def matrix(self, row: int) -> Array | None:
         """Return the A_j of a row of the form g_j(A_j x), else None."""
-        return self._pieces.matrix(int(row))
+        return self.pieces.matrix(int(row))
 
     def hessian(self, rows: Rows, multipliers: Array) -> Array | None:
         """Return the Lagrangian's Hessian, or None unless every piece in `rows` offers its own."""
-        weights = multipliers if self._scale is None else multipliers * self._scale[rows]
-        return self._pieces.hessian(rows, weights)
+        weights = multipliers if self.scales is None else multipliers * self.scales[rows]
+        return self.pieces.hessian(rows, weights)
 
     def sample(self) -> Rows:
         """Return a few times n of the objective's rows: the largest, and a spread of the others."""
@@ -177,7 +177,7 @@ class Model:
     def _release(self, rows: Rows) -> None:
         """Let large Jacobians go, except for `rows`, before those of another point are made."""
         if not self._small:
-            for pieces, own in self._pieces._leaves(rows):
+            for pieces, own in leaves(self.pieces, rows):
                 pieces._release(own)
 
     def _every_gradient(self) -> Array:
@@ -188,13 +188,13 @@ class Model:
     def _gradients(self, rows: Rows | None) -> Array:
         which: Rows | slice = slice(None) if rows is None else rows
         if rows is not None:
-            gradients = self._pieces.gradients(rows)
-        elif len(self._parts) == 1:
-            gradients = self._parts[0].gradients(np.arange(self.values.size))
+            gradients = self.pieces.gradients(rows)
+        elif len(self.parts) == 1:
+            gradients = self.parts[0].gradients(np.arange(self.values.size))
         else:
-            gradients = np.concatenate([p.gradients(np.arange(p.values.size)) for p in self._parts])
-        if self._scale is not None:
-            gradients = gradients * self._scale[which, None]
+            gradients = np.concatenate([p.gradients(np.arange(p.values.size)) for p in self.parts])
+        if self.scales is not None:
+            gradients = gradients * self.scales[which, None]
         if not np.vdot(gradients, gradients) < np.inf:
             # A piece below the worst case may lack a gradient, as |e| does where e = 0.
             undefined = ~np.isfinite(gradients.sum(axis=1))
@@ -203,14 +203,15 @@ class Model:
             gradients = np.where(undefined[:, None], 0.0, gradients)
         return gradients
 
-    def _with(self, values: Array, warm: tuple[Rows, Array] | None) -> "Model":
+    def shifted(self, values: Array, warm: tuple[Rows, Array] | None) -> "Model":
         """The same gradients with other values."""
         other = object.__new__(Model)
-        other.__dict__ = self.__dict__ | {"values": values, "_warm": warm}
+        other.__dict__ = self.__dict__ | {"values": values, "warm_start": warm}
         return other
 
-    def _follow(self, earlier: "Model", rows: Rows) -> Rows:
-        return self._pieces.follow(earlier._pieces, rows)
+    def follow(self, earlier: "Model", rows: Rows) -> Rows:
+        """Return the rows here that continue `rows` of the model at a nearby point."""
+        return self.pieces.follow(earlier.pieces, rows)
 
 
 def representatives(values: Array, number: int) -> Rows:

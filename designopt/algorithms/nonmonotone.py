@@ -2,11 +2,11 @@
 
 import attrs
 
-from designopt._settings import between, count
+from designopt._settings import between, count, settings
 from designopt.algorithms.step_rules import Line, StepRule, measurable
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class Nonmonotone(StepRule):
     """Armijo's rule, with the decrease measured from the highest of the last few merits.
 

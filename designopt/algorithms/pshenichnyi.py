@@ -6,10 +6,11 @@ import attrs
 import numpy as np
 
 from designopt._arrays import finite_vector
-from designopt._settings import between
+from designopt._settings import between, settings
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Direction, Model
 from designopt.algorithms.working_set import find_direction
+from designopt.problems.base import origins
 
 
 def _gamma(value: Any) -> float | tuple[float, ...]:
@@ -19,7 +20,7 @@ def _gamma(value: Any) -> float | tuple[float, ...]:
     return float(gammas[0]) if gammas.size == 1 else tuple(gammas.tolist())
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class Pshenichnyi(Algorithm):
     """Algorithm 2.1 of Wiest and Polak, with nothing added. It converges linearly.
 
@@ -46,24 +47,24 @@ class Pshenichnyi(Algorithm):
     array([1., 1.])
     """
 
-    gamma: float | tuple[float, ...] = attrs.field(default=1.0, converter=_gamma)
+    gamma: Any = attrs.field(default=1.0, converter=_gamma)
     delta: float = attrs.field(default=np.inf, validator=between(0, inclusive=True))
 
     def direction(self, model: Model, state: None) -> Direction | None:
         """Return h(x) of eq. 5."""
         values = model.values
-        if self.delta < np.inf and not model._restoring:
+        if self.delta < np.inf and not model.restoring:
             values = values.copy()
             values[: model.count][values[: model.count] < -self.delta] = -np.inf
         identity = np.eye(model.x.size)
-        if isinstance(self.gamma, float) or model._restoring:
+        if isinstance(self.gamma, float) or model.restoring:
             factor = identity / np.sqrt(np.mean(self.gamma))
             return find_direction(model, factor, self.direction_solver, values=values)
-        origins = model._parts[0]._origins()
-        if origins.max() + 1 != len(self.gamma):
+        owners = origins(model.parts[0])
+        if owners.max() + 1 != len(self.gamma):
             raise ValueError(
-                f"gamma must be one number or one for each of the objective's {origins.max() + 1} "
+                f"gamma must be one number or one for each of the objective's {owners.max() + 1} "
                 f"pieces, got {len(self.gamma)}"
             )
-        gammas = np.array(self.gamma)[origins]
+        gammas = np.array(self.gamma)[owners]
         return find_direction(model, identity, self.direction_solver, values=values, gammas=gammas)

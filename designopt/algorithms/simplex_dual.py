@@ -1,6 +1,5 @@
 """The direction from the dual problem over the simplex (eq. 8 to 11)."""
 
-import attrs
 import numpy as np
 import scipy.linalg
 
@@ -8,7 +7,6 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
 
-@attrs.frozen(kw_only=True)
 class SimplexDual(DirectionSolver):
     """Find the direction from its dual, as the paper does (eq. 8 to 11).
 

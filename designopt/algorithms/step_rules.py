@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import scipy.optimize
 
-from designopt._settings import between
+from designopt._settings import Configurable, between, settings
 
 _SHORTEST = 1e-30
 
@@ -74,8 +74,7 @@ class Line:
         return self._known[step]
 
 
-@attrs.frozen(kw_only=True)
-class StepRule(ABC):
+class StepRule(Configurable, ABC):
     """A rule for the length of a step. Subclass it and define `search`.
 
     Examples
@@ -97,7 +96,7 @@ class StepRule(ABC):
         """Return the step to take, or 0.0 if none is acceptable."""
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class Armijo(StepRule):
     """The largest beta^k with ``line(beta^k) - line(0) <= alpha beta^k theta`` (eq. 37).
 
@@ -129,7 +128,7 @@ class Armijo(StepRule):
         return 0.0
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class Interpolation(StepRule):
     """Armijo's test, with each refused step replaced by the minimum of a fitted parabola.
 
@@ -163,7 +162,6 @@ class Interpolation(StepRule):
         return 0.0
 
 
-@attrs.frozen(kw_only=True)
 class ExactLineSearch(StepRule):
     """The step that minimises the merit along the path (Step 2 of Algorithm 2.1).
 

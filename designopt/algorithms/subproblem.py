@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt._settings import Configurable
 
 
 @attrs.define(eq=False)
@@ -88,8 +89,7 @@ class Solution:
     multipliers: Array
 
 
-@attrs.frozen(kw_only=True)
-class DirectionSolver(ABC):
+class DirectionSolver(Configurable, ABC):
     """A solver of the direction-finding problem. Subclass it and define `solve`.
 
     Examples

@@ -3,7 +3,7 @@
 import attrs
 
 from designopt._arrays import Array
-from designopt._settings import instance
+from designopt._settings import instance, settings
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.metrics import BFGS, Metric, Secant
 from designopt.algorithms.model import Direction, Model
@@ -11,7 +11,7 @@ from designopt.algorithms.step_rules import Interpolation, StepRule
 from designopt.algorithms.working_set import find_direction
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class VariableMetric(Algorithm):
     """Pshenichnyi's method in a metric that follows the problem, with a second-order correction.
 
@@ -34,8 +34,8 @@ class VariableMetric(Algorithm):
     array([1., 1.])
     """
 
-    metric: Metric = attrs.field(factory=BFGS, validator=instance(Metric))
-    step_rule: StepRule = attrs.field(factory=Interpolation, validator=instance(StepRule))
+    metric: Metric = attrs.field(default=BFGS(), validator=instance(Metric))
+    step_rule: StepRule = attrs.field(default=Interpolation(), validator=instance(StepRule))
     second_order = True
 
     def start(self, model: Model) -> Array:

@@ -29,8 +29,8 @@ def find_direction(
     values = model.values if values is None else values
     count, n = model.count, model.x.size
     start = np.zeros(values.size)
-    if model._warm is not None:
-        start[model._warm[0]] = model._warm[1]
+    if model.warm_start is not None:
+        start[model.warm_start[0]] = model.warm_start[1]
     if model._small and values[values.argmin()] > -np.inf:
         rows, gradients, own = np.arange(values.size), model._every_gradient(), values
     else:
@@ -39,7 +39,7 @@ def find_direction(
     scaled, gap = gradients.dot(factor), max(1e-5 * shortfall, 1e-13)
     for rounds in itertools.count():
         pieces = int(rows.searchsorted(count))
-        problem = Subproblem(own, scaled, pieces, start, gap, model._negligible)
+        problem = Subproblem(own, scaled, pieces, start, gap, model.negligible)
         if gammas is None:
             solution = solver.solve(problem)
         else:
@@ -64,7 +64,7 @@ def find_direction(
         excess[rows] = np.minimum(excess[rows], 0.0)
         worst = largest(excess[:count])
         blocked = _worst(excess[count:], 0.0, 2 * n + 10) + count
-        allowed = max(shortfall, 1e-13) * abs(level + penalty) + model._negligible
+        allowed = max(shortfall, 1e-13) * abs(level + penalty) + model.negligible
         if worst > allowed:
             allowed += 4 * EPS * float(np.abs(gradients[0]).dot(np.abs(step)))
         if not (worst > allowed or blocked.size):
@@ -99,11 +99,13 @@ def _first_rows(model: Model, values: Array) -> Rows:
     count, number = model.count, 2 * model.x.size + 10
     chosen = np.zeros(values.size, bool)
     chosen[_worst(values[:count], -np.inf, number)] = chosen[values[:count].argmax()] = True
-    chosen[model._warm[0] if model._warm else representatives(values[:count], number)] = True
-    if model._linear > count:
-        chosen[_worst(values[count : model._linear], -np.inf, number) + count] = True
-    if values.size > model._linear:
-        chosen[_worst(values[model._linear :], -TINY, number) + model._linear] = True
+    chosen[model.warm_start[0] if model.warm_start else representatives(values[:count], number)] = (
+        True
+    )
+    if model.first_linear > count:
+        chosen[_worst(values[count : model.first_linear], -np.inf, number) + count] = True
+    if values.size > model.first_linear:
+        chosen[_worst(values[model.first_linear :], -TINY, number) + model.first_linear] = True
     rows = chosen.nonzero()[0]
     return rows[values[rows] > -np.inf]
 

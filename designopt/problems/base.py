@@ -176,3 +176,19 @@ class MaxFunction(ABC):
         """Return psi(x), the worst case over all pieces; inf where it is undefined."""
         point = finite_vector(x, "x")
         return self.pieces(point, Context.unbounded(point.size)).refined().value
+
+
+def leaves(pieces: Pieces, rows: Rows) -> list[tuple[Pieces, Rows]]:
+    """Return the single functions that make up `pieces`, each with its own part of `rows`."""
+    return pieces._leaves(rows)
+
+
+def origins(pieces: Pieces) -> Rows:
+    """Return for each row the number of the piece that the user wrote; a continuum is one."""
+    return pieces._origins()
+
+
+def release(pieces: Pieces, rows: Rows) -> None:
+    """Let large Jacobians go, except for `rows`, before those of another point are made."""
+    for leaf, own in pieces._leaves(rows):
+        leaf._release(own)

@@ -19,7 +19,7 @@ from designopt._arrays import (
 )
 from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, count_call
 from designopt.problems.derivatives.differences import complex_step, differences
 from designopt.problems.linear_maps import LinearMaps
 
@@ -77,7 +77,7 @@ class CompositeMax(MaxFunction):
         if "maps" not in context._scratch:
             context._scratch["maps"] = self._maps().for_variables(x.size)
         maps = context._scratch["maps"]
-        context.nfev += 1
+        count_call(context)
         pieces = _CompositePieces(self, maps, x, _checked_values(self, maps, x), context)
         return Mirrored(pieces) if self.absolute else pieces
 
@@ -109,7 +109,7 @@ class _CompositePieces(Pieces):
         self.function, self.maps = function, maps
 
     def values_at(self, x: Array) -> Array:
-        self.context.nfev += 1
+        count_call(self.context)
         return _checked_values(self.function, self.maps, x)
 
     def _outer_gradients(self) -> Array | None:

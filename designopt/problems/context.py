@@ -6,11 +6,9 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt._budget import UNLIMITED, Budget
 from designopt.parallel.workers import Map
-
-
-class OutOfTime(Exception):
-    """The time allowed for the run has passed."""
+from designopt.status import Halt, Status
 
 
 @attrs.define(eq=False, slots=False)
@@ -50,7 +48,8 @@ class Context:
     nfev: int = 0
     njev: int = 0
     accurate: bool = True
-    _deadline: float = attrs.field(default=np.inf, init=False)  # when max_time ends
+    _budget: Budget = attrs.field(default=UNLIMITED, init=False)
+    _extra_points: int = attrs.field(default=0, init=False)  # index points, beyond one a call
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
 
@@ -65,8 +64,33 @@ class Context:
             memory = self.memory.setdefault("members", {}).setdefault(index, {})
             self._children[index] = Context(self.lower, self.upper, self.map, memory)
         child = self._children[index]
-        child.accurate, child._deadline = self.accurate, self._deadline
+        child.accurate, child._budget = self.accurate, self._budget
         return child
 
-    def _family(self) -> list["Context"]:
-        return [self, *(each for child in self._children.values() for each in child._family())]
+
+def family(context: Context) -> list[Context]:
+    """Return a context and those of all its members."""
+    return [context, *(each for child in context._children.values() for each in family(child))]
+
+
+def set_budget(context: Context, budget: Budget) -> None:
+    """Hold the function of `context`, and each of its members, to `budget`."""
+    for each in family(context):
+        each._budget = budget
+
+
+def check_budget(context: Context, points: int = 1) -> None:
+    """Raise `Halt` unless the function may be evaluated at `points` more points."""
+    budget = context._budget
+    if budget is not UNLIMITED:
+        if context.nfev + context._extra_points + points > budget.evaluations:
+            raise Halt(Status.MAX_EVALUATIONS)
+        if context.nfev:  # the first call is always made, so that a result has a value
+            budget.check_time()
+
+
+def count_call(context: Context, points: int = 1) -> None:
+    """Count a call of the user's function at `points` points, before it is made."""
+    check_budget(context, points)
+    context.nfev += 1
+    context._extra_points += points - 1

@@ -19,7 +19,7 @@ from designopt._arrays import (
 )
 from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, count_call
 from designopt.problems.derivatives.differences import complex_step, differences
 
 # A larger Jacobian is watched for being overwritten, since copying it would cost more.
@@ -62,7 +62,7 @@ class FiniteMax(MaxFunction):
 
     def pieces(self, x: Array, context: Context) -> Pieces:
         """Evaluate every piece at `x`."""
-        context.nfev += 1
+        count_call(context)
         values = _checked_values(self, context._scratch.get("count"), x)
         context._scratch["count"] = values.size
         pieces = _FinitePieces(self, x, values, context)
@@ -86,7 +86,7 @@ class _FinitePieces(Pieces):
         self.function = function
 
     def values_at(self, x: Array) -> Array:
-        self.context.nfev += 1
+        count_call(self.context)
         return _checked_values(self.function, self.values.size, x)
 
     def differentiate(self) -> Any:

@@ -13,7 +13,7 @@ from designopt.parallel.batches import Lent
 from designopt.parallel.shipping import Parcel
 from designopt.parallel.workers import Spread
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, family
 
 Call = tuple[Any, str, tuple[Any, ...]]  # a member's number or its pieces, a method, the arguments
 
@@ -44,7 +44,7 @@ def _call(members: Sequence[MaxFunction], call: Call) -> Any:
 
 
 def _lent(call: Call, context: Context) -> Lent:
-    contexts = context._family()
+    contexts = family(context)
     changing = [*contexts, *(each.memory for each in contexts), *_pieces_in(call, set())]
     return Lent(call, changing, [context.map, context.lower, context.upper])
 

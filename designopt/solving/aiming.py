@@ -15,8 +15,8 @@ def with_margin(
 
     The margin shrinks faster than the decrease does, which keeps convergence superlinear.
     """
-    nonlinear = slice(model.count, model._linear)
-    binding = (direction.rows >= model.count) & (direction.rows < model._linear)
+    nonlinear = slice(model.count, model.first_linear)
+    binding = (direction.rows >= model.count) & (direction.rows < model.first_linear)
     decrease, length = -direction.theta, float(np.abs(direction.step / model.sizes).max())
     margin = min(0.1 * length, length**1.5)
     if (price := direction.multipliers[binding].sum()) > 0:
@@ -27,7 +27,7 @@ def with_margin(
         values = model.values.copy()
         values[nonlinear] += margin
         warm = direction.rows, direction.multipliers
-        inside = algorithm.direction(model._with(values, warm), state)
+        inside = algorithm.direction(model.shifted(values, warm), state)
         if inside is not None and inside.theta <= direction.theta / 2:
             model._margin = margin
             return inside
@@ -56,7 +56,7 @@ def cancellation(model: Model, rows: Rows, multipliers: Array, gradients: Array)
     It is huge when constraints repeat each other and only the error in their gradients, or the
     distance from where they hold, tells them apart. Their multipliers then mean nothing.
     """
-    first, last = rows.searchsorted((model.count, model._linear))
+    first, last = rows.searchsorted((model.count, model.first_linear))
     if first == last or rows.size - first < 2:
         return 1.0
     forces = multipliers[first:, None] * gradients[first:] * model.sizes
@@ -73,7 +73,7 @@ def with_slack(
 
     The slack is at most half the violation, or what the gradients' error can explain.
     """
-    nonlinear = slice(model.count, model._linear)
+    nonlinear = slice(model.count, model.first_linear)
     violation = max(largest(model.values[nonlinear]), 0.0)
 
     def tangle(found: Direction) -> float:
@@ -89,7 +89,7 @@ def with_slack(
     while True:
         values = model.values.copy()
         values[nonlinear] -= slack
-        loose = algorithm.direction(model._with(values, model._warm), state)
+        loose = algorithm.direction(model.shifted(values, model.warm_start), state)
         if loose is not None and tangle(loose) < 1e3:
             model._margin = -slack
             return loose

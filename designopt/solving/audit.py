@@ -103,9 +103,9 @@ class Audit:
         if model.count < model.values.size:
             bound = direction.rows >= model.count
             priced = direction.multipliers[bound, None] * direction.gradients[bound]
-            nonlinear = direction.working[direction.working < model._linear]
+            nonlinear = direction.working[direction.working < model.first_linear]
             nonlinear = nonlinear[nonlinear >= model.count]
-            price = direction.multipliers[bound & (direction.rows < model._linear)].sum()
+            price = direction.multipliers[bound & (direction.rows < model.first_linear)].sum()
             spread = model.gradients(nonlinear) * (price / sqrt(max(nonlinear.size, 1)))
             response = np.concatenate((response, priced, spread))
         _, gains, axes = np.linalg.svd(response * model.sizes, len(response) < model.x.size)
@@ -303,7 +303,7 @@ class Audit:
                 return None
             there = self.goal.model(point)
             try:
-                moved = there.gradients(there._follow(model, finding.rows))
+                moved = there.gradients(there.follow(model, finding.rows))
             except UndefinedGradient:
                 return None
             return finding.multipliers @ (moved - gradients)

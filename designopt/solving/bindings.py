@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.problems.base import Pieces
+from designopt.problems.base import Pieces, origins
 from designopt.problems.limits import CappedPieces, Limited, SidedPieces, Sides
 from designopt.problems.maximum import Stacked
 from designopt.result import ActivePiece, Specification
@@ -66,10 +66,10 @@ def _multipliers(
     model, rows, multipliers = ending.model, ending.rows, ending.multipliers
     if model is None or rows is None or multipliers is None:
         return found, linear
-    if model._scale is not None:
-        multipliers = multipliers * model._scale[rows]
+    if model.scales is not None:
+        multipliers = multipliers * model.scales[rows]
     start = 0
-    for index, part in enumerate(model._parts, int(model._restoring)):
+    for index, part in enumerate(model.parts, int(model.restoring)):
         inside = (rows >= start) & (rows < start + part.values.size)
         own, start = rows[inside] - start, start + part.values.size
         if index == len(functions):
@@ -122,7 +122,7 @@ def _of_pieces(
         )
         active.append(ActivePiece(label or name, where, value, weight, limit is not None))
     where = pieces.label(int(pieces.values.argmax()))[1]
-    if isinstance(where, int) and not pieces._origins().any():
+    if isinstance(where, int) and not origins(pieces).any():
         where = None  # there is only one piece
     relation = "minimise" if limit is None else "<="
     total = float(sum(each.weight for each in found))

@@ -6,13 +6,13 @@ import numpy as np
 
 from designopt._arrays import EPS, Array
 from designopt.problems.derivatives.jacobian_check import WrongEntry
-from designopt.result import Status
 from designopt.solving.audit import Audit, Finding
 from designopt.solving.diagnosis import noise_of, wrong_jacobian
 from designopt.solving.goal import Gauge
 from designopt.solving.problem import Point, project
 from designopt.solving.run import Ending
 from designopt.solving.track import Track
+from designopt.status import Status
 
 _ROUNDING = (
     "Round-off in the values, about {:.1e}, hides any further decrease: they are small "
@@ -117,7 +117,7 @@ def _retracted(audit: Audit, finding: Finding, point: Point) -> Array | None:
     model, there, rows = audit.model, audit.goal.model(point), finding.rows
     if finding.edges is None or not len(finding.edges):
         return None
-    values = there.values[there._follow(model, rows)]
+    values = there.values[there.follow(model, rows)]
     if not finding.multipliers @ values + there.value < model.value:
         return None
     misfit = np.delete(values - (rows < model.count) * values[finding.anchor], finding.anchor)
@@ -130,7 +130,7 @@ def _never_fell(track: Track) -> bool:
     """Whether vanishing gradients mean a flat model, and not a floor of zero or a constant."""
     if track.goal.restoring:
         return True
-    zero, moved = track.model.value == 0, track.run.iteration > 0
+    zero, moved = track.model.value == 0, len(track.run.history) > 1
     if track.goal.problem.given:
         return not (zero or (moved and track.run.history[0].fun == track.model.value))
     return not (zero and moved)
@@ -139,7 +139,7 @@ def _never_fell(track: Track) -> bool:
 def _polished(track: Track, audit: Audit) -> Point | None:
     """Take the last, tiny step if it helps: it costs one evaluation and doubles x's digits."""
     goal, run = track.goal, track.run
-    allowed = track.algorithm.second_order and run.iteration < run.last_iteration
+    allowed = track.algorithm.second_order and run.may_iterate
     if not (allowed and audit.direction.theta < 0):
         return None
     point = run.evaluate(goal.problem.polyhedron.clip(audit.model.x + audit.direction.step))

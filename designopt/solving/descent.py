@@ -62,7 +62,7 @@ class Descent(Track):
         if decrease < 1e-4 * gauge.scale and not goal.problem.context.accurate:
             goal.problem.set_accuracy(True)
         self.note(direction.rows, direction.multipliers, decrease)
-        self.run.check_budget()
+        self.run.check_iterations()
         if not decrease > 0:
             return recovery.at_failure(gauge)
 
@@ -105,7 +105,7 @@ class Descent(Track):
         if not point.constraints:
             return True
         if goal.restoring:
-            exactly = self.run.keep_feasible
+            exactly = self.run.options.keep_feasible
             return point.violation() == 0 if exactly else goal.feasible(point, strictly=True)
         # The constraints' units are renewed ever more rarely, so that the merit settles.
         if self.steps >= self.next_rescale:
@@ -120,15 +120,19 @@ class Descent(Track):
         model = self.model
         self.goal.rescale(self.point)
         self.model = self.goal.model(self.point)
-        if model._warm is not None and model._scale is not None and self.model._scale is not None:
-            rows, multipliers = model._warm
-            self.model._warm = rows, multipliers * model._scale[rows] / self.model._scale[rows]
+        if (
+            model.warm_start is not None
+            and model.scales is not None
+            and self.model.scales is not None
+        ):
+            rows, multipliers = model.warm_start
+            self.model.warm_start = rows, multipliers * model.scales[rows] / self.model.scales[rows]
         self.levels.clear()
         self.lowest = inf
 
     def _extend(self, path: Path) -> bool:
         """Add to the model the pieces that it lacked, if they are what refuses the unit step."""
-        if self.model._pieces.fixed or self.extensions >= 3:
+        if self.model.pieces.fixed or self.extensions >= 3:
             return False
         merit, trial = path.trial(1.0)
         if merit < path.value or not self.goal.defined(trial):
@@ -139,8 +143,8 @@ class Descent(Track):
         self.extensions += 1
         self.point, self.model = point, self.goal.model(point)
         direction = path.direction
-        self.model._warm = self.model._follow(path.model, direction.rows), direction.multipliers
-        self.model._negligible = path.model._negligible
+        self.model.warm_start = self.model.follow(path.model, direction.rows), direction.multipliers
+        self.model.negligible = path.model.negligible
         return True
 
     def _take(self, path: Path, length: float, gauge: Gauge) -> None:
@@ -148,10 +152,10 @@ class Descent(Track):
         self.run.offer(point, point.violation())
         secant = path.secant(length, self.fresh, across_kinks=self.algorithm.second_order)
         model, rows, multipliers = secant.model, secant.rows, path.direction.multipliers
-        model._warm = rows, multipliers
-        model._negligible = 0.05 * self.recovery.trigger * gauge.threshold
-        if not model._pieces.fixed:
-            model._pieces.accept(rows)
+        model.warm_start = rows, multipliers
+        model.negligible = 0.05 * self.recovery.trigger * gauge.threshold
+        if not model.pieces.fixed:
+            model.pieces.accept(rows)
 
         self.levels.append((self.model.value, path.credit / (self.goal.penalty or 1.0)))
         self.move_to(point, model)

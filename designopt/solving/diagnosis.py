@@ -6,6 +6,7 @@ import numpy as np
 
 from designopt._arrays import EPS, GOLDEN, Array, Rows
 from designopt.algorithms.model import Model, UndefinedGradient
+from designopt.problems.base import leaves
 from designopt.problems.context import Context
 from designopt.problems.derivatives.differences import assume_noise
 from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
@@ -25,7 +26,7 @@ def wrong_jacobian(model: Model, rows: Rows, *, screen: bool) -> WrongEntry | No
 
     With `screen`, entries are only compared one by one if a single direction looks wrong.
     """
-    for pieces, own in model._pieces._leaves(rows):
+    for pieces, own in leaves(model.pieces, rows):
         if not pieces.analytic:
             continue
         if screen:
@@ -59,16 +60,16 @@ def noise_of(audit: Audit, rows: Rows, multipliers: Array) -> tuple[Array, float
     above, below = context.upper - model.x, model.x - context.lower
     step = np.where(above >= below, np.minimum(step, above / 9), -np.minimum(step, below / 9))
     for _ in range(5):
-        samples = np.array([model._pieces.values_at(model.x + k * step)[rows] for k in range(1, 9)])
+        samples = np.array([model.pieces.values_at(model.x + k * step)[rows] for k in range(1, 9)])
         noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
         # On a line that leaves the values of interest far behind, their shape passes for noise.
         objective = rows < model.count
-        reach = np.abs(samples - model._pieces.values[rows]).max(axis=0)
+        reach = np.abs(samples - model.pieces.values[rows]).max(axis=0)
         if (reach <= audit.scale + np.minimum(1e3 * noise, audit.goal.extent))[objective].all():
             break
         step /= 100
     noise = np.where(noise < inf, noise, 0.0)
-    scales = 1.0 if model._scale is None else model._scale[rows]
+    scales = 1.0 if model.scales is None else model.scales[rows]
     return noise, float(multipliers @ (noise * scales))
 
 
@@ -76,7 +77,7 @@ def share_noise(model: Model, rows: Rows, noise: Array) -> bool:
     """Pass measured noise on to differences; return whether any will now take other steps."""
     loudest: dict[Context, float] = {}
     for index, level in enumerate(noise.tolist()):
-        for pieces, _ in model._pieces._leaves(rows[index : index + 1]):
+        for pieces, _ in leaves(model.pieces, rows[index : index + 1]):
             loudest[pieces.context] = max(level, loudest.get(pieces.context, 0.0))
     return sum(assume_noise(context, level) for context, level in loudest.items()) > 0
 
@@ -123,11 +124,11 @@ def cut_through_kink(audit: Audit, value: float) -> Finding | Point | None:
         if merit < value - promised / 2:
             radius, last = min(3 * radius, 1e-2), inf
         there = goal.model(point)
-        sources = np.unique(rows[(multipliers > 0) & (rows < model._linear)])
+        sources = np.unique(rows[(multipliers > 0) & (rows < model.first_linear)])
         sources = np.union1d(
-            sources, model._follow(there, there.values[: there.count].argmax(0, keepdims=True))
+            sources, model.follow(there, there.values[: there.count].argmax(0, keepdims=True))
         )
-        followed = there._follow(model, sources)
+        followed = there.follow(model, sources)
         try:
             cuts = there.gradients(followed)
         except UndefinedGradient:

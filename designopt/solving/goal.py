@@ -74,7 +74,7 @@ class Goal:
         model = Model(
             parts, scales, nonlinear if self.restoring else 1, nonlinear, self.sizes(point.x)
         )
-        model._restoring = self.restoring
+        model.restoring = self.restoring
         return model
 
     def levels(self, point: Point) -> tuple[float, float]:
@@ -151,13 +151,13 @@ class Goal:
         """Set the penalty above the constraints' multipliers, and return the scaled violation."""
         if self.restoring:
             self.floor = -max(model.value, 1e-12)
-        if model._linear == model.count:
+        if model.first_linear == model.count:
             return 0.0
         violation = point.violation(self.scales)
         if self.keep_feasible:
             self.ceiling = violation
             return 0.0
-        first, last = direction.rows.searchsorted((model.count, model._linear))
+        first, last = direction.rows.searchsorted((model.count, model.first_linear))
         needed = 1.5 * float(direction.multipliers[first:last].sum())
         self.penalty = max(needed, (needed + self.penalty) / 2)
         return violation
@@ -174,7 +174,7 @@ class Goal:
         heading = model.x * (growth > 1e7)
         rows = np.arange(model.count, model.values.size)
         slopes, room = model.slopes(heading)[rows], -model.values[rows]
-        rows = rows[(slopes > 0) & ((room > 0.1 * slopes) | (rows >= model._linear))]
+        rows = rows[(slopes > 0) & ((room > 0.1 * slopes) | (rows >= model.first_linear))]
         gradients = model.gradients(rows)
         if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
             return False

@@ -4,29 +4,31 @@ import contextlib
 import copy
 import time
 from collections.abc import Callable
-from math import inf
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt._arrays import MAX_VARIABLES, Array, finite_vector, require_callable
+from designopt._budget import UNLIMITED, Budget
 from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
 from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
 from designopt.problems.constraints import read_constraints
-from designopt.problems.context import OutOfTime
 from designopt.problems.limits import Limited
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 from designopt.progress import iteration_bar
-from designopt.result import Iterate, Result, Status
+from designopt.result import Iterate, Result, warm_start_of
 from designopt.solving.phases import Phases
 from designopt.solving.problem import Problem
-from designopt.solving.run import Checkpoint, Ending, Halt, Run
+from designopt.solving.run import Ending, Options, Run, WarmStart
+from designopt.solving.stopping import StoppingCriterion
 from designopt.solving.verdict import conclude
+from designopt.status import Halt, Status
 
 _DEFAULT = VariableMetric()
 
@@ -42,6 +44,7 @@ def minimize(
     tol: float = 1e-8,
     max_iterations: int | None = None,
     max_time: float | None = None,
+    max_evaluations: int | None = None,
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     workers: Any = None,
@@ -70,7 +73,10 @@ def minimize(
     max_iterations : int, optional
         The default is 1000 plus 20 for each variable.
     max_time : float, optional
-        In seconds. It is checked between evaluations.
+        In seconds. It is checked between calls of your functions.
+    max_evaluations : int, optional
+        The most points at which any one function is evaluated, differences included. A point is
+        an x or, for a semi-infinite function, a pair (x, y).
     callback : callable, optional
         ``callback(iterate)`` runs after each iteration with an `Iterate`. It may raise
         `StopIteration`.
@@ -100,64 +106,88 @@ def minimize(
     >>> result.success, result.x.round(6)
     (True, array([-0.125,  1.   ]))
     """
-    function = as_max_function(objective, "objective")
-    earlier = x0 if isinstance(x0, Result) else None
-    start = finite_vector(earlier.x if earlier else x0, "x0")
-    if start.size > MAX_VARIABLES:
-        raise ValueError(f"x0 must have at most {MAX_VARIABLES:,} variables, got {start.size:,}")
-    limits = read_bounds(bounds, start.size)
-    functions, asked = read_constraints(constraints, start.size)
-    if keep_feasible := bool(keep_feasible) or asked:
-        _refuse_equalities(functions)
     algorithm = _DEFAULT if algorithm is None else algorithm
     require_instance(algorithm, "algorithm", Algorithm)
     require_between(tol, "tol", 0, 1)
+    earlier = x0 if isinstance(x0, Result) else None
     if max_iterations is None:
-        max_iterations = 1000 + 20 * start.size
+        max_iterations = 1000 + 20 * _start_of(x0).size
     require_count(max_iterations, "max_iterations", 0)
-    if max_time is not None:
-        require_between(max_time, "max_time", 0, inclusive=True)
     require_callable(callback, "callback", optional=True)
-
-    checkpoint = copy.deepcopy(earlier._checkpoint) if earlier else Checkpoint()
-    # Trial points overflow and leave domains as a matter of course; the loop checks for that.
-    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+    budget = _budget(max_time, max_evaluations)
+    with contextlib.ExitStack() as stack:
         observers = [stack.enter_context(iteration_bar())] if progress else []
-        mapper = map if workers is None else stack.enter_context(spread(workers))
-        run = Run(
-            problem=Problem(function, functions, limits, start, mapper, checkpoint.memory),
+        options = Options(
             algorithm=algorithm,
             tol=float(tol),
-            keep_feasible=keep_feasible,
-            last_iteration=int(max_iterations) + (earlier.nit if earlier else 0),
-            deadline=inf if max_time is None else time.time() + max_time,
+            keep_feasible=bool(keep_feasible),
+            max_iterations=int(max_iterations),
+            budget=budget,
             observers=[*observers, callback] if callback else observers,
-            history=list(earlier.history) if earlier else [],
-            checkpoint=checkpoint,
+            map=map if workers is None else stack.enter_context(spread(workers)),
+            warm_start=earlier is not None and warm_start_of(earlier).algorithm == repr(algorithm),
         )
-        return _solve(run, earlier)
+        return solve(objective, x0, options, bounds=bounds, constraints=constraints)[0]
 
 
-def _solve(run: Run, earlier: Result | None) -> Result:
+def solve(
+    objective: Any, x0: Any, options: Options, *, bounds: Any = None, constraints: Any = ()
+) -> tuple[Result, StoppingCriterion | None]:
+    """Run `minimize` with checked `options`. Return the result, and the criterion that ended it."""
+    function = as_max_function(objective, "objective")
+    earlier = x0 if isinstance(x0, Result) else None
+    start = _start_of(x0)
+    limits = read_bounds(bounds, start.size)
+    functions, asked = read_constraints(constraints, start.size)
+    if asked:
+        options = attrs.evolve(options, keep_feasible=True)
+    if options.keep_feasible:
+        _refuse_equalities(functions)
+    learnt = copy.deepcopy(warm_start_of(earlier)) if earlier else WarmStart()
+    # Trial points overflow and leave domains as a matter of course; the loop checks for that.
+    with np.errstate(all="ignore"):
+        problem = Problem(function, functions, limits, start, options.map, learnt.memory)
+        run = Run(problem, options, learnt, earlier)
+        return _result_of(run), run.stopped_by
+
+
+def _result_of(run: Run) -> Result:
     phases = Phases(run)
 
-    def result_of(ending: Ending) -> Result:
+    def concluded(ending: Ending) -> Result:
         phases.save()
-        return conclude(run, ending, phases.main.goal if phases.main else None, earlier)
+        return conclude(run, ending, phases.main.goal if phases.main else None, run.earlier)
 
     try:
         try:
             ending = phases.solve()
         except Halt as halt:
-            ending = Ending(halt.status, None)
-        except OutOfTime:
-            ending = Ending(Status.MAX_TIME, None)
-        return result_of(ending)
+            why = f": {run.stopped_by.reason}" if run.stopped_by else " by the callback"
+            ending = Ending(halt.status, None, why)
+        return concluded(ending)
     except BaseException as error:
         with contextlib.suppress(AttributeError):
             interrupted = Ending(Status.INTERRUPTED, None, type(error).__name__)
-            error.result = result_of(interrupted)  # type: ignore[attr-defined]
+            error.result = concluded(interrupted)  # type: ignore[attr-defined]
         raise
+
+
+def _start_of(x0: Any) -> Array:
+    start = finite_vector(x0.x if isinstance(x0, Result) else x0, "x0")
+    if start.size > MAX_VARIABLES:
+        raise ValueError(f"x0 must have at most {MAX_VARIABLES:,} variables, got {start.size:,}")
+    return start
+
+
+def _budget(max_time: float | None, max_evaluations: int | None) -> Budget:
+    budget = UNLIMITED
+    if max_time is not None:
+        require_between(max_time, "max_time", 0, inclusive=True)
+        budget = attrs.evolve(budget, deadline=time.time() + max_time)
+    if max_evaluations is not None:
+        require_count(max_evaluations, "max_evaluations", 1)
+        budget = attrs.evolve(budget, evaluations=max_evaluations)
+    return budget
 
 
 def _refuse_equalities(functions: dict[int, MaxFunction]) -> None:

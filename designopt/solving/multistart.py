@@ -19,8 +19,9 @@ from designopt.problems.base import MaxFunction
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 from designopt.progress import start_bar
-from designopt.result import Result, Status
+from designopt.result import Result
 from designopt.solving.minimize import minimize
+from designopt.status import Status
 
 _ROUND_OFF = 1e-9  # a violation this small, relative to x, does not count against a run
 _SAME = 1e-6  # runs this close, relatively, reached the same worst case

@@ -86,7 +86,7 @@ class Path:
         direction, point = self.direction, self.trial(length)[1]
         self.model._release(direction.rows)
         model = self.goal.model(point)
-        rows = model._follow(self.model, direction.rows)
+        rows = model.follow(self.model, direction.rows)
         changes = model._require_gradients(rows) - direction.gradients
         return Secant(
             point.x - self.point.x, direction.multipliers.dot(changes), self._scaled_step(length),
@@ -164,7 +164,7 @@ class Path:
             if not direction.slope - self.relief + bend < 0.3 * self.predicted:
                 return
             warm = present.rows, present.multipliers
-            corrected = algorithm.direction(model._with(values, warm), state)
+            corrected = algorithm.direction(model.shifted(values, warm), state)
             if corrected is None or corrected.factor is not direction.factor:
                 return
             change = corrected.scaled_step - direction.scaled_step
@@ -191,17 +191,17 @@ class Path:
             return None
         model, there = self.model, self.goal.model(trial)
         values = there.values
-        if not there._pieces.fixed:
-            values = values[there._follow(model, np.arange(model.values.size))]
+        if not there.pieces.fixed:
+            values = values[there.follow(model, np.arange(model.values.size))]
         values = values - model.slopes(step)
         values[: model.count] += there.value - model.value
         if model.count < values.size:
-            values[model._linear :] = model.values[model._linear :]
-            values[model.count : model._linear] += model._margin
+            values[model.first_linear :] = model.values[model.first_linear :]
+            values[model.count : model.first_linear] += model._margin
             if self.goal.keep_feasible:
                 # A correction has an error of its own, so it aims inside by a share of the miss.
                 miss = trial.violation(self.goal.scales)
-                values[model.count : model._linear] += 0.2 * miss
+                values[model.count : model.first_linear] += 0.2 * miss
         return values if largest(values) < inf else None
 
     def _blocking_trial(self, length: float) -> float | None:
@@ -211,6 +211,6 @@ class Path:
             return None
         refused, model, direction = min(longer), self.model, self.direction
         there = self.goal.model(self.trials[refused][1])
-        moved = there.values[there._follow(model, direction.rows)] - model.values[direction.rows]
+        moved = there.values[there.follow(model, direction.rows)] - model.values[direction.rows]
         change = direction.multipliers @ moved + there.value - model.value
         return refused if change > 0.5 * refused * self.predicted else None

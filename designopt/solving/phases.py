@@ -4,14 +4,16 @@ from math import inf
 
 import numpy as np
 
+from designopt._budget import UNLIMITED
 from designopt.algorithms.model import UndefinedGradient
-from designopt.result import Status
+from designopt.problems.context import set_budget
 from designopt.solving.descent import Descent
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
 from designopt.solving.restoration import restore
 from designopt.solving.run import Ending, Run
 from designopt.solving.scaling import typical_sizes
+from designopt.status import Status
 
 _MOST_RESTORATIONS = 30
 
@@ -25,10 +27,10 @@ class Phases:
 
     def solve(self) -> Ending:
         """Return how the run ends, unless a budget or an exception cuts it short."""
-        run, problem, saved = self.run, self.run.problem, self.run.checkpoint
+        run, problem, saved = self.run, self.run.problem, self.run.learnt
         problem.set_accuracy(False)
-        for context in problem.context._family():
-            context._deadline = run.deadline
+        set_budget(problem.context, run.options.budget)
+        problem.limited = run.options.budget is not UNLIMITED
         point = run.evaluate(problem.start)
         run.offer(point, point.violation())
         if (
@@ -37,7 +39,7 @@ class Phases:
         ):
             point = run.evaluate(inner)
             run.offer(point, point.violation())
-        if run.keep_feasible and point.constraints and point.violation() == 0:
+        if run.options.keep_feasible and point.constraints and point.violation() == 0:
             run.best = point = point.refined()
             run.best_rank = point.violation(), point.objective.value
         if not run.history:
@@ -53,15 +55,18 @@ class Phases:
             saved.state, saved.landmarks, saved.extent = None, [], 0.0
         if saved.typical is None:
             saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
-        keep_feasible = run.keep_feasible and bool(point.constraints)
+        keep_feasible = run.options.keep_feasible and bool(point.constraints)
         goal = Goal(
-            problem, saved.typical, run.tol, keep_feasible=keep_feasible, vouching=keep_feasible
+            problem,
+            saved.typical,
+            run.options.tol,
+            keep_feasible=keep_feasible,
+            vouching=keep_feasible,
         )
         goal.landmarks, goal.extent = saved.landmarks, saved.extent
         goal.rescale(point)
         goal.ceiling = 10.0
-        same = saved.algorithm == repr(run.algorithm)
-        self.main = main = Descent(run, goal, saved.state if same else None)
+        self.main = main = Descent(run, goal, saved.state if run.options.warm_start else None)
         try:
             return self._alternate(
                 main, point, not defined or (keep_feasible and point.violation() > 0)
@@ -97,8 +102,8 @@ class Phases:
     def save(self) -> None:
         """Write the algorithm's state to the run's checkpoint."""
         if self.main is not None:
-            saved = self.run.checkpoint
-            saved.algorithm, saved.state = repr(self.run.algorithm), self.main.state
+            saved = self.run.learnt
+            saved.algorithm, saved.state = repr(self.run.options.algorithm), self.main.state
             saved.extent = self.main.goal.extent
 
 

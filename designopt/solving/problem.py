@@ -10,7 +10,7 @@ from designopt._arrays import EPS, Array
 from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.subproblem import Subproblem
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context, Map
+from designopt.problems.context import Context, Map, check_budget, family
 from designopt.problems.limits import Limited
 from designopt.problems.polyhedron import Polyhedron
 
@@ -72,7 +72,7 @@ class Problem:
         if start is None:
             self.linear, self.polyhedron = {}, Polyhedron(*bounds, [])
             start = self.polyhedron.clip(x0)
-        self.x0, self.start = x0, start
+        self.x0, self.start, self.limited = x0, start, False
         self.constraints = {i: each for i, each in constraints.items() if i not in self.linear}
         self.context = Context(*bounds, spread, memory)
         self.objective_context = self.context.child(-1)
@@ -80,6 +80,9 @@ class Problem:
 
     def evaluate(self, x: Array) -> Point:
         """Evaluate the objective and the nonlinear constraints."""
+        if self.limited:  # a function of the user's own kind does not check for itself
+            for context in family(self.context):
+                check_budget(context)
         objective = self.objective.pieces(x, self.objective_context)
         if not isinstance(objective, Pieces):
             raise TypeError(f"objective.pieces must return a Pieces, got {objective!r:.60}")
@@ -102,12 +105,12 @@ class Problem:
 
     def set_accuracy(self, accurate: bool) -> None:
         """Ask for accurate derivatives from now on, or allow rough ones."""
-        for context in self.context._family():
+        for context in family(self.context):
             context.accurate = accurate
 
     def takes_differences(self) -> bool:
         """Whether any derivative so far came from differences."""
-        return any("differences" in context.memory for context in self.context._family())
+        return any("differences" in context.memory for context in family(self.context))
 
 
 def project(polyhedron: Polyhedron, x: Array) -> Array | None:

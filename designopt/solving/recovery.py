@@ -7,7 +7,6 @@ import numpy as np
 from designopt._arrays import EPS
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction
-from designopt.result import Status
 from designopt.solving.audit import Audit, Finding
 from designopt.solving.confirmation import (
     blame,
@@ -22,6 +21,7 @@ from designopt.solving.goal import Gauge
 from designopt.solving.problem import project
 from designopt.solving.run import Ending
 from designopt.solving.track import Track
+from designopt.status import Status
 
 _ATTEMPTS = 5
 _MOST_JUMPS = 20
@@ -70,6 +70,8 @@ class Recovery:
         """The algorithm predicts no worthwhile decrease."""
         if self._sharpen() or self._mend_drift():
             return None
+        if self.track.run.options.screening:
+            return Ending(Status.STOPPED, self.track.point, ": the predicted decrease is small")
         audit = self._audit(direction, gauge)
         finding = audit.run(max(30, self.track.steps))
         if finding.decrease <= audit.limit:
@@ -92,7 +94,12 @@ class Recovery:
         direction = track.direction()
         if direction is None:
             return self.without_direction(True)
-        self._count_trouble(gauge)
+        troubles = self._count_trouble(gauge)
+        if track.run.options.screening:
+            if troubles > 1 or track.fresh:
+                return Ending(Status.STOPPED, None, ": no step makes progress")
+            track.restart()
+            return None
         return self._examine(self._audit(direction, gauge), gauge)
 
     def at_no_descent(self, gauge: Gauge) -> Ending | None:
@@ -104,8 +111,8 @@ class Recovery:
 
     def _audit(self, direction: Direction, gauge: Gauge) -> Audit:
         track = self.track
-        if not track.model._pieces.fixed:
-            track.model._pieces.accept(direction.rows)  # probes must start from these peaks
+        if not track.model.pieces.fixed:
+            track.model.pieces.accept(direction.rows)  # probes must start from these peaks
         limit = 10 * gauge.threshold
         return Audit(track.goal, track.run.evaluate, track.model, direction, gauge, limit)
 

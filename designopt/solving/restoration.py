@@ -7,11 +7,11 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.problems.limits import Limited
-from designopt.result import Status
 from designopt.solving.descent import Descent
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
 from designopt.solving.run import Ending, Run
+from designopt.status import Status
 
 _MOST_SIDES = 3
 
@@ -64,7 +64,7 @@ def _sidings(goal: Goal, ending: Ending) -> list[list[float | Array]]:
     model, rows = ending.model, ending.rows
     assert model is not None and rows is not None
     sidings, start = [], 0
-    for index, part in enumerate(model._parts[: len(goal.scales)]):
+    for index, part in enumerate(model.parts[: len(goal.scales)]):
         numbers = np.arange(start, start := start + part.values.size)
         binding = np.intersect1d(rows, numbers)
         for row in binding if part.fixed else binding[:1]:

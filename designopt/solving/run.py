@@ -1,18 +1,21 @@
 """What lasts through a whole run: its budgets, its record, and the best point so far."""
 
 import logging
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import Any
 
 import attrs
 
 from designopt._arrays import Array, Rows
+from designopt._budget import UNLIMITED, Budget
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Model
-from designopt.result import Iterate, Status
+from designopt.problems.context import Map
+from designopt.result import Iterate, Result
 from designopt.solving.problem import Point, Problem
+from designopt.solving.stopping import StoppingCriterion
+from designopt.status import Halt, Status
 
 logger = logging.getLogger("designopt")
 
@@ -30,16 +33,9 @@ class Ending:
     multipliers: Array | None = None
 
 
-class Halt(Exception):
-    """A budget ran out, or the callback asked to stop."""
-
-    def __init__(self, status: Status) -> None:
-        self.status = status
-
-
 @attrs.define(eq=False)
-class Checkpoint:
-    """What a `Result` keeps so that its run can continue. It holds none of the user's functions."""
+class WarmStart:
+    """What a run learnt, kept in its `Result`. It holds none of the user's functions."""
 
     memory: dict[str, Any] = attrs.Factory(dict)
     typical: Array | None = None
@@ -50,37 +46,63 @@ class Checkpoint:
     value: float = nan  # psi at the result, to tell whether the problem is still the same
 
 
-@attrs.define(eq=False)
-class Run:
-    """The settings and the record of one call of `minimize`."""
+@attrs.frozen(kw_only=True)
+class Options:
+    """The settings of a run. Those that `minimize` also takes are described there.
 
-    problem: Problem
+    Attributes
+    ----------
+    stop : sequence of StoppingCriterion
+    warm_start : bool
+        Whether a run that continues a `Result` takes over the algorithm's state.
+    screening : bool
+        Whether the run only serves to rank its start. It then ends as `Status.STOPPED` where
+        another would be verified, and so is never a success.
+    """
+
     algorithm: Algorithm
-    tol: float
-    keep_feasible: bool
-    last_iteration: int
-    deadline: float
-    observers: list[Callable[[Iterate], Any]]
-    history: list[Iterate]
-    checkpoint: Checkpoint
-    latest: Ending | None = None  # the last iterate, with the multipliers last found
-    best: Point | None = None
-    best_rank: tuple[float, float] = (inf, inf)
+    tol: float = 1e-8
+    keep_feasible: bool = False
+    max_iterations: int = 1000
+    budget: Budget = UNLIMITED
+    observers: Sequence[Callable[[Iterate], Any]] = ()
+    map: Map = map
+    stop: Sequence[StoppingCriterion] = ()
+    warm_start: bool = True
+    screening: bool = False
+
+
+class Run:
+    """The record of one run, from the start or from an `earlier` result."""
+
+    def __init__(
+        self, problem: Problem, options: Options, learnt: WarmStart, earlier: Result | None
+    ) -> None:
+        self.problem, self.options, self.learnt, self.earlier = problem, options, learnt, earlier
+        self.history = list(earlier.history) if earlier else []
+        self.latest: Ending | None = None  # the last iterate, with the multipliers last found
+        self.best: Point | None = None
+        self.best_rank = inf, inf
+        self.stopped_by: StoppingCriterion | None = None
+        self._iterates: list[Iterate] = []
+        self._since_step = 0
 
     @property
-    def iteration(self) -> int:
-        """The number of iterations taken."""
-        return len(self.history) - 1
+    def may_iterate(self) -> bool:
+        """Whether `max_iterations` allows another iteration."""
+        return len(self._iterates) < self.options.max_iterations
 
     def evaluate(self, x: Array) -> Point:
-        """Evaluate the problem at `x`, if there is time left."""
-        if self.deadline < inf and self.best is not None and time.time() > self.deadline:
-            raise Halt(Status.MAX_TIME)
+        """Evaluate the problem at `x`, unless a budget or a criterion ends the run."""
+        for criterion in self.options.stop:
+            if criterion.before_evaluation(self._since_step):
+                self._stop(criterion)
+        self._since_step += 1
         return self.problem.evaluate(x)
 
-    def check_budget(self) -> None:
+    def check_iterations(self) -> None:
         """Raise `Halt` if no further iteration is allowed."""
-        if self.iteration >= self.last_iteration:
+        if not self.may_iterate:
             raise Halt(Status.MAX_ITERATIONS)
 
     def offer(self, point: Point, violation: float) -> None:
@@ -90,7 +112,7 @@ class Run:
             self.best, self.best_rank = point, rank
 
     def record(self, point: Point, optimality: float = nan, step: float = nan) -> None:
-        """Add an iterate to the history, and show it to the observers."""
+        """Add an iterate to the history, and show it to the observers and the criteria."""
         x = point.x.copy()
         x.flags.writeable = False
         fun, violation = point.objective.value, point.violation()
@@ -98,12 +120,22 @@ class Run:
         self.history.append(iterate)
         if logger.isEnabledFor(logging.INFO):
             _log(iterate)
-        if iterate.iteration:
-            try:
-                for observer in self.observers:
-                    observer(iterate)
-            except StopIteration:
-                raise Halt(Status.STOPPED) from None
+        if not iterate.iteration:
+            return
+        self._iterates.append(iterate)
+        self._since_step = 0
+        try:
+            for observer in self.options.observers:
+                observer(iterate)
+        except StopIteration:
+            raise Halt(Status.STOPPED) from None
+        for criterion in self.options.stop:
+            if criterion.after_iteration(self._iterates):
+                self._stop(criterion)
+
+    def _stop(self, criterion: StoppingCriterion) -> None:
+        self.stopped_by = criterion
+        raise Halt(Status.STOPPED)
 
 
 def _log(iterate: Iterate) -> None:

@@ -25,7 +25,7 @@ class Track:
     accurate: bool  # whether the model's derivatives were taken accurately
 
     def __init__(self, run: Run, goal: Goal, state: Any) -> None:
-        self.run, self.goal, self.algorithm = run, goal, run.algorithm
+        self.run, self.goal, self.algorithm = run, goal, run.options.algorithm
         self.state, self.fresh = state, state is None
         self.steps = self.resumptions = 0
         self.lowest = inf  # the least merit so far
@@ -37,15 +37,15 @@ class Track:
 
     def evaluate_again(self) -> None:
         """Rebuild the model at the same x, so that its derivatives are taken anew."""
-        warm = self.model._warm if self.model._pieces.fixed else None
+        warm = self.model.warm_start if self.model.pieces.fixed else None
         self.move_to(self.run.evaluate(self.point.x))
-        self.model._warm = warm
+        self.model.warm_start = warm
 
     def direction(self) -> Direction | None:
         """Return the algorithm's direction, unless the linearised constraints are inconsistent."""
         model = self.model
         direction = self.algorithm.direction(model, self.state)
-        if model._linear == model.count:
+        if model.first_linear == model.count:
             return direction
         model._margin, context = 0.0, self.goal.problem.context
         error = precision(context) * (1 if self.accurate or precision(context) == EPS else 1e3)
@@ -80,7 +80,7 @@ class Track:
             model._require_gradients(np.empty(0, np.intp))
         except UndefinedGradient:
             return False
-        self.run.check_budget()
+        self.run.check_iterations()
         decrease = self.goal.merit(self.point) - self.goal.merit(point)
         self.move_to(point, model)
         self.record(decrease, 1.0)

@@ -5,11 +5,14 @@ from math import inf, nan
 import attrs
 import numpy as np
 
-from designopt.result import ActivePiece, Result, Specification, Status
+from designopt._budget import UNLIMITED
+from designopt.problems.context import family, set_budget
+from designopt.result import ActivePiece, Result, Specification
 from designopt.solving.bindings import bindings
 from designopt.solving.goal import Goal
 from designopt.solving.problem import Point
 from designopt.solving.run import Ending, Run
+from designopt.status import Status
 
 _CONTINUE = "pass this result as x0 to continue"
 _MESSAGES = {
@@ -30,7 +33,8 @@ _MESSAGES = {
     Status.UNDEFINED: "Undefined: {detail}. Start where everything is finite, or add bounds.",
     Status.MAX_ITERATIONS: f"Reached max_iterations before converging. Raise it, or {_CONTINUE}.",
     Status.MAX_TIME: f"Reached max_time before converging. Raise it, or {_CONTINUE}.",
-    Status.STOPPED: f"Stopped by the callback; {_CONTINUE}.",
+    Status.MAX_EVALUATIONS: f"Reached max_evaluations before converging. Raise it, or {_CONTINUE}.",
+    Status.STOPPED: f"Stopped{{detail}}; {_CONTINUE}.",
     Status.INTERRUPTED: f"Interrupted by {{detail}}. This is the best point so far; {_CONTINUE}.",
 }
 _STALL_ADVICE = (
@@ -43,8 +47,8 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     """Return the result of a run that ended so. `earlier` is the result that it continued."""
     if ending.point is None and run.latest is not None and run.latest.point is run.best:
         ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
-    for context in run.problem.context._family():
-        context._deadline = inf
+    if ending.status not in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
+        set_budget(run.problem.context, UNLIMITED)
     problem, point = run.problem, _returned_point(run, ending)
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
@@ -72,8 +76,8 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         violation=violation,
         conflicts=_listed(conflicts),
     )
-    run.checkpoint.value = fun
-    contexts = problem.objective_context._family()
+    run.learnt.value = fun
+    contexts = family(problem.objective_context)
     return Result(
         x=x.copy(),
         fun=fun,
@@ -81,7 +85,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         message=message,
         violation=violation,
         optimality=ending.optimality,
-        nit=max(run.iteration, 0),
+        nit=max(len(run.history) - 1, 0),
         nfev=sum(each.nfev for each in contexts) + (earlier.nfev if earlier else 0),
         njev=sum(each.njev for each in contexts) + (earlier.njev if earlier else 0),
         history=tuple(run.history),
@@ -89,13 +93,13 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         specifications=specifications,
         conflicts=conflicts,
         coverage=coverage,
-        checkpoint=run.checkpoint,
+        checkpoint=run.learnt,
     )
 
 
 def _returned_point(run: Run, ending: Ending) -> Point | None:
     """The point that was judged, or else the best one, searched over the whole index sets."""
-    if ending.status is Status.INTERRUPTED:
+    if ending.status in (Status.INTERRUPTED, Status.MAX_TIME, Status.MAX_EVALUATIONS):
         return run.best  # the user's function may be what failed, so it is not called again
     if ending.status is Status.CONVERGED:
         return ending.point

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
-from designopt._settings import require_instance
+from designopt._settings import require_instance, settings
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.metrics import Metric, Secant
 from designopt.algorithms.model import Direction, Model
@@ -104,7 +104,7 @@ def _checked_factor(factor: Any, size: int, source: str) -> Array:
     return factor
 
 
-@attrs.frozen(kw_only=True)
+@settings
 class _WatchedAlgorithm(Algorithm):
     inner: Algorithm
     second_order: bool

@@ -12,7 +12,7 @@ from designopt._arrays import Array, Rows, finite_vector
 from designopt._settings import require_between, require_instance
 from designopt.algorithms.model import representatives
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, family
 from designopt.problems.derivatives.jacobian_check import wrong_entries
 from designopt.problems.polyhedron import read_bounds
 from designopt.testing.trials import examining, require, require_array
@@ -61,7 +61,7 @@ def check_max_function(
     with examining(function, "at x"):
         pieces = _evaluate(function, point, context)
         require(abs(pieces.value) < np.inf, f"psi must be finite, got {pieces.value}")
-        calls = sum(each.nfev for each in context._family())
+        calls = sum(each.nfev for each in family(context))
         require(calls > 0, "pieces must count its evaluation in context.nfev")
         values = pieces.values.copy()
         rows = representatives(values, 200)

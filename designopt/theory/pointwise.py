@@ -12,7 +12,7 @@ from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.model import Model, UndefinedGradient
 from designopt.algorithms.pshenichnyi import Pshenichnyi
 from designopt.algorithms.subproblem import DirectionSolver
-from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.base import MaxFunction, Pieces, origins
 from designopt.problems.context import Context
 from designopt.problems.maximum import as_max_function
 from designopt.report import Report, Table, location, number, vector
@@ -124,11 +124,11 @@ def optimality(
         raise ValueError(UNDEFINED_GRADIENT) from None
     if direction is None:
         raise ValueError("direction_solver must solve a problem without constraints, got None")
-    origins = pieces._origins()
+    owners = origins(pieces)
     return Optimality(
         theta=min(direction.theta, 0.0),
         direction=direction.step,
-        multipliers=np.bincount(origins[direction.rows], direction.multipliers, origins.max() + 1),
+        multipliers=np.bincount(owners[direction.rows], direction.multipliers, owners.max() + 1),
         active=active_pieces(pieces, direction.rows, direction.multipliers),
         fun=pieces.value,
     )

@@ -17,10 +17,11 @@ from designopt.algorithms.model import Direction, UndefinedGradient
 from designopt.algorithms.row_spaces import gram_root, split_space
 from designopt.algorithms.variable_metric import VariableMetric
 from designopt.algorithms.working_set import find_direction
-from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.base import MaxFunction, Pieces, leaves, origins
 from designopt.problems.maximum import as_max_function
-from designopt.result import Iterate, Result, Status
+from designopt.result import Iterate, Result, warm_start_of
 from designopt.solving.minimize import minimize
+from designopt.status import Status
 from designopt.theory.multipliers import MultiplierSet
 from designopt.theory.pointwise import UNDEFINED_GRADIENT, evaluate, model_of, read_point
 
@@ -132,10 +133,10 @@ def _sizes(x: ArrayLike | Result, point: Array, scale: ArrayLike | None) -> list
             )
         return [sizes * np.ones(point.size)]
     plain = np.maximum(np.abs(point), 1.0)
-    if not isinstance(x, Result) or x._checkpoint.typical is None:
+    if not isinstance(x, Result) or warm_start_of(x).typical is None:
         return [plain]
     # A run that began at its solution has learnt no units.
-    own = np.maximum(np.abs(point), x._checkpoint.typical)
+    own = np.maximum(np.abs(point), warm_start_of(x).typical)
     return [own, plain] if x.success else [own]
 
 
@@ -228,12 +229,12 @@ def _distinct(
     """Merge the rows that sample one peak; return those left, and their multipliers."""
     if pieces.fixed:
         return np.arange(rows.size), member
-    origins, member = pieces._origins()[rows], member.copy()
+    owners, member = origins(pieces)[rows], member.copy()
     kept = np.ones(rows.size, bool)
     for index in np.argsort(-pieces.values[rows], kind="stable"):
-        if kept[index] and not pieces._leaves(rows[[index]])[0][0].fixed:
+        if kept[index] and not leaves(pieces, rows[[index]])[0][0].fixed:
             same = np.linalg.norm(gradients - gradients[index], axis=1) <= radii[index]
-            same &= kept & (origins == origins[index])
+            same &= kept & (owners == owners[index])
             member[index] = member[same].sum()
             kept &= ~same
             kept[index] = True

@@ -6,6 +6,7 @@ import numpy as np
 from designopt._arrays import Array
 from designopt.algorithms.pshenichnyi import Pshenichnyi
 from designopt.algorithms.step_rules import Armijo
+from designopt.problems.base import origins
 from designopt.report import number
 from designopt.theory.constants import Estimate, gram_bounds, hessian_bounds, outer_bounds
 from designopt.theory.diagnosis import strictly_complementary
@@ -161,13 +162,13 @@ def composite_ratio(argument: Argument, algorithm: Pshenichnyi, site: Site | Non
 
 def _gammas_of_rows(gammas: Array, site: Site) -> Array:
     """Return the gamma of each active row."""
-    origins = site.pieces._origins()
-    if gammas.size not in (1, origins.max() + 1):
+    owners = origins(site.pieces)
+    if gammas.size not in (1, owners.max() + 1):
         raise ValueError(
             f"algorithm.gamma must be one number or one for each of the objective's "
-            f"{origins.max() + 1} pieces, got {gammas.size}"
+            f"{owners.max() + 1} pieces, got {gammas.size}"
         )
-    return np.broadcast_to(gammas, origins.max() + 1)[origins[site.rows]]
+    return np.broadcast_to(gammas, owners.max() + 1)[owners[site.rows]]
 
 
 def _is_solution(argument: Argument, site: Site, hypothesis: str) -> bool:

@@ -5,7 +5,6 @@ that the second difference it produces is a set multiple of the round-off, or of
 function turns out to have some.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -13,7 +12,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import EPS, TINY, Array, require_dense_size
-from designopt.problems.context import Context, OutOfTime
+from designopt.problems.context import Context, count_call, family
 
 Function: TypeAlias = Callable[[Array], Any]
 
@@ -39,7 +38,7 @@ class _Steps:
 
 def precision(context: Context) -> float:
     """Return the relative error of the derivatives that were last taken in `context`."""
-    steps = (each.memory.get("differences") for each in context._family())
+    steps = (each.memory.get("differences") for each in family(context))
     return max((each.precision for each in steps if each is not None), default=EPS)
 
 
@@ -96,10 +95,8 @@ def complex_step(function: Function, x: Array, count: int, context: Context) -> 
 
 
 def _next(results: Iterator[Any], context: Context) -> Any:
-    """Return the next result of a map, count the call, and watch the time."""
-    if context._deadline < np.inf and time.time() > context._deadline:
-        raise OutOfTime
-    context.nfev += 1
+    """Return the next result of a map, and count the call against the budget."""
+    count_call(context)
     return next(results)
 
 

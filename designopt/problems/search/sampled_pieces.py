@@ -8,7 +8,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, count_call
 from designopt.problems.family import Family
 from designopt.problems.index_sets import Box, IndexSet, Interval, Points
 from designopt.problems.search.boxes import BoxRegion
@@ -45,7 +45,7 @@ class Sampler:
         if len(y) > _BATCH and self.continuous:
             batches = np.array_split(y, -(-len(y) // _BATCH))
             return np.concatenate([self.values(x, batch, context) for batch in batches])
-        context.nfev += 1
+        count_call(context, len(y))
         return self.family.values(x, y, self.family.matrices(y))
 
     def search(self, x: Array, context: Context, index: int, hints: Hints, thorough: bool) -> Found:
@@ -111,7 +111,7 @@ class SampledPieces(Pieces):
         return self._raw_jacobian
 
     def values_at(self, x: Array) -> Array:
-        self.context.nfev += 1
+        count_call(self.context, self.raw.size)
         return self.sampler.family.values(x, *self._points())[self.which] * self.signs
 
     def differentiate(self) -> Array:
