@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -78,6 +78,25 @@ class Report:
 
     def _shown(self) -> list[str | Table]:
         return [each for each in self.blocks if (each.rows if isinstance(each, Table) else each)]
+
+
+class Clauses(str):
+    """Texts joined by semicolons, which can be told apart although a name may hold one too."""
+
+    texts: tuple[str, ...]
+
+
+def joined_clauses(texts: Iterable[str]) -> str:
+    """Join the distinct texts that are not empty."""
+    distinct = tuple(dict.fromkeys(each for text in texts for each in clauses(text)))
+    joined = Clauses("; ".join(distinct))
+    joined.texts = distinct
+    return joined
+
+
+def clauses(text: str) -> tuple[str, ...]:
+    """Undo `joined_clauses`."""
+    return text.texts if isinstance(text, Clauses) else (text,) if text else ()
 
 
 def number(value: float, digits: int = 7) -> str:

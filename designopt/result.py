@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.report import Report, Table, counted, listing, location, number, vector
+from designopt.report import Report, Table, clauses, counted, listing, location, number, vector
 from designopt.status import Status
 
 _MOST_ROWS = 25
@@ -236,7 +236,7 @@ def _summary(result: Result) -> Report:
         f"Reached: {', '.join(figures)}",
         f"x: {vector(result.x, most=6)}",
         *_binding_points(result),
-        *[f"Searched {each}" for each in result.coverage.split("; ") if each][:_MOST_ROWS],
+        *[f"Searched {each}" for each in clauses(result.coverage)][:_MOST_ROWS],
         f"Effort: {effort}",
     ]
     return Report(result.message, [table, omitted, caution, "\n".join(notes)])

@@ -29,6 +29,7 @@ PUBLIC_MODULES = sorted(name for name, text in SOURCES.items() if re.search("^__
 LAYERS = [
     {"_", "report", "status", "parallel"},
     {"problems"},
+    {"verification", "enclosures"},
     {"algorithms"},
     {"result"},
     {"progress"},

@@ -135,3 +135,12 @@ def test_cells():
     assert listing(list("abcde"), 3) == "a, b, c and 2 more"
     assert location(np.array([0.123456, 2])) == "[0.1235, 2]"
     assert location("mode 3") == "mode 3"
+
+
+def test_a_name_with_a_semicolon_stays_whole():
+    def member(name):
+        return do.semi_infinite_max(lambda x, t: (x[0] - t) ** 2, do.Interval(0, 1), name=name)
+
+    text = str(do.minimize(do.maximum(member("gain; hot"), member("gain; cold")), [0]))
+    assert "Searched gain; hot: " in text
+    assert "Searched gain; cold: " in text

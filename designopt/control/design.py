@@ -8,7 +8,7 @@ import numpy as np
 from designopt import Result
 from designopt.control.loop import Loop
 from designopt.control.problem import Problem
-from designopt.report import Report, Table, counted, number, vector
+from designopt.report import Report, Table, clauses, counted, number, vector
 
 
 @attrs.frozen(kw_only=True)
@@ -129,7 +129,7 @@ def _summary(design: Design) -> Report:
     short = sum(map(len, values)) < 70
     notes = [", ".join(values)] if short else values
     if design.result is not None:
-        notes += [f"Searched {each}" for each in design.result.coverage.split("; ") if each]
+        notes += [f"Searched {each}" for each in clauses(design.result.coverage)]
         iterations = counted(design.result.nit, "iteration")
         notes.append(f"Effort: {counted(design.starts, 'start')}; {iterations} from the best")
     return Report(design.message, [table, "\n".join(filter(None, notes))])

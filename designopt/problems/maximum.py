@@ -12,6 +12,7 @@ from designopt.problems import spread_members
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.finite import finite_max
+from designopt.report import joined_clauses
 
 
 class Stacked(Pieces):
@@ -96,7 +97,7 @@ class Stacked(Pieces):
         return name or f"{self.name or 'member'} {index}", point
 
     def coverage(self) -> str:
-        return "; ".join(dict.fromkeys(filter(None, (part.coverage() for part in self.parts))))
+        return joined_clauses(part.coverage() for part in self.parts)
 
     def _origins(self) -> Rows:
         origins: list[Rows] = []

@@ -1,34 +1,24 @@
 """The entry point."""
 
 import contextlib
-import copy
 import time
 from collections.abc import Callable
 from typing import Any
 
 import attrs
-import numpy as np
 from numpy.typing import ArrayLike
 
-from designopt._arrays import MAX_VARIABLES, Array, finite_vector, require_callable
+from designopt._arrays import Array, require_callable
 from designopt._budget import UNLIMITED, Budget
 from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
 from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
-from designopt.problems.constraints import read_constraints
-from designopt.problems.limits import Limited
-from designopt.problems.maximum import as_max_function
-from designopt.problems.polyhedron import read_bounds
 from designopt.progress import iteration_bar
-from designopt.result import Iterate, Result, warm_start_of
-from designopt.solving.phases import Phases
-from designopt.solving.problem import Problem
-from designopt.solving.run import Ending, Options, Run, WarmStart
-from designopt.solving.stopping import StoppingCriterion
-from designopt.solving.verdict import conclude
-from designopt.status import Halt, Status
+from designopt.result import Iterate, Result, warmstart_of
+from designopt.solving.run import Options
+from designopt.solving.solve import solve, start_of
 
 _DEFAULT = VariableMetric()
 
@@ -111,7 +101,7 @@ def minimize(
     require_between(tol, "tol", 0, 1)
     earlier = x0 if isinstance(x0, Result) else None
     if max_iterations is None:
-        max_iterations = 1000 + 20 * _start_of(x0).size
+        max_iterations = 1000 + 20 * start_of(x0).size
     require_count(max_iterations, "max_iterations", 0)
     require_callable(callback, "callback", optional=True)
     budget = _budget(max_time, max_evaluations)
@@ -125,58 +115,9 @@ def minimize(
             budget=budget,
             observers=[*observers, callback] if callback else observers,
             map=map if workers is None else stack.enter_context(spread(workers)),
-            warm_start=earlier is not None and warm_start_of(earlier).algorithm == repr(algorithm),
+            warm_start=earlier is not None and warmstart_of(earlier).algorithm == repr(algorithm),
         )
         return solve(objective, x0, options, bounds=bounds, constraints=constraints)[0]
-
-
-def solve(
-    objective: Any, x0: Any, options: Options, *, bounds: Any = None, constraints: Any = ()
-) -> tuple[Result, StoppingCriterion | None]:
-    """Run `minimize` with checked `options`. Return the result, and the criterion that ended it."""
-    function = as_max_function(objective, "objective")
-    earlier = x0 if isinstance(x0, Result) else None
-    start = _start_of(x0)
-    limits = read_bounds(bounds, start.size)
-    functions, asked = read_constraints(constraints, start.size)
-    if asked:
-        options = attrs.evolve(options, keep_feasible=True)
-    if options.keep_feasible:
-        _refuse_equalities(functions)
-    learnt = copy.deepcopy(warm_start_of(earlier)) if earlier else WarmStart()
-    # Trial points overflow and leave domains as a matter of course; the loop checks for that.
-    with np.errstate(all="ignore"):
-        problem = Problem(function, functions, limits, start, options.map, learnt.memory)
-        run = Run(problem, options, learnt, earlier)
-        return _result_of(run), run.stopped_by
-
-
-def _result_of(run: Run) -> Result:
-    phases = Phases(run)
-
-    def concluded(ending: Ending) -> Result:
-        phases.save()
-        return conclude(run, ending, phases.main.goal if phases.main else None, run.earlier)
-
-    try:
-        try:
-            ending = phases.solve()
-        except Halt as halt:
-            why = f": {run.stopped_by.reason}" if run.stopped_by else " by the callback"
-            ending = Ending(halt.status, None, why)
-        return concluded(ending)
-    except BaseException as error:
-        with contextlib.suppress(AttributeError):
-            interrupted = Ending(Status.INTERRUPTED, None, type(error).__name__)
-            error.result = concluded(interrupted)  # type: ignore[attr-defined]
-        raise
-
-
-def _start_of(x0: Any) -> Array:
-    start = finite_vector(x0.x if isinstance(x0, Result) else x0, "x0")
-    if start.size > MAX_VARIABLES:
-        raise ValueError(f"x0 must have at most {MAX_VARIABLES:,} variables, got {start.size:,}")
-    return start
 
 
 def _budget(max_time: float | None, max_evaluations: int | None) -> Budget:
@@ -188,12 +129,3 @@ def _budget(max_time: float | None, max_evaluations: int | None) -> Budget:
         require_count(max_evaluations, "max_evaluations", 1)
         budget = attrs.evolve(budget, evaluations=max_evaluations)
     return budget
-
-
-def _refuse_equalities(functions: dict[int, MaxFunction]) -> None:
-    for each in functions.values():
-        if isinstance(each, Limited) and each.matrix is None and (each.lower == each.upper).any():
-            raise ValueError(
-                f"keep_feasible needs inequalities, got a nonlinear equality in {each.name}; "
-                "no step along a curved equality stays on it"
-            )

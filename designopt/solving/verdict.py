@@ -7,6 +7,7 @@ import numpy as np
 
 from designopt._budget import UNLIMITED
 from designopt.problems.context import family, set_budget
+from designopt.report import joined_clauses
 from designopt.result import ActivePiece, Result, Specification
 from designopt.solving.bindings import bindings
 from designopt.solving.goal import Goal
@@ -63,7 +64,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
         violation = max(point.violation(), float(excess.max(initial=0.0)))
         active, specifications = bindings(problem, point, ending)
         covered = (each.coverage() for each in (point.objective, *point.constraints))
-        coverage = "; ".join(dict.fromkeys(filter(None, covered)))
+        coverage = joined_clauses(covered)
         if status is Status.CONVERGED and not _is_solution(point, ending, goal):
             status, detail = Status.STALLED, "The last point is infeasible or overflows."
 
