@@ -16,7 +16,7 @@ from designopt.algorithms.variable_metric import VariableMetric
 from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
 from designopt.progress import iteration_bar
-from designopt.result import Iterate, Result, warmstart_of
+from designopt.result import Iterate, Result, warm_start_of
 from designopt.solving.run import Options
 from designopt.solving.solve import solve, start_of
 
@@ -115,7 +115,7 @@ def minimize(
             budget=budget,
             observers=[*observers, callback] if callback else observers,
             map=map if workers is None else stack.enter_context(spread(workers)),
-            warm_start=earlier is not None and warmstart_of(earlier).algorithm == repr(algorithm),
+            warm_start=earlier is not None and warm_start_of(earlier).algorithm == repr(algorithm),
         )
         return solve(objective, x0, options, bounds=bounds, constraints=constraints)[0]
 

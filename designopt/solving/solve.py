@@ -13,7 +13,7 @@ from designopt.problems.constraints import read_constraints
 from designopt.problems.limits import Limited
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
-from designopt.result import Result
+from designopt.result import Result, warm_start_of
 from designopt.solving.phases import Phases
 from designopt.solving.problem import Problem
 from designopt.solving.run import Ending, Options, Run, WarmStart
@@ -35,7 +35,7 @@ def solve(
         options = attrs.evolve(options, keep_feasible=True)
     if options.keep_feasible:
         _refuse_equalities(functions)
-    learnt = copy.deepcopy(warmstart_of(earlier)) if earlier else WarmStart()
+    learnt = copy.deepcopy(warm_start_of(earlier)) if earlier else WarmStart()
     # Trial points overflow and leave domains as a matter of course; the loop checks for that.
     with np.errstate(all="ignore"):
         problem = Problem(function, functions, limits, start, options.map, learnt.memory)
