@@ -69,7 +69,9 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
         if not matrix.size:
             return Limited(finite_max(np.sum), np.array([-np.inf]), np.array([np.inf]), what)
         function = finite_max(matrix.__matmul__, lambda _: matrix, name=what)
-        return Limited(function, *limits(given.lb, given.ub, what), what, matrix)
+        lower, upper = limits(given.lb, given.ub, what)
+        kept = np.broadcast_to(np.asarray(given.keep_feasible, bool) & (lower < upper), len(matrix))
+        return Limited(function, lower, upper, what, matrix, kept)
     fix = "; for f(x) <= 0 write finite_max(f)" if callable(given) else ""
     raise TypeError(
         f"{what} must be a MaxFunction, a LinearConstraint or a NonlinearConstraint, "

@@ -1,5 +1,7 @@
 """What one run knows about one function."""
 
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import attrs
@@ -30,6 +32,9 @@ class Context:
         Calls of the user's function and of its derivative. The function counts them.
     accurate : bool
         False while rough derivatives are good enough, far from a solution.
+    kept : pair of ndarray, or None
+        ``(matrix, limit)`` of the linear inequalities with ``keep_feasible=True``. The function
+        must not be evaluated where ``matrix @ x <= limit`` fails by more than round-off.
 
     Examples
     --------
@@ -48,6 +53,7 @@ class Context:
     nfev: int = 0
     njev: int = 0
     accurate: bool = True
+    kept: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True)
     _budget: Budget = attrs.field(default=UNLIMITED, init=False)
     _extra_points: int = attrs.field(default=0, init=False)  # index points, beyond one a call
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
@@ -62,7 +68,9 @@ class Context:
         """Return the context of member `index`, for a function made of other functions."""
         if index not in self._children:
             memory = self.memory.setdefault("members", {}).setdefault(index, {})
-            self._children[index] = Context(self.lower, self.upper, self.map, memory)
+            self._children[index] = Context(
+                self.lower, self.upper, self.map, memory, kept=self.kept
+            )
         child = self._children[index]
         child.accurate, child._budget = self.accurate, self._budget
         return child
@@ -94,3 +102,19 @@ def count_call(context: Context, points: int = 1) -> None:
     check_budget(context, points)
     context.nfev += 1
     context._extra_points += points - 1
+
+
+def counted_map(
+    context: Context, function: Callable[[Any], Any], items: Iterable[Any], points: int = 1
+) -> Iterator[Any]:
+    """Map `function` over the run's workers, and count each call as `points` points.
+
+    Calls that the budget does not cover are never sent; asking for their results raises `Halt`.
+    """
+    spare = context._budget.evaluations - context.nfev - context._extra_points
+    covered = None if spare == np.inf else max(0, int(spare // points))
+    check_budget(context, points)
+    results = iter(context.map(function, islice(items, covered)))
+    while True:
+        count_call(context, points)
+        yield next(results)

@@ -63,6 +63,7 @@ class Limited(MaxFunction):
     upper: Array
     name: str | None
     matrix: Array | None = None  # when c is linear
+    kept: Array | None = None  # the linear inequalities outside which nothing may be evaluated
 
     def pieces(self, x: Array, context: Context) -> Pieces:
         inner = self.function.pieces(x, context)

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 
 from designopt._arrays import Array, Rows
 from designopt.problems.base import Pieces
-from designopt.problems.context import Context
+from designopt.problems.context import Context, Map
 from designopt.problems.limits import Limited, Sides, limits
 
 
@@ -44,10 +44,13 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
 
 
 class Polyhedron:
-    """``matrix @ x <= limit``: the rows of the linear constraints, then those of the bounds."""
+    """``matrix @ x <= limit``: the rows of the linear constraints, then those of the bounds.
+
+    `kept` marks the rows outside which no function may be evaluated: the bounds, and the
+    inequalities with ``keep_feasible=True``.
+    """
 
     def __init__(self, lower: Array, upper: Array, constraints: Sequence[Limited]) -> None:
-        self.context = Context(lower, upper)
         self.names = [each.name for each in constraints] + ["bounds"]
         self.sides = [Sides.of(each.lower, each.upper) for each in constraints]
         self.sides.append(Sides.of(lower, upper))
@@ -64,6 +67,20 @@ class Polyhedron:
         self.limit = np.concatenate([sides.sign * sides.limit for sides in self.sides])
         self.starts = np.cumsum([0] + [len(block) for block in blocks])
         self.size = self.limit.size
+        self.kept = np.ones(self.size, bool)
+        for k, each in enumerate(constraints):
+            flags = False if each.kept is None else each.kept[self.sides[k].index]
+            self.kept[self.starts[k] : self.starts[k + 1]] = flags
+        rows = np.flatnonzero(self.kept[: self.starts[-2]])
+        kept = (self.matrix[rows], self.limit[rows]) if rows.size else None
+        self.context = Context(lower, upper, kept=kept)
+
+    def new_context(self, spread: Map = map, memory: dict[str, Any] | None = None) -> Context:
+        """Return a context that keeps evaluations inside the `kept` rows."""
+        own = self.context
+        return Context(
+            own.lower, own.upper, spread, {} if memory is None else memory, kept=own.kept
+        )
 
     def clip(self, x: Array) -> Array:
         """Return `x` moved inside the bounds."""

@@ -10,7 +10,7 @@ from designopt._arrays import EPS, Array
 from designopt.algorithms.active_set import ActiveSet
 from designopt.algorithms.subproblem import Subproblem
 from designopt.problems.base import MaxFunction, Pieces
-from designopt.problems.context import Context, Map, check_budget, family
+from designopt.problems.context import Map, check_budget, family
 from designopt.problems.limits import Limited
 from designopt.problems.polyhedron import Polyhedron
 
@@ -74,7 +74,7 @@ class Problem:
             start = self.polyhedron.clip(x0)
         self.x0, self.start, self.limited = x0, start, False
         self.constraints = {i: each for i, each in constraints.items() if i not in self.linear}
-        self.context = Context(*bounds, spread, memory)
+        self.context = self.polyhedron.new_context(spread, memory)
         self.objective_context = self.context.child(-1)
         self._members = [(each, self.context.child(i)) for i, each in self.constraints.items()]
 

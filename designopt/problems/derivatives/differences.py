@@ -5,16 +5,18 @@ that the second difference it produces is a set multiple of the round-off, or of
 function turns out to have some.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
 from designopt._arrays import EPS, TINY, Array, require_dense_size
-from designopt.problems.context import Context, count_call, family
+from designopt.problems.context import Context, counted_map, family
 
 Function: TypeAlias = Callable[[Array], Any]
+Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Any]]
 
 _BEND = 1e4  # wanted second difference, in units of the noise
 _RECALIBRATE = 5  # forward differences cannot see curvature, so every so often take central ones
@@ -53,10 +55,13 @@ def assume_noise(context: Context, noise: float) -> bool:
     return news
 
 
-def differences(function: Function, x: Array, values: Array, context: Context) -> Array:
+def differences(
+    function: Function, x: Array, values: Array, context: Context, *, points: int = 1
+) -> Array:
     """Return the Jacobian of `function`, whose `values` at `x` are known.
 
-    `function` may run on a worker, so it must not count its own calls: they are counted here.
+    `function` may run on a worker, so it must not count its own calls: they are counted here,
+    each as `points` evaluations.
     """
     require_dense_size(values.size, x.size, "the Jacobian")
     steps = context.memory.get("differences")
@@ -67,25 +72,28 @@ def differences(function: Function, x: Array, values: Array, context: Context) -
         steps = context.memory["differences"] = _Steps(
             1e-5 * typical, 1e-8 * typical, typical, x, np.zeros(x.size, bool)
         )
+    evaluate = partial(counted_map, context, function, points=points)
     with np.errstate(all="ignore"):
         if not context.accurate and steps.age < _RECALIBRATE and not steps.noise:
             steps.age += 1
-            jacobian = _forward(function, x, values, steps.forward, context)
+            jacobian = _forward(evaluate, x, values, steps.forward, context)
             if np.isfinite(jacobian).all():
                 return jacobian
         steps.age = 0
-        return _central(function, x, values, steps, context)
+        return _central(evaluate, x, values, steps, context)
 
 
-def complex_step(function: Function, x: Array, count: int, context: Context) -> Array:
+def complex_step(
+    function: Function, x: Array, count: int, context: Context, *, points: int = 1
+) -> Array:
     """Return the Jacobian of an analytic `function` of `count` values, exact to round-off."""
     require_dense_size(count, x.size, "the Jacobian")
     step = 1e-100
     jacobian = np.empty((count, x.size))
-    points = (x + 1j * step * (np.arange(x.size) == i) for i in range(x.size))
-    results = iter(context.map(function, points))
+    moved = (x + 1j * step * (np.arange(x.size) == i) for i in range(x.size))
+    results = counted_map(context, function, moved, points)
     for i in range(x.size):
-        if not np.iscomplexobj(values := _next(results, context)):
+        if not np.iscomplexobj(values := next(results)):
             raise TypeError(
                 "complex_step=True needs a function that returns complex values for complex x, "
                 "got real ones; abs, .real and float() drop the imaginary part"
@@ -94,34 +102,28 @@ def complex_step(function: Function, x: Array, count: int, context: Context) -> 
     return jacobian
 
 
-def _next(results: Iterator[Any], context: Context) -> Any:
-    """Return the next result of a map, and count the call against the budget."""
-    count_call(context)
-    return next(results)
-
-
 def _moved(x: Array, index: Any, coordinate: float) -> Array:
     point = x.copy()
     point[index] = coordinate
     return point
 
 
-def _forward(function: Function, x: Array, values: Array, steps: Array, context: Context) -> Array:
+def _forward(evaluate: Evaluate, x: Array, values: Array, steps: Array, context: Context) -> Array:
     steps = np.maximum(steps, 1e-11 * np.abs(x))
     above, below = context.upper - x, x - context.lower
     signed = np.where((above >= steps) | (above >= below), steps, -steps)
     target = np.clip(x + signed, context.lower, context.upper)
     free = np.flatnonzero(target != x)
     columns = np.zeros((x.size, values.size))
-    results = iter(context.map(function, (_moved(x, i, target[i]) for i in free)))
+    results = evaluate(_moved(x, i, target[i]) for i in free)
     for i in free:
-        columns[i] = _next(results, context)
+        columns[i] = next(results)
     columns[free] -= values
     columns[free] /= (target - x)[free, None]
     return columns.T
 
 
-def _central(function: Function, x: Array, values: Array, steps: _Steps, context: Context) -> Array:
+def _central(evaluate: Evaluate, x: Array, values: Array, steps: _Steps, context: Context) -> Array:
     size = np.abs(x)
     # A variable that has moved little beside its size may be a small quantity on a large offset.
     floor = np.where(
@@ -146,7 +148,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
         # The first failure is put down to a long step, and later ones to an undefined side.
         limits = (lower, upper) if attempt else (lower.copy(), upper.copy())
         used, bends, failed = _parabolas(
-            function, x, values, step, pending, *limits, columns, context,
+            evaluate, x, values, step, pending, *limits, columns,
             skewed=(steps.odd | (step > 3e-5 * np.maximum(size, steps.typical)))[pending],
         )  # fmt: skip
         slopes = np.abs(columns)
@@ -212,7 +214,7 @@ def _central(function: Function, x: Array, values: Array, steps: _Steps, context
 
 
 def _parabolas(
-    function: Function,
+    evaluate: Evaluate,
     x: Array,
     values: Array,
     step: Array,
@@ -220,7 +222,6 @@ def _parabolas(
     lower: Array,
     upper: Array,
     columns: Array,
-    context: Context,
     skewed: Array,
 ) -> tuple[Array, Array, Array]:
     """Fit a parabola along each pending variable, and write its slope at x into `columns`.
@@ -241,9 +242,9 @@ def _parabolas(
     points = (_moved(x, i, ends[k]) for k, i in enumerate(pending) for ends in (first, second))
     bends = np.empty((pending.size, values.size))
     slopes = np.empty_like(bends)
-    results = iter(context.map(function, points))
+    results = evaluate(points)
     for k in range(pending.size):
-        slopes[k], bends[k] = _next(results, context), _next(results, context)
+        slopes[k], bends[k] = next(results), next(results)
     a, b = (first - centre)[:, None], (second - centre)[:, None]
     slopes -= values
     slopes /= a
