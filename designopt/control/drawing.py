@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from designopt._arrays import Array
+from designopt._plotting import plain
 from designopt.control.design import Achievement, Design
 from designopt.control.gain_meter import GainMeter
 from designopt.control.loop import Loop
@@ -15,7 +16,6 @@ from designopt.control.pole_goals import PoleMeter
 from designopt.control.problem import Term, plant_name
 from designopt.control.response import INFINITE, continuous_poles, gains
 from designopt.control.step_goal import StepMeter
-from designopt.plots import _plain
 
 _BEFORE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1.2, "zorder": 1}
 LIMIT: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.6}
@@ -31,7 +31,7 @@ def curves_of(
         if (loop := earlier[index]) is not None:
             curves.append((index, loop, _BEFORE | {"label": "before"}))
     for index in chosen:
-        name = _plain(plant_name(models, index)) if 1 < len(models) <= 8 else "tuned"
+        name = plain(plant_name(models, index)) if 1 < len(models) <= 8 else "tuned"
         colour = f"C{index if len(models) <= 8 else 0}"
         curves.append((index, design.loops[index], {"color": colour, "label": name}))
     return curves

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.optimize import linear_sum_assignment
 
+from designopt import _plotting
 from designopt._arrays import Array
 from designopt.control.combinations import as_structure
 from designopt.control.design import Achievement, Design
@@ -24,7 +25,6 @@ from designopt.control.gain_goals import DiskMargin
 from designopt.control.loop import Loop
 from designopt.control.problem import Term
 from designopt.control.variables import Variables
-from designopt.plots import _axes, _plain
 
 __all__ = ["goals", "nyquist", "step"]
 
@@ -73,7 +73,7 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
         term = group[0][0]
         assert term.goal is not None
         draw_goal(ax, design, earlier, group)
-        ax.set_title(_plain(term.goal.name or term.goal._title()))
+        ax.set_title(_plotting.plain(term.goal.name or term.goal._title()))
     return panels
 
 
@@ -106,7 +106,7 @@ def nyquist(
     >>> ax.get_legend_handles_labels()[1]
     ['tuned', '|1 + L| = 1 / 1.4']
     """
-    earlier, ax, closest = _earlier(design, before), _axes(ax), np.inf
+    earlier, ax, closest = _earlier(design, before), _plotting.axes(ax), np.inf
     for index, loop, style in curves_of(design, earlier):
         omega = smooth(loop, loop.frequencies(thorough=True))
         loci = _joined(np.linalg.eigvals(loop.open_loop(omega)))
@@ -186,7 +186,7 @@ def step(
     if horizon is None:
         tuned = [loop for index, loop, _ in curves if loop is design.loops[index]]
         horizon = max(_settling_horizon(loop, responses) for loop in tuned)
-    ax = _axes(ax)
+    ax = _plotting.axes(ax)
     for _, loop, style in curves:
         times = instants(loop, horizon)
         draw_steps(ax, loop, times, responses(loop, times), style, (inputs, outputs))
