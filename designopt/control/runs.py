@@ -195,6 +195,13 @@ class Runner:
                 break
         return run
 
+    def short_of_tol(self, run: Run) -> bool:
+        """Return whether a final run ended by a test that is coarser than `tol`."""
+        assert run.result is not None
+        stalled = run.ending == "settled" or run.result.status is Status.STALLED
+        coarse = 3 * self.tol * min(self.problem.loops.cost**2, 50) < self._share
+        return stalled and coarse and not run.rank[0] and not self.deadline.passed()
+
     @property
     def _share(self) -> float:
         """The gain over some iterations that is not worth them; more where each is dear."""

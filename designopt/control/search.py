@@ -14,6 +14,8 @@ _BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4, 8)
 MOST_STARTS = sum(_BATCHES)
 _LARGEST_BATCH = 32
 _SAME = 5e-3
+_MOST_RESTARTS = 3
+_RESTART_DISTANCE = 0.3  # relative to the parameters: off the kink, and within the same basin
 # In evaluations of a small plant: cheap starts are always worth a few more, and dear ones are not.
 _LEAST_WORK, _MOST_WORK = 50, 6000
 
@@ -43,7 +45,27 @@ def search(
             break
     best = min(runs, key=lambda run: run.rank)
     agreeing = _agreeing(runs)
-    return Outcome(runner.final(best) if best.stable else best, len(runs), agreeing)
+    return Outcome(_finished(runner, starts, best) if best.stable else best, len(runs), agreeing)
+
+
+def _finished(runner: Runner, starts: Starts, run: Run) -> Run:
+    """Take a run to its optimum, and restart it nearby if it ends short of `tol`.
+
+    A path that meets a kink, as where singular values coalesce, can crawl along it with steps too
+    short to show what is left to gain. Whether it does is chance, so another path will seldom.
+    """
+    best = runner.final(run)
+    for attempt in range(_MOST_RESTARTS):
+        if not runner.short_of_tol(best):
+            break
+        start = starts.near(best, MOST_STARTS + attempt, _RESTART_DISTANCE)
+        if not start.stable:
+            break
+        again = attrs.evolve(runner.final(runner.heat(start, None)), start=best.start)
+        if level(again.rank, best.rank, runner.tol):
+            return best if runner.short_of_tol(again) else again
+        best = min(best, again, key=lambda each: each.rank)
+    return best
 
 
 def _batches(count: int | None) -> Iterator[int]:

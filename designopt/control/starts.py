@@ -48,11 +48,11 @@ class Starts:
                     return self._stable(*other)
             return self._stabilised(x, scale, rng)
 
-    def near(self, run: Run, index: int) -> Run:
+    def near(self, run: Run, index: int, distance: float = 1.0) -> Run:
         """Return a start that is a good run's point, well shaken."""
         rng = np.random.default_rng([self.seed, index])
         with np.errstate(all="ignore"):
-            for size in 0.7 ** np.arange(12):
+            for size in distance * 0.7 ** np.arange(12):
                 stretch, shift = size * rng.standard_normal((2, run.x.size))
                 x = self._inside(
                     run.x * np.exp(stretch + size * rng.standard_normal()) + 0.3 * shift * run.scale

@@ -414,3 +414,15 @@ def test_default_filter_follows_the_loop():
     plant = Plant(1 / (s + 1) ** 2, delay=1e-3)
     ideal = tune_pid(plant, "PID", filter_time=1e-8).value
     assert tune_pid(plant, "PID").value == pytest.approx(ideal, rel=5e-3)
+
+
+def test_round_off_does_not_decide_the_accuracy():
+    # On about one path in eight two singular values coalesce, and the steps then crawl.
+    rng = np.random.default_rng(0)
+    tops = np.array([[[1, 8, 10], [3, 7, 4]], [[0, 2, 2], [3, 9, 8]]], float)
+    for _ in range(25):
+        rounded = tops * (1 + 4e-16 * rng.normal(size=tops.shape))
+        plant = control.tf(rounded.tolist(), [[[1, 7, 16, 12]] * 2] * 2)
+        design = tune(plant, Youla([-10]), PeakGain("S", band=(0.01, 2)))
+        assert design.success
+        assert design.value == pytest.approx(0.2249783, abs=1e-7)  # from a semidefinite program
