@@ -194,7 +194,7 @@ class _Section:
         with np.errstate(all="ignore"):
             # In batches, since matrix(y) holds a whole matrix for each point.
             values = [
-                self.family.values(self.x, batch, self.family.matrices(batch))
+                self.family.values(self.x, batch, self.family.matrices(batch))[:, 0]
                 for batch in np.array_split(y, len(y) // 2500 + 1)
             ]
         return np.concatenate(values)

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from designopt._arrays import (
     Array,
+    Rows,
     constant_matrix,
     jacobian_matrix,
     number_array,
@@ -20,13 +21,13 @@ from designopt.problems.derivatives.differences import complex_step, differences
 
 _VECTORISE = (
     "must be vectorised: take all m index points y at once, shape {shape}, and return shape "
-    "({count},). {got}. Write it with NumPy operations{columns}, or wrap it: "
-    "lambda x, y: np.array([f(x, point) for point in y])"
+    "({count},), or ({count}, k) for k pieces at each point. {got}. Write it with NumPy "
+    "operations{columns}, or wrap it: lambda x, y: np.array([f(x, point) for point in y])"
 )
 
 
 class Family:
-    """A family of smooth functions of x, indexed by y."""
+    """A family of smooth functions of x, indexed by y and by the number of a piece."""
 
     def __init__(
         self,
@@ -40,7 +41,7 @@ class Family:
         self._values, self._jacobian = values, jacobian
         self.use_complex_step, self.name, self.variables = use_complex_step, name, variables
         self.what = f"the values of {name or 'the function'}"
-        self.proven = False
+        self.count = 0  # of pieces at each point; 0 until the first call has returned
         if matrix is not None and not callable(matrix):
             matrix = constant_matrix(matrix, "matrix")
             if matrix.shape[1] != variables:
@@ -64,64 +65,95 @@ class Family:
 
     def matrix(self, matrices: Any, index: int) -> Array | None:
         """Return the real A of one point, given what `matrices` returned."""
-        if matrices is None:
-            return None
-        return real_matrix(matrices[index] if matrices.ndim == 3 else matrices)
+        return None if matrices is None else real_matrix(self.part(matrices, index))
+
+    @staticmethod
+    def part(matrices: Any, points: Any) -> Any:
+        """Return what `matrices` would have returned for some of its points."""
+        return matrices[points] if matrices is not None and matrices.ndim == 3 else matrices
 
     def values(self, x: Array, y: Array, matrices: Any) -> Array:
-        """Return phi at the points `y`, shape (m,)."""
+        """Return phi at the points `y`, shape (m, k)."""
         try:
             given = self._raw(y, matrices, x)
         except (TypeError, ValueError, IndexError) as error:
-            if self.proven or not self._takes_one_point(x, y, matrices):
+            if self.count or not self._takes_one_point(x, y, matrices):
                 raise
             got = f"It works for one point, but for many it raised {error!r:.90}"
             raise TypeError(self._advice(y, got)) from error
         values = real_array(given, self.what)
-        if values.shape != (len(y),):
-            if values.shape not in ((len(y), 1), (1, len(y)), () if len(y) == 1 else None):
-                raise ValueError(self._advice(y, f"It returned shape {values.shape}"))
-            values = values.reshape(-1)
-        self.proven = True
+        shape = values.shape
+        if shape in ((len(y),), (1, len(y))) or (not shape and len(y) == 1):
+            values = values.reshape(-1, 1)
+        elif len(shape) != 2 or shape[0] != len(y) or not shape[1]:
+            raise ValueError(self._advice(y, f"It returned shape {shape}"))
+        elif not self.count and shape[1] == len(y):
+            # A column broadcast against a row has this shape too, whatever the number of points.
+            self.values(x, y[:1], self.part(matrices, slice(1)))
+        if values.shape[1] != self.count:
+            if self.count:
+                got = f"It returned shape {shape}, but k was {self.count} in another call"
+                raise ValueError(self._advice(y, got))
+            self.count = values.shape[1]
         return values
 
+    def selected(self, x: Array, y: Array, matrices: Any, entries: Rows | slice) -> Array:
+        """Return some `entries` of the flattened values."""
+        return self.values(x, y, matrices).reshape(-1)[entries]
+
     def differentiate(
-        self, x: Array, y: Array, matrices: Any, values: Array, context: Context
-    ) -> tuple[Array, bool]:
-        """Return the Jacobian by x, shape (m, n), and whether it is other than differences."""
+        self, x: Array, y: Array, matrices: Any, entries: Rows | slice, values: Array,
+        context: Context,
+    ) -> tuple[Array, bool]:  # fmt: skip
+        """Return the gradients by x of `entries`, and whether they are other than differences.
+
+        `entries` are positions in the flattened (m, k) values, and `values` holds theirs.
+        """
         given = (
             self._jacobian(_argument(x, matrices), y.copy()) if callable(self._jacobian) else None
         )
-        if given is None:
-            if not self.use_complex_step:
-                at = partial(self.values, y=y, matrices=matrices)
-                return differences(at, x, values, context), False
-            if np.iscomplexobj(matrices):
-                raise ValueError("complex_step=True needs a real matrix, got a complex one")
-            return complex_step(partial(self._raw, y, matrices), x, len(y), context), True
-        context.njev += 1
+        if given is not None:
+            context.njev += 1
+            return self._gradients(given, len(y), matrices)[entries], True
+        if not self.use_complex_step:
+            at = partial(self.selected, y=y, matrices=matrices, entries=entries)
+            return differences(at, x, values, context, points=len(y)), False
+        if np.iscomplexobj(matrices):
+            raise ValueError("complex_step=True needs a real matrix, got a complex one")
+        at = partial(self._raw, y, matrices)
+        return complex_step(at, x, len(y) * self.count, context, points=len(y))[entries], True
+
+    def _gradients(self, given: Any, points: int, matrices: Any) -> Array:
+        """Return the gradients by x, shape (m k, n), from what the user's `jacobian` returned."""
         what = f"the jacobian of {self.name or 'the function'}"
+        if matrices is None and self.count == 1 and np.ndim(given) < 3:
+            jacobian = jacobian_matrix(given, (points, self.variables), what)
+            return jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian.copy()
         if matrices is None:
-            jacobian = jacobian_matrix(given, (len(y), x.size), what)
-            return jacobian.toarray() if scipy.sparse.issparse(jacobian) else jacobian.copy(), True
-        outer = number_array(given, what)
-        shape = len(y), matrices.shape[-2]
-        if outer.shape != shape and (shape[1] > 1 or outer.shape != shape[:1]):
+            outer, width, meaning = real_array(given, what), self.variables, "x"
+        else:
+            outer, width, meaning = number_array(given, what), matrices.shape[-2], "z = A x"
+        shape: tuple[int, ...] = points, self.count, width
+        # An axis of length 1 may be left out, except for that of the points.
+        shapes = {shape, (points, *(length for length in shape[1:] if length > 1))}
+        if self.count == 1:
+            shapes.add(shape := (points, width))
+        if outer.shape not in shapes:
             raise ValueError(
-                f"{what} must have shape {shape}, the derivative by z = A x at each index point, "
+                f"{what} must have shape {shape}, the derivative by {meaning} at each index point, "
                 f"got shape {outer.shape}"
             )
-        outer = outer.reshape(shape).conj()
-        chained = (outer[:, None] @ matrices)[:, 0] if matrices.ndim == 3 else outer @ matrices
-        return chained.real, True
+        if matrices is None:
+            return outer.reshape(-1, width)
+        outer = outer.reshape((points, -1, width) if matrices.ndim == 3 else (-1, width))
+        return (outer.conj() @ matrices).real.reshape(-1, self.variables)
 
     def _raw(self, y: Array, matrices: Any, x: Array) -> Any:
         return self._values(_argument(x, matrices), y.copy())
 
     def _takes_one_point(self, x: Array, y: Array, matrices: Any) -> bool:
-        single = matrices[0] if matrices is not None and matrices.ndim == 3 else matrices
         try:
-            return np.size(self._raw(y[0], single, x)) == 1
+            return np.ndim(self._raw(y[0], self.part(matrices, 0), x)) <= 1
         except (TypeError, ValueError, IndexError):
             return False
 

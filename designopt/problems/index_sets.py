@@ -1,7 +1,9 @@
 """The sets over which a semi-infinite function takes its maximum."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import reduce
+from math import prod
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -10,12 +12,15 @@ from designopt._arrays import Array, finite_vector, real_array
 
 MAX_DIMENSION = 32
 MAX_POINTS = 50_000_000
+MAX_CELLS = 10_000  # each is searched by itself
 
 
 class IndexSet(ABC):
-    """A set of index points y: an `Interval`, a `Box`, `Points`, or a union ``a | b`` of them.
+    """A set of index points y: an `Interval`, a `Box`, `Points`, or a union or product of them.
 
-    It is the common type of those four, and is not meant to be subclassed.
+    ``a | b`` holds the points of either set. ``a * b`` holds every point of `a` joined to every
+    point of `b`: functions receive shape (m, s), with the coordinates of `a` first. This class is
+    the common type of all these sets, and is not meant to be subclassed.
 
     Examples
     --------
@@ -23,6 +28,8 @@ class IndexSet(ABC):
     >>> bands = do.Interval(0, 0.2) | do.Interval(0.3, 0.5)
     >>> len(bands.parts), bands.shape
     (2, ())
+    >>> (bands * do.Box([-1, -1], [1, 1])).shape
+    (3,)
     """
 
     @property
@@ -32,7 +39,7 @@ class IndexSet(ABC):
 
     @property
     def parts(self) -> tuple["IndexSet", ...]:
-        """The intervals, boxes and point sets that make up this set."""
+        """The intervals, boxes, point sets and products of those whose union is this set."""
         return (self,)
 
     def __or__(self, other: "IndexSet") -> "IndexSet":
@@ -44,6 +51,13 @@ class IndexSet(ABC):
                 f"got shapes {self.shape} and {other.shape}"
             )
         return Union(self.parts + other.parts)
+
+    def __mul__(self, other: "IndexSet") -> "IndexSet":
+        if not isinstance(other, IndexSet):
+            raise TypeError(f"a product must join index sets, got {other!r:.60}")
+        _require_few_cells(self, other)
+        parts = tuple(_product(first, second) for first in self.parts for second in other.parts)
+        return parts[0] if len(parts) == 1 else Union(parts)
 
 
 def _number(value: Any, field: Any) -> float:
@@ -191,3 +205,92 @@ class Union(IndexSet):
 
     def __repr__(self) -> str:
         return " | ".join(map(repr, self._parts))
+
+
+@attrs.frozen
+class Product(IndexSet):
+    """What ``a * b`` returns, or each part of it: a product of unions is a union of products.
+
+    The `factors` are intervals, boxes and point sets, and not all of them are point sets.
+    """
+
+    factors: tuple[Interval | Box | Points, ...]
+
+    def __attrs_post_init__(self) -> None:
+        dimension = sum(prod(each.shape) for each in self.factors if not isinstance(each, Points))
+        if dimension > MAX_DIMENSION:
+            raise ValueError(
+                f"the intervals and boxes of a product must have at most {MAX_DIMENSION} "
+                f"dimensions in all, got {dimension}"
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(prod(each.shape) for each in self.factors),)
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.factors))
+
+
+class Cells(NamedTuple):
+    """One part of an index set as a union of c boxes, whose sides may have no width.
+
+    A product has a cell for each choice of a point from each of its point sets.
+    """
+
+    lower: Array  # shape (c, s); s is 1 on a line
+    upper: Array
+    log: Array  # shape (s,): which coordinates are spaced evenly in their logarithm
+
+    @property
+    def wide(self) -> Array:
+        """Which coordinates vary within a cell, shape (s,). They are the same in every cell."""
+        return self.upper[0] > self.lower[0]
+
+
+def cells(part: IndexSet) -> Cells:
+    """Return the cells of one of an index set's `parts`."""
+    if isinstance(part, Interval):
+        return Cells(np.array([[part.low]]), np.array([[part.high]]), np.array([part.log]))
+    if isinstance(part, Box):
+        return Cells(np.array([part.lower]), np.array([part.upper]), np.zeros(part.shape, bool))
+    if isinstance(part, Points):
+        rows = part.array.reshape(len(part.array), -1)
+        return Cells(rows, rows, np.zeros(rows.shape[1], bool))
+    lower, upper, log = zip(*map(cells, _factors(part)), strict=True)
+    return Cells(reduce(_pairs, lower), reduce(_pairs, upper), np.concatenate(log))
+
+
+def _pairs(first: Array, second: Array) -> Array:
+    """Return every row of `first` joined to every row of `second`."""
+    return np.hstack((first.repeat(len(second), axis=0), np.tile(second, (len(first), 1))))
+
+
+def _factors(part: Any) -> tuple[Interval | Box | Points, ...]:
+    return part.factors if isinstance(part, Product) else (part,)
+
+
+def _product(first: IndexSet, second: IndexSet) -> IndexSet:
+    if isinstance(first, Points) and isinstance(second, Points):
+        return Points(_pairs(cells(first).lower, cells(second).lower))
+    return Product(_factors(first) + _factors(second))
+
+
+def _require_few_cells(first: IndexSet, second: IndexSet) -> None:
+    """Refuse a product that is too large, before it is formed."""
+
+    def size(part: IndexSet) -> int:
+        return prod(len(each.array) for each in _factors(part) if isinstance(each, Points))
+
+    total = prod(sum(map(size, each.parts)) for each in (first, second))
+    points = prod(
+        sum(size(part) for part in each.parts if isinstance(part, Points))
+        for each in (first, second)
+    )
+    if points > MAX_POINTS:
+        raise ValueError(f"a product must have at most {MAX_POINTS:,} points, got {points:,}")
+    if total - points > MAX_CELLS:
+        raise ValueError(
+            f"a product must consist of at most {MAX_CELLS:,} intervals and boxes, one for each "
+            f"choice of parts and points, got {total - points:,}"
+        )

@@ -23,6 +23,9 @@ class SemiInfiniteMax(MaxFunction):
     for: the local maximisers are found and polished at each x, and the set is searched again more
     finely before any verdict.
 
+    `values` may return k pieces at each point, shape (m, k). The peaks of each piece are searched
+    for, and a binding piece j is reported under the name ``name[j]``.
+
     Attributes
     ----------
     index_set : IndexSet
@@ -31,8 +34,8 @@ class SemiInfiniteMax(MaxFunction):
     matrix : None, array_like or callable
         With a constant A of shape (l, n), `values` and `jacobian` receive z = A x, shape (l,).
         With a method ``matrix(y)`` that returns shape (m, l, n), they receive z of shape (m, l).
-        Either way `jacobian` returns the derivative by z, shape (m, l). For a complex A that is
-        d phi / d Re z + i d phi / d Im z.
+        Either way `jacobian` returns the derivative by z, shape (m, l) or (m, k, l). For a complex
+        A that is d phi / d Re z + i d phi / d Im z.
     complex_step : bool
         Without a `jacobian`, differentiate by the complex step and not by differences.
 
@@ -55,10 +58,10 @@ class SemiInfiniteMax(MaxFunction):
 
     @abstractmethod
     def values(self, x: Array, y: Array) -> ArrayLike:
-        """Return phi at m index points, shape (m,); `y` is (m,) on a line and (m, s) in a box."""
+        """Return phi at the points `y`, shape (m,) or (m, k); `y` has shape (m,) or (m, s)."""
 
     def jacobian(self, x: Array, y: Array) -> Any:
-        """Return the gradients as rows, shape (m, n); None for differences."""
+        """Return the gradients as rows, shape (m, n) or (m, k, n); None for differences."""
         return None
 
     def pieces(self, x: Array, context: Context) -> Pieces:
@@ -104,12 +107,12 @@ def semi_infinite_max(
     Parameters
     ----------
     values : callable
-        ``values(x, y)`` returns phi at m index points, shape (m,). `y` has shape (m,) on an
-        interval and (m, s) in a box.
+        ``values(x, y)`` returns phi at m index points, shape (m,), or k pieces at each, shape
+        (m, k). `y` has shape (m,) on an interval and (m, s) in a box or a product.
     index_set : IndexSet
-        An `Interval`, a `Box`, `Points`, or a union of them.
+        An `Interval`, a `Box`, `Points`, or a union or product of them.
     jacobian : callable, optional
-        ``jacobian(x, y)`` returns shape (m, n). The default is differences.
+        ``jacobian(x, y)`` returns shape (m, n), or (m, k, n). The default is differences.
     absolute : bool
         Take max |phi|.
     matrix : array_like or callable, optional

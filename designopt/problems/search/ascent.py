@@ -1,21 +1,24 @@
 """Climb to local maxima in the unit cube, from many starts in each call of the function."""
 
-from collections.abc import Callable
 from functools import lru_cache
-from typing import TypeAlias
 
 import numpy as np
 
-from designopt._arrays import TINY, Array
-
-Surface: TypeAlias = Callable[[Array], Array]
+from designopt._arrays import TINY, Array, Rows
+from designopt.problems.search.regions import Surface, heights_at
 
 _LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]
 _FINEST = 1e-11
 
 
-def climb(
-    surface: Surface, places: Array, heights: Array, signs: Array, tolerance: float, spread: float
+def ascend(
+    surface: Surface,
+    places: Array,
+    heights: Array,
+    pieces: Rows,
+    signs: Array,
+    tolerance: float,
+    spread: float,
 ) -> tuple[Array, Array]:
     """Maximise ``signs * surface`` from each of `places`, to within `tolerance`.
 
@@ -27,7 +30,7 @@ def climb(
     creased = np.zeros(count, bool)
 
     def sampled(points: Array) -> Array:
-        return surface(points.reshape(-1, s)).reshape(points.shape[:2]) * signs[live, None]
+        return heights_at(surface, points, pieces[live], signs[live])
 
     for _ in range(60):
         if not live.size:
@@ -78,12 +81,12 @@ def climb(
     creased[live] = True
     doubtful = (creased & (heights > heights.max() - 0.05 * spread)).nonzero()[0]
     if doubtful.size and s > 1:
-        _evolve(surface, places, heights, signs, doubtful, 100 * tolerance)
+        _evolve(surface, places, heights, pieces, signs, doubtful, 100 * tolerance)
     return places, heights
 
 
 def scan_axes(
-    surface: Surface, places: Array, heights: Array, signs: Array, tolerance: float
+    surface: Surface, places: Array, heights: Array, pieces: Rows, signs: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """Return where one can get from `places` by resetting coordinates to any of 13 levels.
 
@@ -94,7 +97,9 @@ def scan_axes(
     levels, axes = np.linspace(0, 1, 13), np.eye(s, dtype=bool)[:, None]
     for _ in range(2 * s):
         lines = np.where(axes, levels[:, None], places[:, None, None])
-        found = surface(lines.reshape(-1, s)).reshape(count, s, -1) * signs[:, None, None]
+        found = heights_at(surface, lines.reshape(count, -1, s), pieces, signs).reshape(
+            count, s, -1
+        )
         gains = np.nan_to_num(found - heights[:, None, None], nan=0.0, posinf=0.0).max(axis=2)
         if not (gains > 100 * tolerance).any():
             break
@@ -102,7 +107,7 @@ def scan_axes(
         ranks = np.argsort(np.argsort(-gains, axis=1), axis=1)
         changed = (ranks[:, None] <= np.arange(s)[:, None]) & (gains > 100 * tolerance)[:, None]
         trials = np.where(changed, levels[found.argmax(axis=2)][:, None], places[:, None])
-        reached = surface(trials.reshape(-1, s)).reshape(count, s) * signs[:, None]
+        reached = heights_at(surface, trials, pieces, signs)
         best = reached.argmax(axis=1)
         better = reached[each, best] > heights
         places[better], heights[better] = trials[each, best][better], reached[each, best][better]
@@ -162,7 +167,13 @@ def _newton_within(
 
 
 def _evolve(
-    surface: Surface, places: Array, heights: Array, signs: Array, live: Array, tolerance: float
+    surface: Surface,
+    places: Array,
+    heights: Array,
+    pieces: Rows,
+    signs: Array,
+    live: Array,
+    tolerance: float,
 ) -> None:
     """Follow creases, on which Newton's method jams, by an evolution strategy.
 
@@ -176,7 +187,7 @@ def _evolve(
     centres, shapes = places[live], np.tile(3e-3 * np.eye(s), (live.size, 1, 1))
     for _ in range(60 + 30 * s):
         cloud = np.clip(centres[:, None] + draws.standard_normal((population, s)) @ shapes, 0, 1)
-        found = surface(cloud.reshape(-1, s)).reshape(live.size, -1) * signs[live, None]
+        found = heights_at(surface, cloud, pieces[live], signs[live])
         order = np.argsort(-found, axis=1)[:, :elite]
         each = np.arange(live.size)[:, None]
         best, scores = cloud[each, order], found[each, order]

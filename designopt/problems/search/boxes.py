@@ -1,18 +1,23 @@
 """Find the peaks of a function on a box: sample it, then climb from many points at once."""
 
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from designopt._arrays import EPS, Array
-from designopt.problems.index_sets import Box
-from designopt.problems.search.ascent import climb, scan_axes
+from designopt.problems.search.ascent import ascend, scan_axes
 from designopt.problems.search.regions import (
-    Curve,
     Found,
     Hints,
     Region,
+    Request,
+    Surface,
+    as_sites,
+    every_piece,
+    pieces_of,
     squared_distances,
     undefined,
 )
@@ -25,9 +30,9 @@ class BoxRegion(Region):
 
     stride = 0.05
 
-    def __init__(self, box: Box) -> None:
-        self.lower, self.upper = np.array(box.lower), np.array(box.upper)
-        self.wide = self.upper > self.lower
+    def __init__(self, lower: Array, upper: Array, log: Array) -> None:
+        self.lower, self.upper, self.log = lower, upper, log.nonzero()[0]
+        self.wide = upper > lower
         self.dimension = int(self.wide.sum())
 
     def points(self, coordinates: Array) -> Array:
@@ -36,71 +41,70 @@ class BoxRegion(Region):
             position = np.zeros((len(coordinates), self.wide.size))
             position[:, self.wide] = coordinates
         y = self.lower * (1 - position) + self.upper * position
+        if self.log.size:
+            low, high, along = self.lower[self.log], self.upper[self.log], position[:, self.log]
+            y[:, self.log] = low ** (1 - along) * high**along
         return np.minimum(np.maximum(y, self.lower), self.upper)
 
-    def search(
-        self, curve: Curve, hints: Hints, *, absolute: bool, variables: int, noise: float,
-        thorough: bool,
-    ) -> Found:  # fmt: skip
-        def surface(coordinates: Array) -> Array:
-            return curve(self.points(coordinates))
-
+    def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
+        absolute, variables, thorough = request.absolute, request.variables, request.thorough
         size = max(300, 20 * variables, 100 * self.dimension) * 2 ** min(hints.level, 6)
         grid = _offered(self.dimension, 3 * variables + 12)
         sample, side = _sample(self.dimension, max(20_000, 4 * size) if thorough else size)
-        seeds = np.concatenate((hints.peaks, hints.pinned))
-        everything = np.concatenate((grid, hints.anchors, seeds, sample))
+        seeds = np.concatenate((hints.anchors, hints.peaks, hints.pinned))
+        everything = np.concatenate((grid, seeds[:, :-1], sample))
         values = surface(everything)
         if (trouble := undefined(everything, np.abs(values) if absolute else values)) is not None:
             return trouble
-        fixed, first = len(grid) + len(hints.anchors), len(everything) - len(sample)
+        count, first = values.shape[1], len(everything) - len(sample)
 
         most = 4 * variables + (200 if thorough else 12)
-        starts = [np.arange(len(grid), first)]
-        for sign in (1.0, -1.0) if absolute else (1.0,):
-            heights = sign * values[first:]
+        seeded = np.arange(len(grid), first) * count + pieces_of(seeds)
+        starts = [seeded]
+        for piece, sign in product(range(count), (1.0, -1.0) if absolute else (1.0,)):
+            heights = sign * values[first:, piece]
             tops = (
                 _grid_maxima(heights, side, self.dimension)
                 if side
                 else _spaced(sample, heights, most)
             )
             tops = tops[heights[tops] >= 0] if absolute else tops
-            starts.append(first + tops[np.argsort(-heights[tops])[:most]])
-        starts.append((np.abs(values) if absolute else values).argmax(0, keepdims=True))
-        at = np.unique(np.concatenate(starts))
-        signs = np.where(absolute & (values[at] < 0), -1.0, 1.0)
-        heights = signs * values[at]
+            starts.append((first + tops[np.argsort(-heights[tops])[:most]]) * count + piece)
+        starts.append(np.array([(np.abs(values) if absolute else values).argmax()]))
+        at, pieces = np.divmod(np.unique(np.concatenate(starts)), count)
+        signs = np.where(absolute & (values[at, pieces] < 0), -1.0, 1.0)
+        heights = signs * values[at, pieces]
         level = abs(heights.max())
         spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
-        tolerance = 1e-13 * min(level, spread) + 2 * EPS * level + noise + 1e-15 * spread
-        peaks, heights = climb(surface, everything[at], heights, signs, tolerance, spread)
+        tolerance = (
+            1e-13 * min(level, spread) + 2 * EPS * level + request.round_off + 1e-15 * spread
+        )
+        peaks, heights = ascend(surface, everything[at], heights, pieces, signs, tolerance, spread)
 
         if self.dimension > 3 and heights.max() < np.inf:
             best = np.argsort(-heights)[: 10 if thorough else 3]
             scanned, reached = scan_axes(
-                surface, peaks[best], heights[best], signs[best], tolerance
+                surface, peaks[best], heights[best], pieces[best], signs[best], tolerance
             )
             if (higher := reached > heights[best]).any():
-                turned = signs[best][higher]
-                scanned, reached = climb(
-                    surface, scanned[higher], reached[higher], turned, tolerance, spread
+                own, turned = pieces[best][higher], signs[best][higher]
+                scanned, reached = ascend(
+                    surface, scanned[higher], reached[higher], own, turned, tolerance, spread
                 )
-                peaks = np.concatenate((peaks, scanned))
+                peaks, pieces = np.concatenate((peaks, scanned)), np.append(pieces, own)
                 heights, signs = np.append(heights, reached), np.append(signs, turned)
 
         order = np.argsort(np.where(heights == heights, -heights, -np.inf), kind="stable")
-        peaks, heights, signs = peaks[order], heights[order], signs[order]
+        peaks, heights, signs = as_sites(peaks, pieces)[order], heights[order], signs[order]
         twins: Any = np.tril(squared_distances(peaks, peaks) < _SAME_PEAK, -1).any(axis=1)
         keep = (~twins).nonzero()[0][: 2 * most]
         peaks, heights, signs = peaks[keep], heights[keep], signs[keep]
-        rows = np.arange(fixed)
-        if len(hints.anchors):
-            apart = squared_distances(hints.anchors, peaks).min(axis=1) > 100 * _SAME_PEAK
-            rows = rows[np.append(np.ones(len(grid), bool), apart)]
+        apart = squared_distances(hints.anchors, peaks).min(axis=1) > 100 * _SAME_PEAK
+        rows = np.append(np.arange(len(grid) * count), seeded[: apart.size][apart])
         return Found(
-            np.concatenate((everything[rows], peaks)),
-            np.concatenate((values[rows], signs * heights)),
-            len(grid), signs, len(everything),
+            np.concatenate((every_piece(grid, count), hints.anchors[apart], peaks)),
+            np.concatenate((values.reshape(-1)[rows], signs * heights)),
+            len(grid) * count, signs, len(everything),
         )  # fmt: skip
 
 
@@ -152,7 +156,7 @@ def _grid_maxima(heights: Array, side: int, dimension: int) -> Array:
 def _spaced(sample: Array, heights: Array, most: int) -> Array:
     """Return high points of a scattered sample that have no higher one among their neighbours."""
     top = np.argsort(-heights)[: min(6 * most, 800)]
-    distances = squared_distances(sample[top], sample[top])
+    distances = cdist(sample[top], sample[top], "sqeuclidean")
     distances[np.triu_indices(top.size)] = np.inf
     # The points farthest from any higher point head their own hills.
     return top[np.argsort(-distances.min(axis=1), kind="stable")[:most]]

@@ -2,12 +2,25 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from designopt._arrays import EPS, Array
-from designopt.problems.index_sets import Interval
-from designopt.problems.search.regions import Curve, Found, Hints, Region, undefined
+from designopt._arrays import EPS, Array, Rows
+from designopt.problems.index_sets import Cells
+from designopt.problems.search.regions import (
+    Found,
+    Hints,
+    Region,
+    Request,
+    Surface,
+    as_sites,
+    every_piece,
+    heights_at,
+    pieces_of,
+    squared_distances,
+    undefined,
+)
 
 _THOROUGH = 16_384
 _DENSEST = 2**17
@@ -21,155 +34,169 @@ _LADDER = np.array([-0.1, -3e-3, -1e-4, -3e-6, 0, 3e-6, 1e-4, 3e-3, 0.1])
 
 
 class Intervals(Region):
-    """Interval k is laid on the coordinates 2k to 2k + 1, so that one call serves them all."""
+    """Cells in which one coordinate varies.
+
+    Cell j is laid on the coordinates 2j to 2j + 1, so that one call serves them all.
+    """
 
     dimension = 1
 
-    def __init__(self, intervals: Sequence[Interval]) -> None:
-        self.ends = np.array([[each.low, each.high] for each in intervals]).T
-        self.log = np.array([each.log for each in intervals])
+    def __init__(self, parts: Sequence[Cells], shape: tuple[int, ...]) -> None:
+        lower = np.concatenate([each.lower for each in parts])
+        upper = np.concatenate([each.upper for each in parts])
+        self.count = len(lower)
+        self.corners = lower if shape else None
+        self.axes = (upper > lower).argmax(axis=1)
+        self.ends = np.array([lower, upper])[:, np.arange(self.count), self.axes]
+        self.log = np.concatenate([np.full(len(each.lower), each.log.any()) for each in parts])
         self.scaled = np.where(self.log, np.log(np.where(self.log, self.ends, 1.0)), self.ends)
-        self.count = len(intervals)
         self.any_log = bool(self.log.any())
 
     def points(self, coordinates: Array) -> Array:
         position = coordinates.reshape(-1)
-        part: Array | int = 0
-        if self.count > 1:
-            part = (position / 2).astype(np.intp)
-            position = position - 2 * part
-        low, high = self.ends[:, part]
-        if not self.any_log:
-            return np.minimum(np.maximum(low * (1 - position) + high * position, low), high)
-        y = self.scaled[0, part] * (1 - position) + self.scaled[1, part] * position
-        y = np.exp(y, out=y, where=self.log[part]).clip(low, high)
-        return np.where(position == 0, low, np.where(position == 1, high, y))
+        cell: Any = 0
+        if self.count > 1 or self.corners is not None:
+            cell = (position / 2).astype(np.intp)
+            position = position - 2 * cell
+        low, high = self.ends[:, cell]
+        if self.any_log:
+            y = self.scaled[0, cell] * (1 - position) + self.scaled[1, cell] * position
+            y = np.exp(y, out=y, where=self.log[cell]).clip(low, high)
+            y = np.where(position == 0, low, np.where(position == 1, high, y))
+        else:
+            y = np.minimum(np.maximum(low * (1 - position) + high * position, low), high)
+        if self.corners is None:
+            return y
+        points = self.corners[cell]
+        points[np.arange(y.size), self.axes[cell]] = y
+        return points
 
-    def search(
-        self, curve: Curve, hints: Hints, *, absolute: bool, variables: int, noise: float,
-        thorough: bool,
-    ) -> Found:  # fmt: skip
-        offered = 3 * variables + 12
+    def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
+        absolute, thorough = request.absolute, request.thorough
+        offered = 3 * request.variables + 12
         steps = min(offered * max(3, -(-128 // offered)) * 2**hints.level, _DENSEST)
         steps -= steps % offered
         grid, nodes = _nodes(self.count, offered, steps, thorough)
-        fixed = grid
-        if hints.anchors.size:
-            fixed = np.concatenate((grid, hints.anchors[:, 0]))
-        if hints.peaks.size or hints.pinned.size or hints.anchors.size:
-            ladders = hints.peaks + _LADDER / steps
-            start = 2 * np.floor(hints.peaks / 2)
+        anchors = hints.anchors
+        if hints.peaks.size or hints.pinned.size or anchors.size:
+            ladders = hints.peaks[:, :1] + _LADDER / steps
+            start = 2 * np.floor(hints.peaks[:, :1] / 2)
             ladders = np.minimum(np.maximum(ladders, start), start + 1)
-            nodes = np.concatenate((nodes, ladders.ravel(), hints.pinned[:, 0], fixed[grid.size :]))
+            nodes = np.concatenate((nodes, ladders.ravel(), hints.pinned[:, 0], anchors[:, 0]))
             nodes.sort()
             nodes = nodes[np.append(True, nodes[1:] > nodes[:-1])]
-        values = curve(self.points(nodes))
-        if (
-            trouble := undefined(nodes[:, None], np.abs(values) if absolute else values)
-        ) is not None:
+        values = surface(nodes)
+        if (trouble := undefined(nodes, np.abs(values) if absolute else values)) is not None:
             return trouble
 
-        at, signs, sides = self._local_maxima(nodes, values, absolute)
-        heights = signs * values[at]
-        most = 5000 if thorough else 4 * variables + 100
+        at, pieces, signs, sides = _local_maxima(nodes, values, self.count, absolute)
+        heights = signs * values[at, pieces]
+        most = 5000 if thorough else 4 * request.variables + 100
         if at.size > most:
             keep = np.sort(np.argpartition(2 * heights - sides.min(axis=0), -most)[-most:])
-            at, signs, sides, heights = at[keep], signs[keep], sides[:, keep], heights[keep]
+            at, pieces, signs, heights = at[keep], pieces[keep], signs[keep], heights[keep]
+            sides = sides[:, keep]
         peaks = nodes[at]
         level = abs(heights.max())
         spread = heights.max() - (0.0 if absolute else values[values > -np.inf].min(initial=level))
-        tolerance = 1e-11 * min(level, spread) + 4 * EPS * level + noise + 1e-14 * spread
+        tolerance = (
+            1e-11 * min(level, spread) + 4 * EPS * level + request.round_off + 1e-14 * spread
+        )
         inner = (peaks % 1 != 0).nonzero()[0]
         if inner.size:
             bracket = nodes[at[inner, None] + np.arange(-1, 2)]
             levels = np.array([sides[0, inner], heights[inner], sides[1, inner]]).T
-            peaks[inner], heights[inner] = self._polish(
-                curve, bracket, levels, signs[inner], tolerance
+            peaks[inner], heights[inner] = _polish(
+                surface, bracket, levels, pieces[inner], signs[inner], tolerance
             )
 
         # Peaks that coincide, to within round-off in the values, count once.
         if peaks.size > 1:
             twin = (peaks[1:] - peaks[:-1] < 3e-5 / steps) & (signs[1:] == signs[:-1])
-            twin &= np.abs(heights[1:] - heights[:-1]) <= tolerance
+            twin &= (np.abs(heights[1:] - heights[:-1]) <= tolerance) & (pieces[1:] == pieces[:-1])
             if twin.any():
                 first_lower = heights[:-1] < heights[1:]
                 keep = ~(
                     np.append(twin & first_lower, False) | np.append(False, twin & ~first_lower)
                 )
-                peaks, heights, signs = peaks[keep], heights[keep], signs[keep]
-        if fixed is not grid:
-            apart = np.abs(hints.anchors - peaks).min(axis=1) > 0.1 / steps
-            fixed = np.concatenate((grid, hints.anchors[apart, 0]))
+                peaks, heights, pieces, signs = (a[keep] for a in (peaks, heights, pieces, signs))
+        sites = as_sites(peaks[:, None], pieces)
+        if anchors.size:
+            anchors = anchors[squared_distances(anchors, sites).min(axis=1) > (0.1 / steps) ** 2]
+        on_grid = values[nodes.searchsorted(grid)].reshape(-1)
+        anchored = values[nodes.searchsorted(anchors[:, 0]), pieces_of(anchors)]
         return Found(
-            np.concatenate((fixed, peaks))[:, None],
-            np.concatenate((values[nodes.searchsorted(fixed)], signs * heights)),
-            grid.size, signs, nodes.size,
+            np.concatenate((every_piece(grid[:, None], values.shape[1]), anchors, sites)),
+            np.concatenate((on_grid, anchored, signs * heights)),
+            on_grid.size, signs, nodes.size,
         )  # fmt: skip
 
-    def _local_maxima(
-        self, nodes: Array, values: Array, absolute: bool
-    ) -> tuple[Array, Array, Array]:
-        """Return where the sample peaks, with which sign, and the heights on either side."""
-        signs = np.where(values < 0, -1.0, 1.0) if absolute else np.ones(values.size)
-        heights = np.abs(values) if absolute else values
-        sides = np.full((2, values.size), -np.inf)
-        np.multiply(signs[1:], values[:-1], out=sides[0, 1:])
-        np.multiply(signs[:-1], values[1:], out=sides[1, :-1])
-        if self.count > 1:
-            starts = nodes.searchsorted(2.0 * np.arange(1, self.count))
-            sides[0, starts] = sides[1, starts - 1] = -np.inf
-        at = ((heights > sides[0]) & (heights >= sides[1])).nonzero()[0]
-        at = at if at.size else np.zeros(1, np.intp)
-        return at, signs[at], sides[:, at]
 
-    def _polish(
-        self, curve: Curve, bracket: Array, levels: Array, signs: Array, tolerance: float
-    ) -> tuple[Array, Array]:
-        """Shrink all brackets at once, until none can hide a value higher by `tolerance`."""
-        live = np.arange(len(bracket))
-        places, heights = bracket, levels
-        for _ in range(60):
-            left, right = places[:, 1] - places[:, 0], places[:, 2] - places[:, 1]
-            rise, fall = (
-                (heights[:, 1] - heights[:, 0]) / left,
-                (heights[:, 1] - heights[:, 2]) / right,
-            )
-            # Near a peak the curve is concave, so it stays under each side's slope carried on.
-            hidden = np.maximum(rise * right, fall * left)
-            width = left + right
-            going = (hidden > tolerance) & (width > 8 * EPS * places[:, 2] + 1e-18)
-            if not going.all():
-                bracket[live], levels[live] = places, heights
-                if not going.any():
-                    break
-                live, places, heights = live[going], places[going], heights[going]
-                left, right, rise, fall, width = (
-                    a[going] for a in (left, right, rise, fall, width)
-                )
-            vertex = places[:, 1] + (rise * right - fall * left) / (2 * (rise + fall))
-            vertex = np.where(vertex == vertex, vertex, places[:, 1])
-            low, high = places[:, :1], places[:, 2:]
-            trials = np.concatenate(
-                (vertex[:, None] + width[:, None] * _AROUND, low + width[:, None] * _ACROSS), axis=1
-            )
-            trials = np.minimum(np.maximum(trials, low), high)
-            found = curve(self.points(trials)).reshape(trials.shape) * signs[live, None]
-            if not found.max() < np.inf:
-                worst = np.unravel_index(np.argmin(found < np.inf), found.shape)
-                bracket[live[worst[0]], 1], levels[live[worst[0]], 1] = trials[worst], np.nan
-                break
-            trials = np.concatenate((places[:, 1:2], trials, low, high), axis=1)
-            found = np.concatenate((heights[:, 1:2], found, heights[:, ::2]), axis=1)
-            each = np.arange(live.size)[:, None]
-            chosen = np.empty((live.size, 3), np.intp)
-            chosen[:, 1] = found[:, :-2].argmax(axis=1)
-            offsets = trials - trials[each, chosen[:, 1:2]]
-            chosen[:, 0] = np.where(offsets < 0, offsets, -np.inf).argmax(axis=1)
-            chosen[:, 2] = np.where(offsets > 0, offsets, np.inf).argmin(axis=1)
-            places, heights = trials[each, chosen], found[each, chosen]
-        else:
+def _local_maxima(
+    nodes: Array, values: Array, count: int, absolute: bool
+) -> tuple[Rows, Rows, Array, Array]:
+    """Return the nodes, pieces and signs of the sample's peaks, and the heights on either side."""
+    values = values.T
+    signs = np.where(values < 0, -1.0, 1.0) if absolute else np.ones(values.shape)
+    heights = np.abs(values) if absolute else values
+    sides = np.full((2, *values.shape), -np.inf)
+    np.multiply(signs[:, 1:], values[:, :-1], out=sides[0, :, 1:])
+    np.multiply(signs[:, :-1], values[:, 1:], out=sides[1, :, :-1])
+    if count > 1:
+        starts = nodes.searchsorted(2.0 * np.arange(1, count))
+        sides[0][:, starts] = sides[1][:, starts - 1] = -np.inf
+    pieces, at = ((heights > sides[0]) & (heights >= sides[1])).nonzero()
+    if not at.size:
+        pieces = at = np.zeros(1, np.intp)
+    return at, pieces, signs[pieces, at], sides[:, pieces, at]
+
+
+def _polish(
+    surface: Surface, bracket: Array, levels: Array, pieces: Rows, signs: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Shrink all brackets at once, until none can hide a value higher by `tolerance`."""
+    live = np.arange(len(bracket))
+    places, heights = bracket, levels
+    for _ in range(60):
+        left, right = places[:, 1] - places[:, 0], places[:, 2] - places[:, 1]
+        rise, fall = (
+            (heights[:, 1] - heights[:, 0]) / left,
+            (heights[:, 1] - heights[:, 2]) / right,
+        )
+        # Near a peak the curve is concave, so it stays under each side's slope carried on.
+        hidden = np.maximum(rise * right, fall * left)
+        width = left + right
+        going = (hidden > tolerance) & (width > 8 * EPS * places[:, 2] + 1e-18)
+        if not going.all():
             bracket[live], levels[live] = places, heights
-        return bracket[:, 1], levels[:, 1]
+            if not going.any():
+                break
+            live, places, heights = live[going], places[going], heights[going]
+            left, right, rise, fall, width = (a[going] for a in (left, right, rise, fall, width))
+        vertex = places[:, 1] + (rise * right - fall * left) / (2 * (rise + fall))
+        vertex = np.where(vertex == vertex, vertex, places[:, 1])
+        low, high = places[:, :1], places[:, 2:]
+        trials = np.concatenate(
+            (vertex[:, None] + width[:, None] * _AROUND, low + width[:, None] * _ACROSS), axis=1
+        )
+        trials = np.minimum(np.maximum(trials, low), high)
+        found = heights_at(surface, trials, pieces[live], signs[live])
+        if not found.max() < np.inf:
+            worst = np.unravel_index(np.argmin(found < np.inf), found.shape)
+            bracket[live[worst[0]], 1], levels[live[worst[0]], 1] = trials[worst], np.nan
+            break
+        trials = np.concatenate((places[:, 1:2], trials, low, high), axis=1)
+        found = np.concatenate((heights[:, 1:2], found, heights[:, ::2]), axis=1)
+        each = np.arange(live.size)[:, None]
+        chosen = np.empty((live.size, 3), np.intp)
+        chosen[:, 1] = found[:, :-2].argmax(axis=1)
+        offsets = trials - trials[each, chosen[:, 1:2]]
+        chosen[:, 0] = np.where(offsets < 0, offsets, -np.inf).argmax(axis=1)
+        chosen[:, 2] = np.where(offsets > 0, offsets, np.inf).argmin(axis=1)
+        places, heights = trials[each, chosen], found[each, chosen]
+    else:
+        bracket[live], levels[live] = places, heights
+    return bracket[:, 1], levels[:, 1]
 
 
 @lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """The pieces of a semi-infinite function: its peaks, a coarse grid, and earlier binding points."""
 
+from bisect import bisect
 from itertools import accumulate
 from typing import Any
 
@@ -10,10 +11,19 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import Pieces
 from designopt.problems.context import Context, count_call
 from designopt.problems.family import Family
-from designopt.problems.index_sets import Box, IndexSet, Interval, Points
+from designopt.problems.index_sets import IndexSet, Points, cells
 from designopt.problems.search.boxes import BoxRegion
 from designopt.problems.search.intervals import Intervals
-from designopt.problems.search.regions import Found, Hints, PointRegion, Region, squared_distances
+from designopt.problems.search.regions import (
+    APART,
+    Found,
+    Hints,
+    PointRegion,
+    Region,
+    Request,
+    pieces_of,
+    squared_distances,
+)
 
 _BATCH = 4200  # index points a call, which bounds the user's temporary arrays
 
@@ -24,13 +34,19 @@ class Sampler:
     def __init__(self, family: Family, index_set: IndexSet, absolute: bool) -> None:
         self.family, self.absolute = family, absolute
         parts = index_set.parts
-        self.regions: list[Region] = [BoxRegion(each) for each in parts if isinstance(each, Box)]
-        if intervals := [each for each in parts if isinstance(each, Interval)]:
-            self.regions.append(Intervals(intervals))
+        continuous = [cells(each) for each in parts if not isinstance(each, Points)]
+        self.regions: list[Region] = [
+            BoxRegion(lower, upper, each.log)
+            for each in continuous
+            if each.wide.sum() > 1
+            for lower, upper in zip(each.lower, each.upper, strict=True)
+        ]
+        if lines := [each for each in continuous if each.wide.sum() == 1]:
+            self.regions.append(Intervals(lines, index_set.shape))
         self.continuous = len(self.regions)
         if arrays := [each.array for each in parts if isinstance(each, Points)]:
             self.regions.append(PointRegion(np.concatenate(arrays)))
-        self.key = repr([each for each in parts if not isinstance(each, Points)]), len(self.regions)
+        self.key = [array.tobytes() for each in continuous for array in each], len(self.regions)
 
     def hints(self, context: Context) -> list[Hints]:
         """Return each region's hints; those of a run over another index set are dropped."""
@@ -50,11 +66,12 @@ class Sampler:
 
     def search(self, x: Array, context: Context, index: int, hints: Hints, thorough: bool) -> Found:
         """Search region `index`."""
-        noise = EPS * float(context.memory.get("steepness", 0 * x) @ np.abs(x))
+        round_off = EPS * float(context.memory.get("steepness", 0 * x) @ np.abs(x))
+        region, request = self.regions[index], Request(self.absolute, x.size, round_off, thorough)
         with np.errstate(all="ignore"):
-            return self.regions[index].search(
-                lambda y: self.values(x, y, context), hints, absolute=self.absolute,
-                variables=x.size, noise=noise, thorough=thorough,
+            return region.search(
+                lambda coordinates: self.values(x, region.points(coordinates), context),
+                hints, request,
             )  # fmt: skip
 
     def pieces(self, x: Array, context: Context) -> "SampledPieces":
@@ -85,7 +102,8 @@ class SampledPieces(Pieces):
         self.raw = found[0].values if len(found) == 1 else np.concatenate([f.values for f in found])
         counts = (self._fixed(each) * (1 + sampler.absolute) + each.signs.size for each in found)
         self.starts = [0, *accumulate(counts)]
-        self._located: tuple[Array, Any] | None = None
+        self.count = sampler.family.count
+        self._located: tuple[Array, Any, Rows | slice] | None = None
         self._raw_jacobian: Array | None = None
         super().__init__(x, self.raw[self.which] * self.signs, context, sampler.family.name)
 
@@ -93,13 +111,24 @@ class SampledPieces(Pieces):
     def _fixed(found: Found) -> int:
         return len(found.values) - found.signs.size
 
-    def _points(self) -> tuple[Array, Any]:
-        """The index points, and the matrices there."""
+    def _points(self) -> tuple[Array, Any, Rows | slice]:
+        """The index points, the matrices there, and each site's place in their flattened values."""
         if self._located is None:
             pairs = zip(self.sampler.regions, self.found, strict=True)
-            y = np.concatenate([region.points(found.coordinates) for region, found in pairs])
-            self._located = y, self.sampler.family.matrices(y)
+            y = np.concatenate([region.points(found.sites[:, :-1]) for region, found in pairs])
+            entries: Rows | slice = slice(None)
+            if self.count > 1:
+                # A point of the grid has a site for each piece, and is evaluated once.
+                pieces = self._pieces()
+                loose = [np.arange(len(each.sites)) >= each.grid for each in self.found]
+                fresh = np.concatenate(loose) | (pieces == 0)
+                y, entries = y[fresh], (fresh.cumsum() - 1) * self.count + pieces
+            self._located = y, self.sampler.family.matrices(y), entries
         return self._located
+
+    def _pieces(self) -> Rows:
+        """The number of each site's piece."""
+        return np.concatenate([pieces_of(each.sites) for each in self.found])
 
     def _by_point(self) -> Array:
         if self._raw_jacobian is None:
@@ -111,8 +140,9 @@ class SampledPieces(Pieces):
         return self._raw_jacobian
 
     def values_at(self, x: Array) -> Array:
-        count_call(self.context, self.raw.size)
-        return self.sampler.family.values(x, *self._points())[self.which] * self.signs
+        y, matrices, entries = self._points()
+        count_call(self.context, len(y))
+        return self.sampler.family.selected(x, y, matrices, entries)[self.which] * self.signs
 
     def differentiate(self) -> Array:
         return self.gradients(np.arange(self.values.size))
@@ -124,16 +154,19 @@ class SampledPieces(Pieces):
         return (self._by_point() @ step)[self.which] * self.signs
 
     def matrix(self, row: int) -> Array | None:
-        return self.sampler.family.matrix(self._points()[1], self.which[row])
+        _, matrices, entries = self._points()
+        site = self.which[row]
+        point = site if isinstance(entries, slice) else entries[site] // self.count
+        return self.sampler.family.matrix(matrices, point)
 
     def label(self, row: int) -> tuple[str | None, Any]:
-        if self._located is not None:
-            point = self._located[0][self.which[row]]
-        else:
-            index = int(np.searchsorted(self.starts, row, side="right")) - 1
-            coordinates = self._coordinates(index, np.array([row]))
-            point = self.sampler.regions[index].points(coordinates)[0]
-        return self.name, float(point) if point.ndim == 0 else point.copy()
+        index = bisect(self.starts, row) - 1
+        site = self._sites(index, np.array([row]))
+        point, name = self.sampler.regions[index].points(site[:, :-1])[0], self.name
+        if self.count > 1:
+            piece = pieces_of(site)[0]
+            name = f"{name}[{piece}]" if name else f"piece {piece}"
+        return name, float(point) if point.ndim == 0 else point.copy()
 
     def coverage(self) -> str:
         if self.fixed:
@@ -144,11 +177,11 @@ class SampledPieces(Pieces):
         return f"{self.name or 'the index set'}: {sampled:,} points sampled, {polished} polished"
 
     def _origins(self) -> Rows:
-        return np.zeros(self.values.size, np.intp)
+        return self._pieces()[self.which]
 
-    def _coordinates(self, index: int, rows: Rows) -> Array:
-        """The coordinates of `rows`, which lie in region `index`."""
-        return self.found[index].coordinates[self.which[rows] - self.which[self.starts[index]]]
+    def _sites(self, index: int, rows: Rows) -> Array:
+        """The sites of `rows`, which lie in region `index`."""
+        return self.found[index].sites[self.which[rows] - self.which[self.starts[index]]]
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, SampledPieces)
@@ -173,7 +206,7 @@ class SampledPieces(Pieces):
 
         # A peak continues as the nearest peak, if that one has no nearer ancestor.
         if old.signs.size and new.signs.size:
-            distances = squared_distances(old.peaks, new.peaks) + 1e6 * (
+            distances = squared_distances(old.peaks, new.peaks) + APART * (
                 old.signs[:, None] != new.signs
             )
             nearest = distances.argmin(axis=1)
@@ -185,9 +218,9 @@ class SampledPieces(Pieces):
         if loose.any():
             new_rows = np.arange(self.starts[index], self.starts[index + 1])
             distances = squared_distances(
-                earlier._coordinates(index, old_rows[loose]), self._coordinates(index, new_rows)
+                earlier._sites(index, old_rows[loose]), self._sites(index, new_rows)
             )
-            distances += 1e6 * (earlier.signs[old_rows[loose], None] != self.signs[new_rows])
+            distances += APART * (earlier.signs[old_rows[loose], None] != self.signs[new_rows])
             successors[loose] = distances.argmin(axis=1)
         return successors + self.starts[index]
 
@@ -203,29 +236,30 @@ class SampledPieces(Pieces):
             earlier = np.arange(found.grid, self._fixed(found))
             earlier = (
                 earlier[~np.isin(earlier, binding)][: self.x.size + 5]
-                if found.peaks.shape[1] > 1
+                if self.sampler.regions[index].dimension > 1
                 else earlier[:0]
             )
-            own.anchors = found.coordinates[np.concatenate((binding, earlier))]
+            own.anchors = found.sites[np.concatenate((binding, earlier))]
 
     def extended(self, trial: Pieces) -> Pieces:
         assert isinstance(trial, SampledPieces)
         row = int(trial.values.argmax())
-        index = int(np.searchsorted(trial.starts, row, side="right")) - 1
+        index = bisect(trial.starts, row) - 1
         if index >= self.sampler.continuous:
             return self
         successors = trial._successors(self, index)
         if row in successors[successors.size - self.found[index].signs.size :]:
             return self
-        old, place = self.found[index], trial._coordinates(index, np.array([row]))
-        if squared_distances(place, old.coordinates).min() < 1e-14:
+        old, place = self.found[index], trial._sites(index, np.array([row]))
+        if squared_distances(place, old.sites).min() < 1e-14:
             return self
-        value = self.sampler.values(self.x, self.sampler.regions[index].points(place), self.context)
+        y = self.sampler.regions[index].points(place[:, :-1])
+        value = self.sampler.values(self.x, y, self.context)[0, pieces_of(place)]
         at = self._fixed(old)
         found = list(self.found)
         found[index] = attrs.evolve(
             old,
-            coordinates=np.insert(old.coordinates, at, place, axis=0),
+            sites=np.insert(old.sites, at, place, axis=0),
             values=np.insert(old.values, at, value),
         )
         return SampledPieces(self.sampler, self.x, found, self.context)
