@@ -3,21 +3,21 @@
 `tune` takes plants, a controller structure and goals. `tune_hinf` and `tune_pid` are short cuts.
 """
 
-from designopt.control.combinations import Decentralised, Series
-from designopt.control.controllers import PID, FixedOrder, Rational, StaticGain
 from designopt.control.design import Design
-from designopt.control.gain_goals import DiskMargin, PeakGain
-from designopt.control.goal import Goal
-from designopt.control.h2_goal import H2Norm
-from designopt.control.integral_goal import IntegralGain
-from designopt.control.loop import Loop
-from designopt.control.norms import hinf_norm
-from designopt.control.plants import Plant
-from designopt.control.pole_goals import Damping, DecayRate
-from designopt.control.step_goal import StepEnvelope
-from designopt.control.structure import Parameter, Structure
-from designopt.control.tuning import tune, tune_hinf, tune_pid
-from designopt.control.youla import Youla
+from designopt.control.goals.gain import DiskMargin, PeakGain
+from designopt.control.goals.goal import Goal
+from designopt.control.goals.h2 import H2Norm
+from designopt.control.goals.integral import IntegralGain
+from designopt.control.goals.poles import Damping, DecayRate
+from designopt.control.goals.step import StepEnvelope
+from designopt.control.linsys.norms import hinf_norm
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant import Plant
+from designopt.control.structures.combinations import Decentralised, Series
+from designopt.control.structures.controllers import PID, FixedOrder, Rational, StaticGain
+from designopt.control.structures.structure import Parameter, Structure
+from designopt.control.structures.youla import Youla
+from designopt.control.tune import tune, tune_hinf, tune_pid
 
 __all__ = [
     "PID",

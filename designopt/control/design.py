@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from designopt import Result
-from designopt.control.loop import Loop
-from designopt.control.problem import Problem
+from designopt.control.loops.loop import Loop
+from designopt.control.synthesis.problem import TuningProblem
 from designopt.report import Report, Table, clauses, counted, number, vector
 
 
@@ -109,7 +109,7 @@ class Design:
     loops: tuple[Loop, ...]
     result: Result | None
     starts: int
-    _problem: Problem
+    _problem: TuningProblem
     _start: Any  # the first stabilising point of the best run, which plots show as "before"
 
     def __repr__(self) -> str:

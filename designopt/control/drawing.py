@@ -10,12 +10,13 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from designopt._arrays import Array
 from designopt._plotting import plain
 from designopt.control.design import Achievement, Design
-from designopt.control.gain_meter import GainMeter
-from designopt.control.loop import Loop
-from designopt.control.pole_goals import PoleMeter
-from designopt.control.problem import Term, plant_name
-from designopt.control.response import INFINITE, continuous_poles, gains
-from designopt.control.step_goal import StepMeter
+from designopt.control.goals.gain_meter import GainMeter
+from designopt.control.goals.poles import PoleMeter
+from designopt.control.goals.step import StepMeter
+from designopt.control.linsys.response import INFINITE, continuous_poles, gains
+from designopt.control.loops.loop import Loop
+from designopt.control.synthesis.problem import plant_name
+from designopt.control.synthesis.terms import Term
 
 _BEFORE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1.2, "zorder": 1}
 LIMIT: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.6}
@@ -112,9 +113,9 @@ def _envelope(ax: Axes, design: Design, earlier: list[Loop | None], group: Group
         times = instants(loop, meter.horizon)
         responses = loop.steps(meter.channel, meter.horizon).at(times)
         draw_steps(ax, loop, times, responses, style, (goal.inputs, goal.outputs))
-    for wall in meter.walls if goal.limit is not None else ():
-        times = np.linspace(wall.start, meter.horizon, 400)
-        ax.plot(times, wall.at(times), label="envelope", **LIMIT)
+    for boundary in meter.boundaries if goal.limit is not None else ():
+        times = np.linspace(boundary.start, meter.horizon, 400)
+        ax.plot(times, boundary.at(times), label="envelope", **LIMIT)
     ax.set(xlabel="time", xlim=(0, meter.horizon))
     finished(ax)
 

@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 
 from designopt import _plotting
 from designopt._arrays import Array
-from designopt.control.combinations import as_structure
 from designopt.control.design import Achievement, Design
 from designopt.control.drawing import (
     LIMIT,
@@ -21,10 +20,14 @@ from designopt.control.drawing import (
     instants,
     smooth,
 )
-from designopt.control.gain_goals import DiskMargin
-from designopt.control.loop import Loop
-from designopt.control.problem import Term
-from designopt.control.variables import Variables
+from designopt.control.goals.gain import DiskMargin
+from designopt.control.goals.goal import title_of
+from designopt.control.loops.kinds import close
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import Capability
+from designopt.control.structures.combinations import as_structure
+from designopt.control.structures.variables import Variables
+from designopt.control.synthesis.terms import Term
 
 __all__ = ["goals", "nyquist", "step"]
 
@@ -55,9 +58,7 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
     """
     earlier, problem = _earlier(design, before), design._problem
     groups: dict[tuple[int, bool], list[tuple[Term, Achievement]]] = {}
-    for term, reached in zip(
-        (*problem.objectives, *problem.constraints), design.goals, strict=True
-    ):
+    for term, reached in zip(problem.terms, design.goals, strict=True):
         groups.setdefault((id(term.goal), reached.hard), []).append((term, reached))
     if axes is None:
         columns = len(groups) if len(groups) < 4 else 2 if len(groups) == 4 else 3
@@ -73,7 +74,7 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
         term = group[0][0]
         assert term.goal is not None
         draw_goal(ax, design, earlier, group)
-        ax.set_title(_plotting.plain(term.goal.name or term.goal._title()))
+        ax.set_title(_plotting.plain(title_of(term.goal)))
     return panels
 
 
@@ -116,7 +117,7 @@ def nyquist(
         flat = np.concatenate([loci, np.full((1, loci.shape[1]), np.nan)]).T.ravel()
         ax.plot(flat.real, flat.imag, **style)
     peak = circle or 1 / closest
-    terms = *design._problem.objectives, *design._problem.constraints
+    terms = design._problem.terms
     disks = [
         (g.value, t.goal.skew)
         for t, g in zip(terms, design.goals, strict=True)
@@ -174,10 +175,10 @@ def step(
     'step response of GS'
     """
     curves = curves_of(design, _earlier(design, before))
-    curves = [each for each in curves if each[1].model.kind != "measured"]
+    curves = [each for each in curves if each[1].model.offers(Capability.STEP_RESPONSE)]
     if not curves:
         raise ValueError("a step response needs a model, and the design has only data")
-    if channel == "T" and not curves[0][1].model.feedback:
+    if channel == "T" and "T" not in curves[0][1].model.interconnection.aliases:
         channel = None
 
     def responses(loop: Loop, times: Array) -> Array:
@@ -208,7 +209,7 @@ def _earlier(design: Design, before: Any) -> list[Loop | None]:
     else:
         given = as_structure(before.controller if isinstance(before, Design) else before, "before")
         variables = Variables(given, loops.variables.plant)
-        closed = [model.close(variables, variables.initial) for model in loops.models]
+        closed = [close(model, variables, variables.initial) for model in loops.models]
     return [loop if loop.stable else None for loop in closed]
 
 

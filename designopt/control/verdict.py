@@ -6,22 +6,23 @@ import numpy as np
 
 from designopt import Result, Status
 from designopt.control.design import Achievement, Design
-from designopt.control.measured import COARSE, MeasuredLoop
-from designopt.control.problem import STIFFEST, Problem, Term, plant_name
-from designopt.control.search import Outcome
+from designopt.control.loops.plant_model import Capability
+from designopt.control.synthesis.closed_loops import STIFFEST
+from designopt.control.synthesis.problem import TuningProblem, plant_name
+from designopt.control.synthesis.search import SearchResult
+from designopt.control.synthesis.terms import Term
 from designopt.report import counted, listing
 
 _SLACK = 1e-6  # of a limit
 _BINDING = 1e-3
 _HIGH_GAIN = 1e4  # how much faster than the plant a loop is when its gains are worth a warning
-_ROUGH = np.radians(40)
 
 
-def conclude(problem: Problem, outcome: Outcome) -> Design:
+def judged_design(problem: TuningProblem, outcome: SearchResult) -> Design:
     """Measure the best run's controller afresh, and judge it."""
     run, loops = outcome.best, problem.loops.at(outcome.best.x)
     stable = all(loop.stable for loop in loops)
-    terms = *problem.objectives, *problem.constraints
+    terms = problem.terms
     with np.errstate(all="ignore"):
         found = [
             term.meter.verified(loops[term.plant]) if stable else (inf, None) for term in terms
@@ -76,7 +77,7 @@ def _achievement(
     )
 
 
-def _unstable(problem: Problem, outcome: Outcome) -> str:
+def _unstable(problem: TuningProblem, outcome: SearchResult) -> str:
     models, loops = problem.loops.models, problem.loops.at(outcome.best.x)
     index = [loop.stable for loop in loops].index(False)
     which = "the loop" if len(loops) == 1 else f"the loop around {plant_name(models, index)}"
@@ -84,19 +85,16 @@ def _unstable(problem: Problem, outcome: Outcome) -> str:
     if not outcome.starts:
         return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
     message = f"Unstable: no controller from {counted(outcome.starts, 'start')} stabilises {which}"
-    if models[index].kind == "measured":
-        reason = f", as far as can be shown: {doubt}" if doubt else ""
-        advice = "Check unstable_poles and integrators, or measure more frequencies."
-        return f"{message}{reason}. {advice}"
-    if models[index].kind == "rational" and 0 <= (growth := outcome.best.rank[1]) < inf:
+    if doubt:
+        message += f", as far as can be shown: {doubt}"
+    elif models[index].offers(Capability.POLES) and 0 <= (growth := outcome.best.rank[1]) < inf:
         message += f"; the best leaves a pole with real part {growth:.3g}"
-    return (
-        f"{message}. Try a richer structure, wider bounds or more starts, and check that no "
-        "unstable mode is hidden from the controller, as an integrator in a weight is."
-    )
+    return f"{message}. {models[index].advice}"
 
 
-def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) -> tuple[bool, str]:
+def _judged(
+    problem: TuningProblem, outcome: SearchResult, goals: tuple[Achievement, ...]
+) -> tuple[bool, str]:
     """Return the verdict on a design whose loops are stable."""
     run, result, loops = outcome.best, outcome.best.result, problem.loops.at(outcome.best.x)
     status = None if result is None else result.status
@@ -109,26 +107,24 @@ def _judged(problem: Problem, outcome: Outcome, goals: tuple[Achievement, ...]) 
     if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
         advice = f"Raise {budget}." if budget else "Relax a limit, or try a richer structure."
         return False, f"Constraints not met: {listing(unmet)}. {advice if result else ''}".strip()
-    if rough := [
-        loop for loop in loops if isinstance(loop, MeasuredLoop) and loop.roughness > _ROUGH
-    ]:
-        return False, (
-            f"Not verified: {COARSE} with confidence, or to show the peaks: the phase turns by "
-            f"{np.degrees(rough[0].roughness):.0f} degrees between points. Measure more of them."
-        )
+    if reservations := [loop.reservation for loop in loops if loop.reservation]:
+        return False, f"Not verified: {reservations[0]}."
     if result is None:
         return True, "Evaluated: there is nothing to tune, and the loop is stable."
     if budget:
         return False, f"Stopped at {budget} before converging; this is the best controller so far."
     stiffness = max(loop.stiffness for loop in loops)
-    at_wall = result.fun < 0 and status is not Status.CONVERGED and stiffness > STIFFEST / 100
-    if status is Status.UNBOUNDED or run.ending == "unbounded" or at_wall:
+    at_limit = result.fun < 0 and status is not Status.CONVERGED and stiffness > STIFFEST / 100
+    if status is Status.UNBOUNDED or run.ending == "unbounded" or at_limit:
         return False, (
             "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
         )
     if status is not Status.CONVERGED and problem.loops.doubt:
-        return False, f"Held back: higher gains cannot be shown stable; {problem.loops.doubt}."
+        return (
+            False,
+            f"Limited by the data: higher gains cannot be shown stable; {problem.loops.doubt}.",
+        )
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"

@@ -23,9 +23,11 @@ from designopt.control import (
     StepEnvelope,
     Youla,
 )
-from designopt.control.preparation import prepare
-from designopt.control.problem import Loops, Problem
-from designopt.control.variables import Variables
+from designopt.control.goals.goal import title_of
+from designopt.control.loops.kinds import prepare
+from designopt.control.structures.variables import Variables
+from designopt.control.synthesis.closed_loops import ClosedLoops
+from designopt.control.synthesis.problem import TuningProblem
 from tests.control.judges import data, random_system, s
 
 OMEGA = np.geomspace(1e-3, 1e3, 1500)
@@ -49,7 +51,10 @@ def lag(dt):
 def term_and_point(plant, structure, goal):
     models = prepare(plant)
     variables = Variables(structure, models[0].sizing())
-    problem, rng = Problem(Loops(models, variables), [goal], []), np.random.default_rng(0)
+    problem, rng = (
+        TuningProblem(ClosedLoops(models, variables), [goal], []),
+        np.random.default_rng(0),
+    )
     for size in 0.9 ** np.arange(100):
         x = variables.initial * (size if isinstance(structure, PID) else 1)
         x = x + 0.15 * size * variables.scale * rng.normal(size=x.size)
@@ -92,7 +97,7 @@ CASES = {
 @pytest.mark.parametrize(
     ("plant", "goal"),
     [
-        pytest.param(plant, goal, id=f"{kind}-{goal._title()}")
+        pytest.param(plant, goal, id=f"{kind}-{title_of(goal)}")
         for kind, (plant, goals) in CASES.items()
         for goal in goals
     ],
@@ -141,7 +146,7 @@ def test_hessians_and_the_barrier(goal, dt):
     resonant = control.c2d(resonant, dt) if dt else resonant
     plant = system(dt) + control.append(0.2 * resonant, 0.01 * resonant * lag(dt))
     term, x, scale = term_and_point(plant, FixedOrder(1), goal)
-    term, context = attrs.evolve(term, push=1e-4), do.Context.unbounded(x.size)
+    term, context = attrs.evolve(term, barrier_weight=1e-4), do.Context.unbounded(x.size)
     check_gradients(term, x, scale)
     pieces = term.pieces(x, context)
     row = pieces.values.argmax(keepdims=True)

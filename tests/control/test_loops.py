@@ -10,6 +10,7 @@ from designopt.control import (
     DecayRate,
     Decentralised,
     DiskMargin,
+    Goal,
     H2Norm,
     IntegralGain,
     PeakGain,
@@ -17,6 +18,7 @@ from designopt.control import (
     StepEnvelope,
     tune,
 )
+from designopt.control.goals.goal import title_of
 from tests.control.judges import (
     LAGS,
     WOOD_BERRY,
@@ -204,7 +206,7 @@ def test_discrete_delays_are_powers_of_z():
         (StepEnvelope("T", overshoot=0, horizon=9), np.exp(-np.pi / np.sqrt(3))),
         (StepEnvelope("T", upper=lambda t: np.where(t < 1, np.inf, 2), horizon=9), -0.836966465),
     ],
-    ids=lambda each: getattr(each, "_title", lambda: "")(),
+    ids=lambda each: title_of(each) if isinstance(each, Goal) else "",
 )
 def test_values_in_closed_form(goal, expected):
     assert tune(1 / (s + 2), 4 / s, goal).value == pytest.approx(expected, rel=1e-7)

@@ -6,7 +6,7 @@ import pytest
 import scipy.signal
 
 from designopt.control import hinf_norm
-from designopt.control.realisation import realise
+from designopt.control.linsys.realisation import realise
 from tests.control.judges import norm, random_system, response, s
 
 RESONANCE = 1 / (0.2 * np.sqrt(0.99))
@@ -113,7 +113,7 @@ def test_against_slicot(dt):
 @pytest.mark.parametrize("dt", [0, 0.5])
 @pytest.mark.parametrize("feedthrough", [0.0, 1.0])
 def test_level_set_finds_a_peak_that_the_grid_misses(dt, feedthrough):
-    from designopt.control.spectrum import highest, whole_band
+    from designopt.control.linsys.peaks import highest, whole_band
 
     system = control.ss(feedthrough / (s + 1) * s + 1 / (s + 1) + 0.01 / (s**2 + 0.002 * s + 4))
     system = control.c2d(system, dt, "tustin") if dt else system

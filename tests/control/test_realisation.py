@@ -4,10 +4,10 @@ import pytest
 import scipy.linalg
 import scipy.signal
 
-from designopt.control.matrices import Matrices
-from designopt.control.realisation import realise
-from designopt.control.response import Factorised
-from designopt.control.secular import Updated, Updater
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.realisation import realise
+from designopt.control.linsys.response import Factorised
+from designopt.control.linsys.secular import Updated, Updater
 from tests.control.judges import response, s
 
 OMEGA = np.geomspace(0.013, 77, 9)

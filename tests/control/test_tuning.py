@@ -357,7 +357,7 @@ def test_workers_and_repeats_give_the_same_design():
 
 
 def test_large_plants_are_closed_on_the_workers(monkeypatch):
-    monkeypatch.setattr("designopt.control.tuning._WORTH_SENDING", 3)
+    monkeypatch.setattr("designopt.control.synthesis.closed_loops._WORTH_SENDING", 3)
     plants, calls = [LAGS, 2 * LAGS], []
 
     def mapper(function, items):

@@ -18,7 +18,7 @@ def summits(values: Array) -> Array:
     return np.flatnonzero(high)
 
 
-def climb(
+def polished_peaks(
     function: Callable[[Array], Array], grid: Array, values: Array, starts: Array, tolerance: float
 ) -> Array:
     """Return where `function` peaks near each of the local maxima `starts` of its grid values.

@@ -1,0 +1,1 @@
+"""Design goals: what is measured on a closed loop, with its derivatives."""

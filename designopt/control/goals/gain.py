@@ -1,0 +1,128 @@
+"""Goals on the largest gain over frequency."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt._arrays import real_array
+from designopt.control.fields import number, one_of
+from designopt.control.goals.gain_meter import GainMeter
+from designopt.control.goals.goal import BuiltIn, Meter
+from designopt.control.goals.weights import Weighting
+from designopt.control.linsys.peaks import Band
+from designopt.control.linsys.response import INFINITE
+from designopt.control.loops.plant_model import PlantModel
+
+
+def _band(value: Any) -> Band | None:
+    if value is None:
+        return None
+    ends = real_array(value, "band")
+    if ends.shape != (2,) or not 0 <= ends[0] <= ends[1]:
+        raise ValueError(f"band must be (low, high) with 0 <= low <= high, got {value!r:.60}")
+    return min(float(ends[0]), INFINITE), min(float(ends[1]), INFINITE)
+
+
+@attrs.frozen(eq=False, slots=False)
+class OnChannel(BuiltIn):
+    """A goal on some signals of the closed loop."""
+
+    channel: Any = None
+    inputs: Any = attrs.field(default=None, kw_only=True)
+    outputs: Any = attrs.field(default=None, kw_only=True)
+
+    def _signals(self) -> str:
+        stacked = isinstance(self.channel, list | tuple)
+        text = f"[{'; '.join(self.channel)}]" if stacked else self.channel or ""
+        if self.inputs is not None or self.outputs is not None or not text:
+            source = "w" if self.inputs is None else f"input {self.inputs}"
+            target = "z" if self.outputs is None else f"output {self.outputs}"
+            text = f"{text} {'all' if text and self.inputs is None else source} to "
+            text += "all" if self.channel and self.outputs is None else target
+        return text.strip()
+
+
+@attrs.frozen(eq=False, slots=False)
+class PeakGain(OnChannel):
+    """The largest singular value of a weighted closed-loop transfer over frequency.
+
+    Parameters
+    ----------
+    channel : str or list of str, optional
+        For a feedback loop: "S" = (I + G K)^-1, "T" = G K S, "KS", "GS" (from an input
+        disturbance to the output), or "Si" and "Ti" at the plant's input. A list stacks them, as
+        in mixed sensitivity. For a generalised plant leave it out: the channel is from w to z.
+    inputs, outputs : int, str or list of them, optional
+        Keep only these signals of the channel, by position or by the plant's names.
+    weight, input_weight : number, matrix, proper system or function of omega, optional
+        They multiply the channel on the left and on the right. A function takes an array of
+        frequencies. A list gives one weight for each stacked channel, or for each output.
+    band : (float, float), optional
+        Only these frequencies count.
+    limit, name, plants
+        As for `Goal`; `limit` is the most that is allowed.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PeakGain, StaticGain, tune
+    >>> tracking, effort = PeakGain("S", band=(0, 1)), PeakGain("KS", limit=3)
+    >>> design = tune(control.tf(1, [1, 1]), StaticGain(), tracking, constraints=effort)
+    >>> round(design.value, 6)    # |s + 1| / |s + 4| at s = j
+    0.342997
+    """
+
+    weight: Any = attrs.field(default=None, kw_only=True)
+    input_weight: Any = attrs.field(default=None, kw_only=True)
+    band: Band | None = attrs.field(default=None, kw_only=True, converter=_band)
+
+    def _title(self) -> str:
+        plain = self.weight is None and self.input_weight is None
+        return f"{'peak' if plain else 'weighted peak'} gain of {self._signals()}"
+
+    def _meter(self, model: PlantModel) -> Meter:
+        channel = model.interconnection.channel(self.channel, self.inputs, self.outputs)
+        weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
+        return GainMeter(model, channel, weighting, self.band)
+
+
+@attrs.frozen(eq=False, slots=False)
+class DiskMargin(BuiltIn):
+    """The disk margin alpha = 1 / max |S + (skew - 1) / 2|. More is better.
+
+    With no skew the loop tolerates gain changes between (2 - alpha) / (2 + alpha) and its
+    reciprocal, or phase changes up to 2 arctan(alpha / 2). With several loops it holds for changes
+    in all of them at once, even coupled ones.
+
+    Parameters
+    ----------
+    at : {"output", "input"}
+        The side of the plant where the changes occur.
+    skew : float
+        Positive favours gain increases.
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PID, DiskMargin, IntegralGain, tune
+    >>> design = tune(control.tf(1, [1, 3, 3, 1]), PID("PI"), IntegralGain(),
+    ...               constraints=DiskMargin(limit=0.8))
+    >>> round(design.goals[1].value, 5)
+    0.8
+    """
+
+    at: str = attrs.field(default="output", kw_only=True, validator=one_of("output", "input"))
+    skew: float = attrs.field(default=0.0, kw_only=True, validator=number())
+    maximise = True
+
+    def _title(self) -> str:
+        return "disk margin" + (" at the input" if self.at == "input" else "")
+
+    def _meter(self, model: PlantModel) -> Meter:
+        channel = model.interconnection.sensitivity(self.at)
+        meter = GainMeter(model, channel, Weighting(channel, None, None, model.dt), None)
+        meter.reciprocal, meter.offset = True, (self.skew - 1) / 2 * np.eye(len(channel.rows))
+        return meter

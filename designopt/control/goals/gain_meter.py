@@ -1,0 +1,190 @@
+"""The search for the peaks of a weighted channel."""
+
+from typing import Any
+
+import numpy as np
+
+from designopt import Context, Pieces
+from designopt._arrays import Array
+from designopt.control.goals.singular import SingularMeter, SingularPieces
+from designopt.control.goals.weights import Weighting
+from designopt.control.linsys.curvature import STEP, Expansion
+from designopt.control.linsys.matrices import Matrices, series
+from designopt.control.linsys.peaks import Band, Curve, find_peaks, gains_on_grid, highest, within
+from designopt.control.linsys.response import INFINITE, continuous_poles, gains, points, search_grid
+from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import Capability, PlantModel
+
+_NEIGHBOURS = np.arange(-3, 4)
+
+
+class GainMeter(SingularMeter):
+    """Finds the peaks of a weighted channel."""
+
+    unit = "rad/s"
+    offset: Array | None = None
+
+    def __init__(
+        self, model: PlantModel, channel: Channel, weighting: Weighting, band: Band | None
+    ) -> None:
+        self.model, self.channel, self.weighting = model, channel, weighting
+        self.band = band or (0.0, INFINITE)
+        low, high = model.band
+        data = model.frequencies
+        if self.band[0] > high or (data is not None and not self._inside(data).size):
+            raise ValueError(
+                f"band must include some of the plant's frequencies, {low:g} to {high:g}, "
+                f"got {band}"
+            )
+
+    def _inside(self, omega: Array) -> Array:
+        return omega[(omega >= self.band[0]) & (omega <= self.band[1])]
+
+    def frequencies(self) -> Array:
+        """Return the ends of the band, and where a weight passes through one."""
+        found = [each for each in self.band if 0 < each < INFINITE]
+        low, high = self.model.span
+        omega = np.geomspace(low / 100, min(high * 100, self.model.band[1]), 60)
+        for weight in self.weighting.outputs:
+            if weight.poles.size or weight.singular:
+                found += omega[np.flatnonzero(np.diff(gains(weight.at(omega)) > 1))].tolist()
+        return np.array(found)
+
+    def curve(self, loop: Loop, raw: Curve | None = None) -> Curve:
+        """Return the weighted response, by default from the loop's own factorisation."""
+        if raw is None:
+            if self not in loop.memo:
+                loop.memo[self] = loop.curve(self.channel)
+            raw = loop.memo[self]
+        return lambda omega: self._weighted(omega, raw(omega))
+
+    def _weighted(self, omega: Array, response: Array) -> Array:
+        if self.offset is not None:
+            return response + self.offset
+        return self.weighting.input.applied(omega, self.weighting.left(omega, response))
+
+    def _weighted_factors(self, omega: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.weighting.left(omega, left), self.weighting.input.applied(omega, right)
+
+    def matrices(self, loop: Loop, omega: Array) -> Array:
+        return self.curve(loop)(omega)
+
+    def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
+        return self._weighted_factors(omega, *loop.sensitivities(self.channel, omega))
+
+    def expansion(self, loop: Loop, omega: Array) -> Expansion | None:
+        if not self.model.offers(Capability.STATE_SPACE):
+            return None
+        poles = np.concatenate([loop.poles, self.weighting.poles])
+        distances = np.abs(1j * omega[:, None] - continuous_poles(poles, loop.dt))
+        step = STEP * np.minimum(distances.min(axis=1, initial=INFINITE), 10 * omega)
+        three = np.concatenate([omega, omega - step, omega + step])
+        t, left, right, middle = loop.with_ports(self.channel, three)
+        parts = self._weighted(three, t), *self._weighted_factors(three, left, right)
+        t, left, right = (each.reshape(3, len(omega), *each.shape[1:]) for each in parts)
+        return Expansion(t, left, middle[: len(omega)], right)
+
+    def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
+        """Return the sorted frequencies to search, from one end of the band to the other."""
+        omega, weighting = loop.frequencies(thorough), self.weighting
+        if loop.resolution is None:
+            return self._inside(omega)
+        low, high = loop.band
+        if weighting.poles.size:
+            omega = np.concatenate(
+                [omega, search_grid(weighting.poles, loop.dt, 12 if thorough else 3)]
+            )
+        if weighting.singular:
+            # The ends themselves may be 0 times infinity, so they are only approached.
+            first, last = np.log10([omega.min(), omega.max()]).round()
+            low = max(low, 10.0 ** (first - 3))
+            if not weighting.rational:
+                high, density = min(high, 10.0 ** (last + 3)), 300 if thorough else 12
+                spread = np.arange((first - 3) * density, (last + 3) * density)
+                omega = np.concatenate([omega, 10.0 ** (spread / density)])
+        # A band's own ends are always searched, even where the loop's grid stops short of them.
+        if self.band[1] < INFINITE:
+            high = min(self.band[1], self.model.band[1])
+        low = self.band[0] or min(low, high)
+        return within(np.concatenate([omega, hints]), (low, max(low, high)))
+
+    def pieces(self, loop: Loop, context: Context) -> Pieces:
+        grid = self.grid(loop, False, context.memory.get("hints", ()))
+        curve = self.curve(loop)
+        grid, values = gains_on_grid(curve, grid, loop.resolution == np.inf)
+        tolerance = 1e-10 if context.accurate else 1e-7
+        omega = find_peaks(curve, grid, values, tolerance, 20 + loop.x.size, loop.resolution)
+        if not omega.size:
+            return SingularPieces(self, loop, context, grid[[np.isfinite(values).argmin()]], 1)
+        peaks = len(omega)
+        if loop.resolution is None:
+            near = np.clip(grid.searchsorted(omega)[:, None] + _NEIGHBOURS, 0, len(grid) - 1)
+            omega, peaks = grid[np.unique(near)], 0
+        else:
+            # A flat response can rise anywhere, so some of its high grid points are pieces too.
+            high = np.flatnonzero(values > 0.9 * values.max())
+            shoulders = grid[high[:: 1 + len(high) // max(8, loop.x.size // 2)]]
+            omega = np.concatenate([omega, shoulders[(shoulders[:, None] != omega).all(axis=1)]])
+        return SingularPieces(self, loop, context, omega, peaks, (grid[0], grid[-1]))
+
+    def _system(self, loop: Loop) -> Matrices | None:
+        system = loop.realisation(self.channel) if self.weighting.rational else None
+        if system is None:
+            return None
+        if self.offset is not None:
+            return system._replace(d=system.d + self.offset)
+        before, after = self.weighting.matrices()
+        return series(series(before, system), after)
+
+    def _highest(self, loop: Loop, raw: Curve | None = None) -> tuple[float, float]:
+        key = self, raw is None
+        if key not in loop.memo:
+            curve, grid = self.curve(loop, raw), self.grid(loop, True)
+            loop.memo[key] = highest(curve, grid, self._system(loop), loop.dt, loop.resolution)
+        return loop.memo[key]
+
+    def refined(self, pieces: SingularPieces) -> Pieces:
+        value, omega = self._highest(pieces.loop)
+        if not pieces.gains.max() * (1 + 1e-8) < value < np.inf:
+            return pieces
+        loop, context = pieces.loop, pieces.context
+        context.memory["hints"] = [*context.memory.get("hints", [])[-20:], omega]
+        more = np.append(omega, pieces.omega)
+        return SingularPieces(self, loop, context, more, pieces.peaks + 1, pieces.ends)
+
+    def verified(self, loop: Loop) -> tuple[float, Any]:
+        value, omega = self._highest(loop)
+        if (system := loop.realisation(self.channel)) is not None and value < np.inf:
+            # Only plain solves keep their accuracy on a stiff loop, so they have the last word.
+            def exact(omega: Array) -> Array:
+                return system.at(points(omega, loop.dt))
+
+            if abs(gains(self.curve(loop, exact)(np.array([omega])))[0] - value) > 1e-8 * value:
+                value, omega = self._highest(loop, exact)
+        if loop.resolution is not None:
+            value, omega = self._at_the_ends(loop, value, omega)
+        return -1 / value if self.reciprocal else value, np.inf if omega == INFINITE else omega
+
+    def _at_the_ends(self, loop: Loop, value: float, omega: float) -> tuple[float, float]:
+        """Where the search only approaches zero or infinite frequency, read the limit there."""
+        if not self.weighting.singular and self.model.offers(Capability.STATE_SPACE):
+            return value, omega
+        grid = self.grid(loop, True)
+        ends = [(grid[0], 10.0, 0.0)] if self.band[0] == 0 else []
+        if self.band[1] == INFINITE and grid[-1] < INFINITE and not loop.dt:
+            ends.append((grid[-1], 0.1, INFINITE))
+        for end, inwards, limit in ends:
+            outer, inner = gains(self.curve(loop)(np.array([end, end * inwards])))
+            if self.weighting.singular and outer > 2 * inner and outer > 1e-3 * value:
+                return np.inf, limit
+            if end / 20 < omega < end * 20 or abs(outer - value) < 1e-9 * value:
+                omega = limit
+        return value, omega
+
+    def coverage(self, loop: Loop) -> str:
+        if loop.resolution is None:
+            return f"the {len(self.grid(loop, True)):,} frequencies of the data"
+        if self.model.offers(Capability.STATE_SPACE) and self.weighting.rational:
+            return "all frequencies, by the level-set test"
+        return "a dense adaptive grid of frequencies, with the peaks polished"

@@ -1,0 +1,82 @@
+"""The controller's integral gain."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt import Context, Pieces
+from designopt._arrays import Array
+from designopt.control.goals.goal import BuiltIn, Meter
+from designopt.control.goals.singular import SingularMeter, SingularPieces
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import PlantModel
+
+
+@attrs.frozen(eq=False, slots=False)
+class IntegralGain(BuiltIn):
+    """The size of the controller's integral gain, the limit of s K(s) at zero. More is better.
+
+    A unit load disturbance leaves an integrated error of 1 / ki, whence the usual aim in process
+    control. With several loops it is the smallest singular value of the matrix ki.
+
+    Parameters
+    ----------
+    limit, name, plants
+        As for `Goal`; `limit` is the least that is allowed.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PID, IntegralGain, PeakGain, tune
+    >>> design = tune(control.tf(-1, [1, 3, 3, 1]), PID("PI"), PeakGain("S"),
+    ...               constraints=IntegralGain(limit=0.3))
+    >>> round(design.parameters["ki"], 6)
+    -0.3
+    """
+
+    maximise = True
+
+    def _title(self) -> str:
+        return "integral gain"
+
+    def _meter(self, model: PlantModel) -> Meter:
+        return _IntegralMeter(1e-13 * model.span[0])
+
+
+@attrs.frozen(eq=False)
+class _IntegralMeter(SingularMeter):
+    """Measures one over the norm of the inverse of s K(s), at an s too small to tell from zero."""
+
+    s: float
+    reciprocal = True
+    of_plant = of_closed_loop = False
+
+    def pieces(self, loop: Loop, context: Context) -> Pieces:
+        return SingularPieces(self, loop, context, np.zeros(1), 1)
+
+    def verified(self, loop: Loop) -> tuple[float, Any]:
+        return super().verified(loop)[0], None
+
+    def _parts(self, loop: Loop) -> tuple[Array, Array, Array]:
+        if self not in loop.memo:
+            a, b, c, d = loop.matrices
+            unit, s = np.eye(len(a)), self.s * (loop.dt or 1.0)
+            resolvent = np.linalg.inv(s * unit - (a - unit if loop.dt else a))
+            if not s * np.abs(resolvent).max(initial=0.0) > 1e-4 or s * resolvent.trace() < 0.5:
+                raise ValueError(
+                    "IntegralGain needs a controller with an integrator, such as PID('PI')"
+                )
+            gain = self.s * (c @ resolvent @ b + d)
+            inverse = 1 / gain if gain.size == 1 else np.linalg.pinv(gain, rcond=0)
+            left = np.concatenate([c @ resolvent, np.eye(len(c))], 1)
+            right = np.concatenate([resolvent @ b, np.eye(b.shape[1])])
+            loop.memo[self] = inverse, -self.s * inverse @ left, right @ inverse
+        return loop.memo[self]
+
+    def matrices(self, loop: Loop, omega: Array) -> Array:
+        return self._parts(loop)[0][None]
+
+    def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
+        _, left, right = self._parts(loop)
+        return left[None], right[None]

@@ -1,0 +1,1 @@
+"""Linear systems as matrices: realisations, responses, peaks, norms and the Nyquist criterion."""

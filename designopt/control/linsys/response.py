@@ -1,0 +1,202 @@
+"""Frequency responses of a state-space system, from one factorisation."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from designopt._arrays import EPS, Array
+from designopt.control.linsys.matrices import Matrices
+
+Response: TypeAlias = Callable[[Array], Array]
+
+# Stands for infinite frequency, where arithmetic with inf would give NaN.
+INFINITE = 1e100
+
+_WELL_CONDITIONED = 1e4
+_ACCURATE = 1e-9
+_ACROSS = np.array([[-1.0], [0.0], [1.0]])
+
+
+def points(omega: Array, dt: float) -> Array:
+    """Return s, or z, at the frequencies `omega`."""
+    return np.exp(1j * dt * omega) if dt else 1j * omega
+
+
+def continuous_poles(poles: Array, dt: float) -> Array:
+    """Return the poles in the s-plane. One at z = 0 becomes very fast."""
+    return np.log(np.where(np.abs(poles) < 1e-30, 1e-30, poles) + 0j) / dt if dt else poles
+
+
+def stability_margins(poles: Array, dt: float) -> Array:
+    """Return each pole's distance to the boundary of stability, negative if beyond it."""
+    return 1 - np.abs(poles) if dt else -poles.real
+
+
+class Factorised:
+    """A system with its eigenvalues, ready to be evaluated at many points.
+
+    The modal form is the fastest way, but wrong when eigenvectors are nearly parallel. So it is
+    checked whenever they might be, and the Schur form, or plain solves, take its place.
+    """
+
+    def __init__(self, system: Matrices, dt: float) -> None:
+        self.dt = dt
+        self.poles = np.zeros(0, complex)
+        self.round_off = 0.0
+        self._real_vectors = system.a
+        if len(system.a):
+            a, _, _, scales, _ = lapack.dgebal(system.a, scale=1)
+            system = Matrices(a, system.b / scales[:, None], system.c * scales, system.d)
+            work = 40 * len(a)
+            real, imag, _, self._real_vectors, failed = lapack.dgeev(a, compute_vl=0, lwork=work)
+            self.poles = real + 1j * imag if not failed else np.full(len(a), np.nan + 0j)
+            self.round_off = EPS * float(np.abs(a).max())
+        self.system = system
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether every pole is inside the stable region by more than its own round-off."""
+        margins = stability_margins(self.poles, self.dt)
+        least = margins.min(initial=np.inf)
+        if not 0 < least <= 1e6 * self.round_off:
+            return bool(least > 0)
+        right, left, conditions = self.vectors
+        clear = margins > 4 * self.round_off * np.minimum(conditions, 1e5)
+        # In a stiff system a slow pole can be far more accurate than the norm of `a` suggests.
+        again = np.sum((left @ self.system.a) * right.T, axis=1)
+        noise = 4 * EPS * np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
+        return bool((clear | (margins > noise + 10 * np.abs(again - self.poles))).all())
+
+    @cached_property
+    def vectors(self) -> tuple[Array, Array, Array]:
+        """The eigenvectors, their inverse, and about the condition number of each pole."""
+        real = self._real_vectors
+        if not real.size:
+            return real, real, np.zeros(0)
+        factors, pivots, singular = lapack.dgetrf(real)
+        inverse = factors if singular else lapack.dgetri(factors, pivots)[0]
+        conditions = np.abs(inverse).max(axis=1)
+        if singular or not conditions.max() < 1e100:
+            inverse, conditions = np.linalg.pinv(real), np.full(len(real), np.inf)
+        right, left = real.astype(complex), inverse.astype(complex)
+        upper = np.flatnonzero(self.poles.imag > 0)
+        if upper.size:
+            lower = upper + 1
+            right[:, upper] = pair = real[:, upper] + 1j * real[:, lower]
+            right[:, lower] = pair.conj()
+            left[upper] = pair = 0.5 * inverse[upper] - 0.5j * inverse[lower]
+            left[lower] = pair.conj()
+        return right, left, conditions
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """Return c V and V^-1 b, for the eigenvectors V."""
+        right, left, _ = self.vectors
+        return self.system.c @ right, left @ self.system.b
+
+    @cached_property
+    def modal(self) -> bool:
+        """Whether the modal form can be trusted."""
+        conditions = self.vectors[2]
+        worst = conditions.max(initial=0.0)
+        if not _WELL_CONDITIONED < worst < 1e12:
+            return bool(worst <= _WELL_CONDITIONED)
+        c, b = self.modes
+        size = np.abs(continuous_poles(self.poles[[conditions.argmax()]], self.dt))
+        probe = points(1.1 * size, self.dt)
+        direct = self.system.at(probe)[0]
+        with np.errstate(all="ignore"):
+            error = np.abs((c / (probe - self.poles)) @ b + self.system.d - direct)
+        size = np.abs(direct)
+        across = np.sqrt(size.max(axis=0) * size.max(axis=1)[:, None])
+        return bool((error <= _ACCURATE * across).all())
+
+    @cached_property
+    def _triangular(self) -> Matrices:
+        a, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.system.a))
+        return Matrices(a, basis.conj().T @ self.system.b, self.system.c @ basis, self.system.d)
+
+    def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> Response:
+        """Return a function from N complex points to some entries, shape (N, rows, columns)."""
+        if not self.modal:
+            if len(self.poles) <= 16:
+                return self.system.part(rows, columns).at
+            triangular = self._triangular.part(rows, columns)
+            return partial(_back_substituted, triangular)
+        c, b, d = self.modes[0][rows], self.modes[1][:, columns], self.system.d[rows][:, columns]
+        return partial(
+            _modal_sum, self.poles, (c.T[:, :, None] * b[:, None]).reshape(-1, d.size), d
+        )
+
+
+def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:
+    return (np.reciprocal(s[:, None] - poles) @ residues).reshape(-1, *d.shape) + d
+
+
+def _back_substituted(system: Matrices, s: Array) -> Array:
+    """Evaluate a system whose `a` is upper triangular, at all points at once."""
+    a, b, c, d = system
+    if len(c) < b.shape[1]:
+        dual = Matrices(a.T[::-1, ::-1].copy(), c.T[::-1], b.T[:, ::-1], d.T)
+        return _back_substituted(dual, s).transpose(0, 2, 1)
+    inputs = b.shape[1]
+    gains = np.repeat(1 / (s - np.diag(a)[:, None]), inputs, axis=1)
+    states = np.tile(b, len(s))
+    for i in range(len(a) - 1, -1, -1):
+        states[i] = (states[i] + a[i, i + 1 :] @ states[i + 1 :]) * gains[i]
+    return (c @ states).reshape(len(c), len(s), inputs).transpose(1, 0, 2) + d
+
+
+def gains(response: Array) -> Array:
+    """Return the largest singular value of each of N matrices."""
+    count, outputs, inputs = response.shape
+    if outputs == inputs == 1:
+        return np.abs(response[:, 0, 0])
+    if outputs == 1 or inputs == 1:
+        flat = response.reshape(count, outputs * inputs)
+        return np.sqrt(np.vecdot(flat, flat).real)
+    wide = response if outputs <= inputs else response.transpose(0, 2, 1)
+    if wide.shape[1] == 2:
+        first, second = np.vecdot(wide, wide).real.T
+        coupling = np.abs(np.vecdot(wide[:, 0], wide[:, 1]))
+        return np.sqrt((first + second) / 2 + np.hypot((first - second) / 2, coupling))
+    gram = wide @ wide.conj().transpose(0, 2, 1)
+    try:
+        return np.sqrt(np.linalg.eigvalsh(gram)[:, -1])
+    except np.linalg.LinAlgError:
+        return np.full(count, np.nan)
+
+
+def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
+    """Return unsorted positive frequencies that bracket the peaks of a system with these poles.
+
+    A resonance may be far narrower than any fixed grid, so each gets three points of its own.
+    """
+    roots = continuous_poles(poles, dt)
+    sizes = np.abs(roots)
+    sizes = sizes[sizes > 0] if sizes.any() else np.array([1 / dt if dt else 1.0])
+    low, high = np.log10(sizes.min() / 8), np.log10(sizes.max() * 8)
+    resonant = roots[
+        (roots.imag > 0.7 * np.abs(roots.real)) & (np.abs(poles + 1) >= 0.7 * bool(dt))
+    ]
+    centre, width = resonant.imag, np.abs(resonant.real)
+    width = np.minimum(np.maximum(width, 1e-15 * centre), 0.3 * centre)
+    # Rounded, so that repeated poles give the same points and not ones that differ by noise.
+    unit = np.exp2(np.floor(np.log2(width)) - 3)
+    parts = [(np.rint((centre + _ACROSS * width) / unit) * unit).ravel()]
+    if dt:
+        high = np.log10(np.pi / dt)
+        low = min(low, high - 1)
+        # Poles near the origin say nothing of where a long impulse response has its ripples.
+        count = int(density * (2 + np.count_nonzero(np.abs(poles) < 0.8)))
+        parts.append(np.arange(0.5, count) * (np.pi / dt / count))
+        # Poles near -1 crowd their features against the Nyquist frequency, as slow ones do at zero.
+        if (mirrored := poles[np.abs(poles + 1) < 0.7]).size:
+            offsets = search_grid(continuous_poles(-mirrored, dt), 0.0, 2 * density)
+            parts.append(np.pi / dt - offsets[offsets < 1 / dt])
+    parts.append(10.0 ** (np.arange(np.floor(low * density), high * density + 1) / density))
+    return np.concatenate(parts)

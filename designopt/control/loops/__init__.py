@@ -1,0 +1,1 @@
+"""Plants, how they are connected to the controller, and the loops that it closes."""

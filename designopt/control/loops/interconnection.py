@@ -1,0 +1,174 @@
+"""How a plant is connected to the controller, and to the signals that goals look at."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import attrs
+import numpy as np
+
+from designopt._arrays import Array, Rows
+from designopt.control.linsys.matrices import Matrices
+
+Signals: TypeAlias = Mapping[str, Sequence[str]]  # in order: each one's name, and its entries'
+
+
+class Channel(NamedTuple):
+    """Some outputs and inputs of the closed loop; `heights` counts the rows of stacked parts."""
+
+    rows: Rows
+    columns: Rows
+    heights: tuple[int, ...]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Interconnection:
+    """A generalised plant with named signals: P = direct + read G drive, for the user's system G.
+
+    P maps the external inputs and then the controls to the outputs and then the measurements. The
+    controller closes it as ``P.lft(K)``. The wiring is static, so it serves any kind of G.
+
+    Attributes
+    ----------
+    inputs, outputs : mapping
+        The external signals.
+    aliases : mapping
+        The output and the input of each channel that has a name. That of None is the default.
+    path : (slice, slice)
+        The outputs and inputs of G through which the loop passes.
+    """
+
+    inputs: Signals
+    outputs: Signals
+    aliases: Mapping[str | None, tuple[str, str]]
+    nmeas: int
+    ncon: int
+    drive: Array
+    read: Array
+    direct: Array
+    path: tuple[slice, slice]
+
+    @property
+    def plant_in_loop(self) -> bool:
+        """Whether G has no signals but those through which the loop passes."""
+        return (self.nmeas, self.ncon) == (self.read.shape[1], len(self.drive))
+
+    def realised(self, system: Matrices) -> Matrices:
+        """Return the matrices of P, given those of G."""
+        a, b, c, d = system
+        through = self.read @ d @ self.drive
+        return Matrices(a, b @ self.drive, self.read @ c, self.direct + through)
+
+    def process(self, response: Array) -> Array:
+        """Return -P22, whose product with K is the loop gain, given the responses of G."""
+        return self._sign * response[:, *self.path]
+
+    @cached_property
+    def _sign(self) -> float:
+        return -float(self.read[-1, -1] * self.drive[-1, -1])
+
+    def channel(self, names: Any, inputs: Any = None, outputs: Any = None) -> Channel:
+        """Find a closed-loop transfer by its alias, or a stack of them, and pick entries of it."""
+        stack = [names] if isinstance(names, str) or not isinstance(names, Sequence) else names
+        if not stack or not all(isinstance(n, str | None) and n in self.aliases for n in stack):
+            raise ValueError(self._unknown(names))
+        targets, sources = zip(*(self.aliases[name] for name in stack), strict=True)
+        if len(set(sources)) > 1:
+            groups = [
+                ", ".join(str(name) for name, ends in self.aliases.items() if ends[1] == source)
+                for source in self.inputs
+            ]
+            raise ValueError(
+                f"stacked channels must share their input, as {' or '.join(groups)} do; got {names}"
+            )
+        parts = [_positions(self.outputs, target, outputs, "outputs") for target in targets]
+        columns = _positions(self.inputs, sources[0], inputs, "inputs")
+        return Channel(np.concatenate(parts), columns, tuple(map(len, parts)))
+
+    def sensitivity(self, side: str) -> Channel:
+        """Return the sensitivity of the loop broken at the plant's "input" or "output"."""
+        name = "Si" if side == "input" else "S"
+        if name not in self.aliases:
+            raise ValueError(
+                "margins need a feedback loop, but the plant is a generalised one; give it the "
+                "signals of S and use PeakGain"
+            )
+        return self.channel(name)
+
+    def _unknown(self, names: Any) -> str:
+        if known := [name for name in self.aliases if name]:
+            return (
+                f"channel must be one of {', '.join(known)}, or a list of them, for a feedback "
+                f"loop, got {names!r:.60}; for a generalised plant use Plant(P, nmeas=, ncon=)"
+            )
+        return (
+            f"channel {names!r} belongs to a feedback loop, but the plant is a generalised one; "
+            "choose its signals with inputs= and outputs="
+        )
+
+
+def standard_loop(inputs: Sequence[str], outputs: Sequence[str]) -> Interconnection:
+    """Return the loop y = G v, v = u + d, u = K e, e = r - y, for G with these signals."""
+    nmeas, ncon = len(outputs), len(inputs)
+    # Each signal is a row of coefficients on (y, r, d, u).
+    y, r, d, u = np.split(np.eye(2 * nmeas + 2 * ncon), np.cumsum([nmeas, nmeas, ncon]))
+    e, v = r - y, u + d
+    wiring = np.concatenate([e, y, u, v, -u, e])
+    return Interconnection(
+        inputs={"r": outputs, "d": inputs},
+        outputs={"e": outputs, "y": outputs, "u": inputs, "v": inputs, "-u": inputs},
+        aliases={
+            "S": ("e", "r"),
+            "T": ("y", "r"),
+            "KS": ("u", "r"),
+            "GS": ("y", "d"),
+            "Si": ("v", "d"),
+            "Ti": ("-u", "d"),
+        },
+        nmeas=nmeas,
+        ncon=ncon,
+        drive=v[:, nmeas:],
+        read=wiring[:, :nmeas],
+        direct=wiring[:, nmeas:],
+        path=(slice(None), slice(None)),
+    )
+
+
+def generalised_plant(
+    inputs: Sequence[str], outputs: Sequence[str], nmeas: int, ncon: int
+) -> Interconnection:
+    """Return G itself, from (w, controls) to (z, measurements)."""
+    return Interconnection(
+        inputs={"w": inputs[:-ncon]},
+        outputs={"z": outputs[:-nmeas]},
+        aliases={None: ("z", "w")},
+        nmeas=nmeas,
+        ncon=ncon,
+        drive=np.eye(len(inputs)),
+        read=np.eye(len(outputs)),
+        direct=np.zeros((len(outputs), len(inputs))),
+        path=(slice(-nmeas, None), slice(-ncon, None)),
+    )
+
+
+def _positions(signals: Signals, name: str, chosen: Any, what: str) -> Rows:
+    before = list(signals.values())[: list(signals).index(name)]
+    return sum(map(len, before)) + _picked(signals[name], chosen, what)
+
+
+def _picked(labels: Sequence[str], chosen: Any, what: str) -> Rows:
+    everything = np.arange(len(labels))
+    if chosen is None or isinstance(chosen, slice):
+        picked = everything[chosen or slice(None)]
+    else:
+        try:
+            items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
+            picked = everything[[labels.index(i) if isinstance(i, str) else i for i in items]]
+        except (IndexError, ValueError):
+            picked = everything[:0]
+    if not picked.size or picked.ndim != 1:
+        raise ValueError(
+            f"{what} must be indices below {len(labels)} or names from {list(labels)}, "
+            f"got {chosen!r:.60}"
+        )
+    return picked

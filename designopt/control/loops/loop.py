@@ -1,0 +1,176 @@
+"""A plant and a controller, closed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from designopt._arrays import Array, Rows, finite_vector
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.peaks import Band
+from designopt.control.linsys.response import INFINITE, points
+from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.plant_model import Capability, PlantModel
+from designopt.control.loops.steps import StepResponse
+from designopt.control.structures.variables import Variables
+
+HUGE = 1e150  # the product of two larger numbers overflows
+
+
+class Loop(ABC):
+    """One plant closed by one controller: what a `Goal` looks at. You do not make these yourself.
+
+    Channels are named as for `PeakGain`.
+
+    Attributes
+    ----------
+    stable : bool
+        Whether the loop is shown to be internally stable.
+    doubt : str
+        Why stability could not be decided, if so.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import tune_pid
+    >>> loop = tune_pid(control.tf(1, [1, 1]), delay=1.0).loops[0]
+    >>> loop.stable, abs(loop.response("S", [0.1, 1.0])).shape
+    (True, (2, 1, 1))
+    >>> loop.step("T", [0.9, 30.0]).round(3).ravel() + 0
+    array([0., 1.])
+    """
+
+    stable: bool
+    doubt: str = ""
+    reservation = ""  # why a loop that counts as stable is still not to be relied on
+    well_posed = True  # whether I + G K is invertible at infinite frequency
+    defined = True  # whether it is well posed and nothing overflows
+    stiffness = 0.0  # how much faster than the plant the controller has made the loop
+    # Peaks are polished only between grid points closer than this; None allows none at all.
+    resolution: float | None = np.inf
+
+    def __init__(self, model: PlantModel, variables: Variables, x: Array) -> None:
+        self.model, self.variables, self.x, self.dt = model, variables, x, model.dt
+        self.packed = variables.packed(x)
+        self.memo: dict[Any, Any] = {}  # costly findings of goals
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "memo": {}}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The controller's parameters by name."""
+        return self.variables.named(self.x)
+
+    @property
+    def controller(self) -> control.StateSpace:
+        """The controller."""
+        return control.ss(*self.matrices, self.model.plant.system.dt)
+
+    @property
+    def poles(self) -> Array:
+        """The closed-loop poles. A loop with continuous-time delays, or from data, has no list."""
+        raise self._lacking(Capability.POLES, "Loop.poles")
+
+    def response(
+        self, channel: Any, omega: ArrayLike, *, inputs: Any = None, outputs: Any = None
+    ) -> Array:
+        """Return a channel's frequency response, shape (len(omega), outputs, inputs)."""
+        curve = self.curve(self.model.interconnection.channel(channel, inputs, outputs))
+        return curve(np.minimum(np.atleast_1d(np.asarray(omega, float)), INFINITE))
+
+    def step(
+        self, channel: Any, times: ArrayLike, *, inputs: Any = None, outputs: Any = None
+    ) -> Array:
+        """Return a channel's step responses, shape (len(times), outputs, inputs)."""
+        instants = finite_vector(times, "times")
+        if instants.min() < 0:
+            raise ValueError(f"times must not be negative, got {instants.min()}")
+        chosen = self.model.interconnection.channel(channel, inputs, outputs)
+        return self.steps(chosen, float(instants.max()) or 1.0).at(instants)
+
+    def system(
+        self, channel: Any = None, *, inputs: Any = None, outputs: Any = None
+    ) -> control.StateSpace:
+        """Return a channel as a python-control system; not for delays or data."""
+        matrices = self.realisation(self.model.interconnection.channel(channel, inputs, outputs))
+        if matrices is None:
+            raise self._lacking(Capability.STATE_SPACE, "Loop.system")
+        return control.ss(*matrices, self.model.plant.system.dt)
+
+    # What follows serves the built-in goals.
+
+    @property
+    def matrices(self) -> Matrices:
+        """The controller's matrices."""
+        return Matrices.unpacked(self.packed, self.variables.states)
+
+    @cached_property
+    def controller_jacobian(self) -> Array:
+        """The derivative of the packed controller, with x along the last axis."""
+        return self.variables.jacobian(self.x).reshape(*self.packed.shape, self.x.size)
+
+    def chained(self, derivatives: Array) -> Array:
+        """Turn derivatives in the controller's [[A, B], [C, D]] into gradients in x."""
+        size = self.packed.size
+        return derivatives.real.reshape(-1, size) @ self.controller_jacobian.reshape(size, -1)
+
+    def moved(self, x: Array) -> "Loop":
+        """Return the loop at another point."""
+        return type(self)(self.model, self.variables, x)
+
+    @property
+    def band(self) -> Band:
+        """The frequencies at which the response can be evaluated."""
+        return self.model.band
+
+    @abstractmethod
+    def frequencies(self, thorough: bool = False) -> Array:
+        """Return unsorted frequencies that bracket the peaks of any channel."""
+
+    @abstractmethod
+    def curve(self, channel: Channel) -> Callable[[Array], Array]:
+        """Return the channel's response as a function of frequency."""
+
+    @abstractmethod
+    def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
+        """Return L and R such that a change dK of `packed` changes the response by L dK R."""
+
+    def open_loop(self, omega: Array) -> Array:
+        """Return the loop gain G K, in the sign of negative feedback."""
+        path = self.model.interconnection.process(self.model.at(omega))
+        gain = self.matrices.at(points(omega, self.dt))
+        return np.nan_to_num(
+            path @ gain if self.model.nmeas <= self.model.ncon else gain @ path, nan=1e100
+        )
+
+    def steps(self, channel: Channel, horizon: float) -> StepResponse:
+        """Return the channel's step responses up to `horizon`."""
+        raise self._lacking(Capability.STEP_RESPONSE, "Loop.step")
+
+    def realisation(self, channel: Channel) -> Matrices | None:
+        """Return the channel's matrices, if it has any."""
+        return None
+
+    def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the response, the two `sensitivities`, and the response from port to port."""
+        raise self._lacking(Capability.STATE_SPACE, "Loop.with_ports")
+
+    def pole_derivatives(self, which: Rows) -> Array:
+        """Return the derivatives of some poles in the s-plane, in the packed controller."""
+        raise self._lacking(Capability.POLES, "Loop.pole_derivatives")
+
+    def pole_hessian(self, which: Rows, weights: Array) -> Array:
+        """Return the weighted sum of the Hessians in x of some poles' real parts in the s-plane."""
+        raise self._lacking(Capability.POLES, "Loop.pole_hessian")
+
+    def through_realisation(self, derivatives: Array, channel: Channel) -> Array:
+        """Turn derivatives in the packed `realisation` of a channel into gradients in x."""
+        raise self._lacking(Capability.STATE_SPACE, "Loop.through_realisation")
+
+    def _lacking(self, capability: Capability, who: str) -> ValueError:
+        return ValueError(f"{who} needs {capability.value}, and {self.model.lacks[capability]}")

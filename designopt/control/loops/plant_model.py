@@ -1,0 +1,160 @@
+"""What tuning needs to know of a plant, whatever its kind."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from designopt._arrays import Array
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.peaks import whole_band
+from designopt.control.linsys.realisation import period
+from designopt.control.loops.plant import Plant, interconnection_of
+from designopt.control.structures.structure import Sizing
+
+
+class Capability(enum.Enum):
+    """What some loops can give besides a frequency response, which all can."""
+
+    POLES = "the closed-loop poles"
+    STATE_SPACE = "a state-space model of the loop"
+    STEP_RESPONSE = "a model, for its step response"
+
+
+class PlantModel(ABC):
+    """A `Plant`, prepared for closing many loops around it.
+
+    Attributes
+    ----------
+    plant : Plant
+    dt : float
+        0 in continuous time.
+    interconnection : Interconnection
+    nmeas, ncon : int
+    lacks : mapping
+        For each `Capability` that its loops do not have, why, and what to do about it.
+    band : (float, float)
+        The frequencies at which the plant is known.
+    frequencies : ndarray or None
+        For data, the only ones.
+    """
+
+    lacks: ClassVar[Mapping[Capability, str]] = {}
+    # What to try if no controller is found to stabilise it
+    advice = (
+        "Try a richer structure, wider bounds or more starts, and check that no unstable mode is "
+        "hidden from the controller, as an integrator in a weight is."
+    )
+    states = 0
+    frequencies: Array | None = None
+    unstable_count: int = 0  # poles strictly beyond the boundary
+
+    def __init__(self, plant: Plant) -> None:
+        system = plant.system
+        self.plant, self.dt = plant, period(system)
+        self.interconnection = wiring = interconnection_of(plant)
+        self.nmeas, self.ncon, self.path = wiring.nmeas, wiring.ncon, wiring.path
+        self.band = whole_band(self.dt)
+        self.delay = np.broadcast_to(plant.delay, (system.noutputs, system.ninputs))
+
+    def offers(self, capability: Capability) -> bool:
+        """Return whether the loops around this plant have a capability."""
+        return capability not in self.lacks
+
+    def require(self, capability: Capability, who: str) -> None:
+        """Raise ValueError, with advice, unless the loops have a capability that `who` needs."""
+        if capability in self.lacks:
+            raise ValueError(f"{who} needs {capability.value}, and {self.lacks[capability]}")
+
+    @abstractmethod
+    def at(self, omega: Array) -> Array:
+        """Return the frequency response of the user's system, delays included."""
+
+    @abstractmethod
+    def survey(self) -> tuple[Array, tuple[float, float]]:
+        """Return frequencies that cover the response, and the range over which it changes."""
+
+    def rational_approximation(self) -> "PlantModel | None":
+        """Return a rational model, exact or not, whose poles can guide the search for stability."""
+        return None
+
+    def without_feedthrough(self) -> "PlantModel | None":
+        """Return the plant with D22 = 0, if that changes something and touches no other path."""
+        return None
+
+    def return_path(self) -> Matrices | None:
+        """Return the system from the controller's outputs to its inputs, if it is rational."""
+        return None
+
+    @cached_property
+    def _survey(self) -> tuple[Array, Array, tuple[float, float]]:
+        omega, span = self.survey()
+        response = self.at(omega)
+        finite = np.isfinite(response).all(axis=(1, 2))
+        return omega[finite], response[finite], span
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of frequencies over which the plant's response changes."""
+        return self._survey[2]
+
+    @cached_property
+    def _fastest(self) -> float:
+        omega, response, (_, high) = self._survey
+        phase = np.unwrap(np.angle(np.diagonal(response[:, *self.path], axis1=1, axis2=2)), axis=0)
+        lagging = (phase[0] - phase > np.radians(150)).all(axis=1)
+        return float(omega[lagging.argmax()]) if lagging.any() else high
+
+    @cached_property
+    def _signs(self) -> Array:
+        lowest = self.interconnection.process(self._survey[1][:1])[0]
+        # Phases of 0 and of -90 degrees, an integrator's, both mean a positive gain.
+        signs = np.where(lowest.real - lowest.imag < 0, -1.0, 1.0).T
+        return -signs if self.unstable_count % 2 else signs
+
+    def sizing(self, omega: float | None = None, factor: float = 1.0) -> Sizing:
+        """Describe the plant near a frequency, by default a typical one."""
+        grid, response, (low, high) = self._survey
+        if omega is None:
+            omega = min(float(np.sqrt(low * high)), self._fastest / 2)
+        # Averaged over some octaves, so that a resonance or a notch does not set the scale.
+        weights = np.exp(-4 * np.log(grid / np.clip(omega, grid[0], grid[-1])) ** 2) + 1e-300
+        sizes = np.tensordot(weights / weights.sum(), np.sqrt(np.abs(response)), 1) ** 2
+        if not self.interconnection.plant_in_loop:
+            # With all of w and all of z as one more signal each, a gain is also kept from
+            # swamping the performance through a control or a measurement that hardly acts.
+            rows = np.r_[[np.linalg.norm(sizes[: -self.nmeas], axis=0)], sizes[-self.nmeas :]]
+            sizes = np.c_[np.linalg.norm(rows[:, : -self.ncon], axis=1), rows[:, -self.ncon :]]
+        return Sizing(
+            nmeas=self.nmeas,
+            ncon=self.ncon,
+            dt=self.dt,
+            omega=omega,
+            gain=factor * self._signs * _inverse_scale(sizes)[-self.ncon :, -self.nmeas :],
+            fastest=self._fastest,
+            model=self.return_path(),
+        )
+
+
+def _inverse_scale(sizes: Array) -> Array:
+    """Return the gains c_j r_i for which r_i sizes_ij c_j has rows and columns of about norm one.
+
+    They change with the units of each signal just as a controller's entries do.
+    """
+    largest = sizes.max()
+    if not largest > 0:
+        return np.ones(sizes.T.shape)
+    squares = (sizes / largest) ** 2
+    live_rows, live_columns = squares.max(axis=1) > 1e-28, squares.max(axis=0) > 1e-28
+    rows, columns = np.ones(len(squares)), np.ones(squares.shape[1])
+    core, r = squares[live_rows][:, live_columns], rows[live_rows]
+    for _ in range(1 if 1 in core.shape else 12):
+        c = 1 / (r @ core)
+        r = 1 / (core @ c)
+    rows[:], columns[:] = np.median(r), np.median(c)
+    rows[live_rows], columns[live_columns] = r, c
+    gains = np.sqrt(np.outer(columns, rows))
+    return gains / (largest * np.linalg.norm(gains.T * sizes / largest, 2))

@@ -1,0 +1,263 @@
+"""Loops around state-space models: one eigenvalue decomposition serves every goal."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import EPS, Array, Rows
+from designopt.control.linsys.curvature import sandwich
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.response import (
+    Factorised,
+    points,
+    search_grid,
+)
+from designopt.control.linsys.secular import Updater
+from designopt.control.linsys.time_scales import count_unstable, pole_span, survey_grid
+from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.loop import HUGE, Loop
+from designopt.control.loops.plant import Plant
+from designopt.control.loops.plant_model import PlantModel
+from designopt.control.loops.steps import StepResponse
+from designopt.control.structures.variables import Variables
+
+ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
+
+
+class RationalModel(PlantModel):
+    """A plant given by `matrices`, which have its system's inputs and outputs."""
+
+    def __init__(self, plant: Plant, matrices: Matrices) -> None:
+        super().__init__(plant)
+        self.matrices = matrices
+        self.states, self.open_loop = len(matrices.a), Factorised(matrices, self.dt)
+        self.unstable_count = count_unstable(self.open_loop.poles, self.dt)
+        self.general = self.interconnection.realised(self.open_loop.system)
+        self._augmented: dict[int, Array] = {}
+
+    def at(self, omega: Array) -> Array:
+        return self.open_loop.part()(points(omega, self.dt))
+
+    def survey(self) -> tuple[Array, tuple[float, float]]:
+        span = pole_span(self.open_loop.poles, self.dt)
+        if span is None:
+            # Nothing but integrators: the only time scale is where the gain is one.
+            trial = 10.0 ** np.arange(-12, 12.5, 0.5)
+            sizes = np.abs(self.at(trial)[:, *self.path]).max(axis=(1, 2))
+            omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
+            span = omega / 10, omega * 10
+        return survey_grid(span, self.dt), span
+
+    @cached_property
+    def round_off(self) -> float:
+        """The round-off in the poles that the plant alone brings."""
+        return max(self.open_loop.round_off, EPS * (1.0 if self.dt else self.span[1]))
+
+    @cached_property
+    def updater(self) -> Updater | None:
+        """A faster way to close a static gain, if the plant is large."""
+        base = copy.copy(self.open_loop)
+        base.system = self.general  # the same states, and so the same eigenvectors
+        vars(base).pop("modes", None)
+        return Updater.of(base, self.ncon, self.nmeas)
+
+    def rational_approximation(self) -> PlantModel:
+        return self
+
+    def without_feedthrough(self) -> PlantModel | None:
+        if self.interconnection.plant_in_loop or not self.matrices.d[self.path].any():
+            return None
+        d = self.matrices.d.copy()
+        d[self.path] = 0.0
+        return RationalModel(self.plant, self.matrices._replace(d=d))
+
+    def return_path(self) -> Matrices:
+        return self.general.part(slice(-self.nmeas, None), slice(-self.ncon, None))
+
+    def augmented(self, states: int) -> Array:
+        """Return the packed plant to which a controller with `states` states is a static gain.
+
+        Rows are (plant states, controller states, z, controller states, y), and columns alike.
+        """
+        if states not in self._augmented:
+            a, d = self.general.a, self.general.d
+            size, (outputs, inputs) = len(a), d.shape
+            first_y, first_u = (
+                size + states + k for k in (outputs - self.nmeas, inputs - self.ncon)
+            )
+            own, unit = slice(size, size + states), np.eye(states)
+            whole = np.zeros((size + outputs + 2 * states, size + inputs + 2 * states))
+            rows = np.r_[:size, size + states : first_y, first_y + states : len(whole)]
+            columns = np.r_[:size, size + states : first_u, first_u + states : whole.shape[1]]
+            whole[np.ix_(rows, columns)] = self.general.packed()
+            whole[own, first_u : first_u + states] = whole[first_y : first_y + states, own] = unit
+            self._augmented[states] = whole
+        return self._augmented[states]
+
+
+class RationalLoop(Loop):
+    """The closed loop, with ports at the controller's inputs and outputs kept for derivatives.
+
+    Attributes
+    ----------
+    u, y : slice
+        The ports, which are the last columns and rows of the packed closed loop M. A change dK
+        of the packed controller changes M by M[:, u] dK M[y].
+    """
+
+    def __init__(self, model: RationalModel, variables: Variables, x: Array) -> None:
+        super().__init__(model, variables, x)
+        base, gain = model.augmented(variables.states), self.packed
+        self.states = model.states + variables.states
+        self.u, self.y = u, y = slice(-len(gain), None), slice(-gain.shape[1], None)
+        if base[y, u].any():
+            around = np.eye(len(gain)) - gain @ base[y, u]
+            direct = around[-model.ncon :, -model.ncon :]
+            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > 1e-10:
+                gain = np.linalg.solve(around, gain)
+            else:
+                gain, self.well_posed, self.doubt = gain * np.nan, False, ILL_POSED
+        whole = base + base[:, u] @ gain @ base[y]
+        self.defined = bool(np.abs(whole).max() < HUGE)
+        closed = Matrices.unpacked(whole if self.defined else base, self.states)
+        if self.defined and not variables.states and model.updater is not None:
+            self.factorised = model.updater.closed(closed, gain)
+        else:
+            self.factorised = Factorised(closed, self.dt)
+        self.stable = self.defined and self.factorised.stable
+        self.stiffness = self.factorised.round_off / model.round_off
+
+    @property
+    def poles(self) -> Array:
+        return self.factorised.poles
+
+    def pole_derivatives(self, which: Rows) -> Array:
+        c, b = self.factorised.modes
+        left = b[which, self.u]
+        if self.dt:
+            left = left / (self.dt * self.poles[which, None] + 1e-30)
+        return left[:, :, None] * c[self.y, which].T[:, None]
+
+    def pole_hessian(self, which: Rows, weights: Array) -> Array:
+        (c, b), poles, jacobian = self.factorised.modes, self.poles, self.controller_jacobian
+        left, right, own = b[:, self.u], c[self.y], poles[which, None]
+        gaps = own - poles
+        # A pole's own term is left out, and so are those of its copies.
+        apart = np.abs(gaps) > 1e-7 * np.abs(own)
+        pulls = apart / np.where(apart, gaps, 1.0)
+        middle = (right * pulls[:, None]) @ left + self.factorised.system.d[self.y, self.u]
+        outputs, inputs = sandwich(left[which], jacobian, right.T[which])
+        half = outputs @ middle @ inputs
+        if self.dt:
+            slopes, z = np.matvec(outputs, right.T[which]), own[:, :, None] + 1e-30
+            half = (half - slopes[:, :, None] * slopes[:, None] / (2 * z)) / (self.dt * z)
+        total = half.real.T @ weights
+        return total + total.T
+
+    def through_realisation(self, derivatives: Array, channel: Channel) -> Array:
+        rows, columns = self._with_states(channel)
+        whole = self.factorised.system.packed()
+        return self.chained(whole[rows, self.u].T @ derivatives @ whole[self.y, columns].T)
+
+    def _with_states(self, channel: Channel) -> tuple[Rows, Rows]:
+        states = np.arange(self.states)
+        rows, columns = (np.concatenate([states, self.states + i]) for i in channel[:2])
+        return rows, columns
+
+    def frequencies(self, thorough: bool = False) -> Array:
+        return search_grid(self.poles, self.dt, 12 if thorough else 3)
+
+    def curve(self, channel: Channel) -> Callable[[Array], Array]:
+        response, dt = self.factorised.part(channel.rows, channel.columns), self.dt
+        return lambda omega: response(points(omega, dt))
+
+    def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
+        return self.with_ports(channel, omega)[1:3]
+
+    def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:
+        rows, columns = len(channel.rows), len(channel.columns)
+        if (key := (channel.rows.tobytes(), channel.columns.tobytes())) not in self.memo:
+            self.memo[key] = self.factorised.part(
+                np.concatenate([channel.rows, np.arange(self.y.start, 0)]),
+                np.concatenate([channel.columns, np.arange(self.u.start, 0)]),
+            )
+        whole = self.memo[key](points(omega, self.dt))
+        top, bottom = whole[:, :rows], whole[:, rows:]
+        return top[..., :columns], top[..., columns:], bottom[..., :columns], bottom[..., columns:]
+
+    def realisation(self, channel: Channel) -> Matrices:
+        return self.factorised.system.part(channel.rows, channel.columns)
+
+    def steps(self, channel: Channel, horizon: float) -> StepResponse:
+        return _ExactSteps(self, channel, horizon)
+
+
+class _ExactSteps(StepResponse):
+    """Step responses from the matrix exponential, or matrix powers."""
+
+    def __init__(self, loop: RationalLoop, channel: Channel, horizon: float) -> None:
+        self.loop, self.channel, self.horizon, self.smooth = loop, channel, horizon, not loop.dt
+        self.system = loop.realisation(channel)
+
+    @cached_property
+    def grid(self) -> Array:  # type: ignore[override]
+        dt, horizon = self.loop.dt, self.horizon
+        if dt:
+            return dt * np.arange(int(horizon / dt + 1e-9) + 1)
+        # Each mode is sampled finely for as long as it lasts.
+        parts = [np.linspace(0, horizon, 65)]
+        for pole in self.loop.poles[self.loop.poles.imag >= 0].tolist():
+            step = 2.0 ** np.floor(np.log2(0.6 / (abs(pole) + 1e-300)))
+            if step < horizon / 64:
+                lasts = min(horizon, 12 / (abs(pole.real) + 1e-300))
+                parts.append(step * np.arange(min(lasts / step, 20_000)))
+        return np.unique(np.concatenate(parts))
+
+    def at(self, times: Array) -> Array:
+        (a, b, c, d), loop = self.system, self.loop
+        if loop.dt:
+            counts = self._counts(times)
+            states, power = np.zeros((1, *b.shape)), a
+            while len(states) <= counts.max(initial=0):
+                states = np.concatenate([states, a @ states[-1] + b + power @ states])
+                power = power @ power
+            return c @ states[counts] + d
+        if loop.factorised.modal and loop.poles.all():
+            left, right = loop.factorised.modes
+            residues = left[self.channel.rows].T[:, :, None] * right[:, None, self.channel.columns]
+            shapes = np.expm1(times[:, None] * loop.poles) / loop.poles
+            return np.tensordot(shapes, residues, 1).real + d
+        held = np.concatenate([np.c_[a, b], np.zeros((b.shape[1], sum(b.shape)))])
+        return c @ scipy.linalg.expm(times[:, None, None] * held)[:, : len(a), len(a) :] + d
+
+    def _counts(self, times: Array) -> Rows:
+        return (times / self.loop.dt + 1e-9).astype(np.intp)
+
+    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+        """Differentiate r' exp(M t) e, with the input held as a last state, by Van Loan's block."""
+        a, b, c, d = self.system
+        size, each, dt = len(a), np.arange(len(times)), self.loop.dt
+        held = np.zeros((len(times), size + 1, size + 1))
+        held[:, :size, :size], held[:, :size, size], held[:, size, size] = a, b.T[inputs], bool(dt)
+        reading = np.c_[c[outputs], d[outputs, inputs]]
+        norms = np.abs(reading).max(axis=1, keepdims=True) + 1e-300
+        block = np.zeros((len(times), 2 * size + 2, 2 * size + 2))
+        block[:, : size + 1, : size + 1] = block[:, size + 1 :, size + 1 :] = held
+        speed = 1.0 if dt else 1 / self.horizon
+        block[:, size, size + 1 :] = speed * reading / norms
+        if dt:
+            flow = np.array(list(map(np.linalg.matrix_power, block, self._counts(times))))
+        else:
+            flow = scipy.linalg.expm(times[:, None, None] * block)
+        # Rows are the channel's states and outputs; columns its states and the held input.
+        compact = np.zeros((len(times), size + len(c), size + 1))
+        compact[:, :size] = flow[:, : size + 1, size + 1 : -1].transpose(0, 2, 1)
+        compact[:, :size] *= norms[:, None] / speed
+        compact[each, size + outputs] = flow[:, : size + 1, size]
+        derivatives = np.zeros((len(times), size + len(c), size + b.shape[1]))
+        derivatives[:, :, :size] = compact[:, :, :size]
+        derivatives[each, :, size + inputs] = compact[:, :, size]
+        return self.loop.through_realisation(derivatives, self.channel)

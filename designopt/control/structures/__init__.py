@@ -1,0 +1,1 @@
+"""Controller structures: named parameters, and the map from them to a controller's matrices."""

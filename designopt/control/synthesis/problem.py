@@ -1,0 +1,104 @@
+"""A tuning problem as the `MaxFunction`s that `minimize` takes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from designopt import Context
+from designopt._arrays import Array
+from designopt.control.fields import require_number
+from designopt.control.goals.goal import Goal, meter_of, title_of
+from designopt.control.goals.poles import PoleMeter
+from designopt.control.loops.plant_model import Capability, PlantModel
+from designopt.control.synthesis.closed_loops import ClosedLoops
+from designopt.control.synthesis.terms import Term
+
+
+def growth_rates(loops: ClosedLoops) -> list[Term]:
+    """Return the real parts of the poles of each loop that has poles, stable or not."""
+    return [
+        Term(loops, i, PoleMeter(), "stability", needs_stability=False)
+        for i, model in enumerate(loops.models)
+        if model.offers(Capability.POLES) and (model.states or loops.variables.states)
+    ]
+
+
+class TuningProblem:
+    """The objectives and constraints of one call of `tune`, goal by goal and plant by plant.
+
+    A goal with a limit is scaled so that an objective is 1, and a constraint 0, at the limit.
+    """
+
+    def __init__(self, loops: ClosedLoops, objectives: list[Goal], constraints: list[Goal]) -> None:
+        _check_goals(objectives, constraints)
+        self.loops, self.goals = loops, (objectives, constraints)
+        self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
+        self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
+        self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
+        self.terms = [*self.objectives, *self.constraints]
+
+    def rank_at(self, x: Array) -> tuple[float, float]:
+        """Return the violation and the objective at a stabilising point."""
+
+        def worst(terms: list[Term]) -> float:
+            values = [term.pieces(x, Context.unbounded(x.size)).value for term in terms]
+            return max(values, default=0.0)
+
+        with np.errstate(all="ignore"):
+            return max(worst(self.constraints), 0.0), worst(self.objectives)
+
+    def _terms(self, goal: Goal, scaled: bool, at_limit: float) -> list[Term]:
+        models, title = self.loops.models, title_of(goal)
+        try:
+            chosen = np.arange(len(models))[... if goal.plants is None else goal.plants].ravel()
+        except IndexError:
+            chosen = np.zeros(0, int)
+        if not chosen.size:
+            raise ValueError(
+                f"plants of {title} must be positions below {len(models)}, got {goal.plants!r:.60}"
+            )
+        terms = []
+        for i in chosen.tolist():
+            meter, factor, offset = meter_of(goal, models[i]), 1.0, 0.0
+            if scaled and goal.limit is not None:
+                factor = 1 / (abs(goal.limit) or meter.size)
+                offset = at_limit - factor * (-goal.limit if goal.maximise else goal.limit)
+            several = len(models) > 1 and meter.of_plant
+            name = f"{title}, {plant_name(models, i)}" if several else title
+            terms.append(Term(self.loops, i, meter, name, goal, factor, offset))
+            if not several:
+                break
+        return terms
+
+
+def plant_name(models: Sequence[PlantModel], index: int) -> str:
+    """Return what reports call a plant."""
+    return models[index].plant.name or f"plant {index}"
+
+
+def _check_goals(objectives: list[Goal], constraints: list[Goal]) -> None:
+    for what, goals in (("objectives", objectives), ("constraints", constraints)):
+        for goal in goals:
+            if not isinstance(goal, Goal):
+                hint = "; add ()" if isinstance(goal, type) and issubclass(goal, Goal) else ""
+                raise TypeError(f"{what} must be goals such as PeakGain, got {goal!r:.60}{hint}")
+            if goal.limit is not None:
+                require_number(goal.limit, "limit")
+    if not objectives:
+        raise ValueError(
+            "objectives must hold at least one goal; to just meet some limits, pass those goals as "
+            "the objectives"
+        )
+    for goal in constraints:
+        if goal.limit is None:
+            raise ValueError(f"a constraint needs a limit, got {type(goal).__name__} without one")
+    plain = {goal.maximise for goal in objectives if goal.limit is None}
+    if (
+        len(objectives) > 1
+        and True in plain
+        and not all(goal.maximise and goal.limit is None for goal in objectives)
+    ):
+        raise ValueError(
+            "objectives of which more is better cannot be compared with the others as they are; "
+            "give each a limit, and the worst shortfall is minimised"
+        )

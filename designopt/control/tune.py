@@ -1,0 +1,260 @@
+"""The entry points."""
+
+import contextlib
+import time
+from collections.abc import Sequence
+from math import inf
+from typing import Any
+
+import attrs
+import numpy as np
+
+from designopt._settings import require_between, require_count
+from designopt.control.design import Design
+from designopt.control.fields import listed, require_number
+from designopt.control.goals.gain import PeakGain
+from designopt.control.goals.goal import Goal
+from designopt.control.goals.integral import IntegralGain
+from designopt.control.loops.kinds import prepare
+from designopt.control.loops.plant import Plant
+from designopt.control.loops.plant_model import Capability
+from designopt.control.loops.rational import ILL_POSED
+from designopt.control.structures.combinations import as_structure
+from designopt.control.structures.controllers import FixedOrder, NearlyIdealPID, StaticGain
+from designopt.control.structures.variables import Variables
+from designopt.control.structures.youla import Youla
+from designopt.control.synthesis.closed_loops import ClosedLoops
+from designopt.control.synthesis.feedthrough import restored, without_feedthrough
+from designopt.control.synthesis.local import Candidate, Deadline, LocalSolver
+from designopt.control.synthesis.problem import TuningProblem
+from designopt.control.synthesis.search import MOST_STARTS, SearchResult, search
+from designopt.control.synthesis.starts import Starts
+from designopt.control.verdict import judged_design
+from designopt.parallel.workers import spread
+from designopt.progress import start_bar
+
+
+def tune(
+    plants: Any,
+    controller: Any,
+    objectives: Goal | Sequence[Goal],
+    *,
+    constraints: Goal | Sequence[Goal] = (),
+    starts: int | None = None,
+    seed: int = 0,
+    tol: float = 1e-7,
+    max_iterations: int = 1000,
+    max_time: float | None = None,
+    progress: bool = False,
+    workers: Any = None,
+) -> Design:
+    """Tune a controller of fixed structure for the worst case over goals and plants.
+
+    Each start is first made stabilising, and every later iterate keeps all loops stable.
+
+    Parameters
+    ----------
+    plants : system, Plant, or a list of them
+        A bare python-control system is a process in a negative feedback loop. `Plant` adds
+        delays, or marks a generalised plant.
+    controller : Structure or system
+        Such as `PID` or `FixedOrder`. A python-control system is evaluated as it is.
+    objectives : Goal or list of Goal
+        The worst of them is improved. Those with a ``limit`` are compared relative to it.
+    constraints : Goal or list of Goal
+        Each needs a ``limit``, which must hold.
+    starts : int, optional
+        The first is the structure's initial value. By default starts are added until the best
+        value has been found again: up to 32, fewer for a large plant, and one for `Youla`.
+    seed : int
+        The same seed gives the same design.
+    tol : float
+        The relative accuracy wanted in the objective.
+    max_iterations : int
+        For each start.
+    max_time : float, optional
+        In seconds, for the whole search.
+    progress : bool
+        Show a live bar over the starts.
+    workers : int, concurrent.futures.Executor or map-like callable, optional
+        Spreads the starts, and large plants. The design is unchanged. It pays with a large
+        `starts`, since by default they are made a few at a time.
+
+    Returns
+    -------
+    Design
+        Failure to stabilise, or to meet a constraint, is reported there and not raised.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If sizes or time bases do not match, or a goal cannot be computed for a plant.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PID, IntegralGain, PeakGain, Plant, tune
+    >>> plants = [Plant(control.tf(gain, [4, 1]), delay=1.0) for gain in (1, 2)]
+    >>> design = tune(plants, PID("PI"), IntegralGain(), constraints=PeakGain("S", limit=1.6))
+    >>> design.success, [goal.name for goal in design.goals if goal.hard and goal.binding]
+    (True, ['peak gain of S, plant 1'])
+    """
+    if starts is not None:
+        require_count(starts, "starts", 1)
+    require_count(seed, "seed", 0)
+    require_between(tol, "tol", 0, 1)
+    require_count(max_iterations, "max_iterations", 0)
+    if max_time is not None:
+        require_between(max_time, "max_time", 0, inclusive=True)
+    deadline = Deadline(inf if max_time is None else time.time() + max_time)
+    with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
+        mapper = stack.enter_context(spread(workers))
+        models = prepare(plants)
+        variables = Variables(as_structure(controller, "controller"), models[0].sizing())
+        problem = TuningProblem(
+            ClosedLoops(models, variables), listed(objectives), listed(constraints)
+        )
+        if not variables.initial.size:
+            outcome = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
+        else:
+            if starts is None and isinstance(controller, Youla) and len(models) == 1:
+                starts = 1  # the problem is convex
+            stack.enter_context(problem.loops.spread_over(mapper))
+            bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()
+            show = stack.enter_context(bar) or (lambda *_: None)
+            searched = without_feedthrough(problem)
+            runner = LocalSolver(searched, deadline, float(tol), int(max_iterations))
+            maker = Starts(searched, int(seed), deadline)
+            outcome = search(runner, maker, starts and int(starts), mapper, show)
+            if searched is not problem:
+                outcome = attrs.evolve(outcome, best=restored(outcome.best, problem))
+        if any(not loop.well_posed for loop in problem.loops.at(outcome.best.x)):
+            raise ValueError(f"{ILL_POSED}; change the controller's fixed direct gain")
+        return judged_design(problem, outcome)
+
+
+def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any) -> Design:
+    """Minimise the H-infinity norm of ``plant.lft(K)`` over controllers of a given order.
+
+    Unlike `control.hinfsyn` it needs no slycot and no rank conditions, and works in discrete time.
+
+    Parameters
+    ----------
+    plant : system, or a list of them
+        The generalised plant. A list means the worst case over all.
+    nmeas, ncon : int
+        How many of the last outputs are measurements, and of the last inputs controls.
+    order : int
+        The controller's number of states; 0 gives a static gain.
+    **options
+        As for `tune`, except that ``tol`` is 1e-4: many optima lie at infinite gain, where
+        further digits only make the gains larger.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import tune_hinf
+    >>> plant = control.ss(-1, [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [0, 0]])
+    >>> design = tune_hinf(plant, 1, 1)
+    >>> round(design.value, 4), design.parameters["gain"].round(1)
+    (0.7071, array([[-1.]]))
+    """
+    structure = FixedOrder(order)
+    plants = [_with_options(each, nmeas=nmeas, ncon=ncon) for each in listed(plant)]
+    options.setdefault("tol", 1e-4)
+    return tune(plants, structure if order else StaticGain(), PeakGain(), **options)
+
+
+def tune_pid(
+    plant: Any,
+    kind: str = "PI",
+    *,
+    max_sensitivity: float = 1.4,
+    delay: Any = 0.0,
+    unstable_poles: int = 0,
+    filter_time: float | None = None,
+    **options: Any,
+) -> Design:
+    """Find the PI or PID controller of largest integral gain whose loop is robust enough.
+
+    Parameters
+    ----------
+    plant : system, Plant, or a list of them
+        The process, as a model or as frequency-response data. A list means all of them.
+    kind : {"PI", "PID", "I"}
+        The terms of kp + ki / s + kd s; see `PID`.
+    max_sensitivity : float
+        The limit on the peak of |S|; 1.2 is cautious and 2 aggressive.
+    delay, unstable_poles
+        As for `Plant`.
+    filter_time : float, optional
+        The time constant ``tf`` of the derivative's filter. The default is so short, a thousandth
+        of the loop's own time, that the design is that of an ideal PID. Give the real one.
+    **options
+        As for `tune`; ``constraints`` are added to the limit on S.
+
+    Returns
+    -------
+    Design
+        Its `value` is the size of the integral gain.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import tune_pid
+    >>> design = tune_pid(control.tf(1, [1, 3, 3, 1]), "PI", max_sensitivity=2.0, delay=15)
+    >>> {name: round(gain, 3) for name, gain in design.parameters.items()}
+    {'kp': 0.266, 'ki': 0.048}
+    """
+    kind = kind.upper() if isinstance(kind, str) else kind
+    structure = NearlyIdealPID(kind, fixed={} if filter_time is None else {"tf": filter_time})
+    if filter_time is not None and kind != "PID":
+        raise ValueError(f"filter_time is for the derivative of a PID, got kind={kind!r}")
+    if "I" not in kind:
+        raise ValueError(
+            f"kind must be PI, PID or I to have an integral gain, got {kind!r}; "
+            f"use tune(plant, PID({kind!r}), ...) with another objective"
+        )
+    require_number(max_sensitivity, "max_sensitivity", 1, strict=True)
+    given = {"delay": delay} if np.any(np.not_equal(delay, 0)) else {}
+    given |= {"unstable_poles": unstable_poles} if unstable_poles else {}
+    plants = [_with_options(each, **given) for each in listed(plant)]
+    limits = [PeakGain("S", limit=max_sensitivity), *listed(options.pop("constraints", ()))]
+    design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
+    ideal = kind == "PID" and filter_time is None
+    if ideal and design.success:
+        # A derivative can take the loop far beyond the frequency that the plant suggested.
+        peaks = [
+            goal.worst_at for goal in design.goals[1:] if goal.unit == "rad/s" and goal.binding
+        ]
+        fastest = min(peaks, default=0.0)
+        if 5e-3 < fastest * design.parameters["tf"] < inf:
+            structure = NearlyIdealPID(kind, fixed={"tf": 1e-3 / fastest})
+            design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
+    if ideal and design.stable and _held_by_filter(design):
+        message = (
+            "Unbounded: the plant has so little lag that only the derivative's filter limits the "
+            "gains. Give filter_time, limit the control effort, or model the delay or fast lags."
+        )
+        return attrs.evolve(design, success=False, message=message)
+    return design
+
+
+def _held_by_filter(design: Design) -> bool:
+    """Whether every loop still has a gain above one near the corner of the derivative's filter."""
+    omega = np.array([0.1 / design.parameters["tf"]])
+    return all(
+        not loop.dt
+        and loop.model.offers(Capability.STATE_SPACE)
+        and np.abs(loop.open_loop(omega)).max() > 1
+        for loop in design.loops
+    )
+
+
+def _with_options(plant: Any, **options: Any) -> Plant:
+    """Return a system or a `Plant` as a `Plant` with these options."""
+    return attrs.evolve(plant, **options) if isinstance(plant, Plant) else Plant(plant, **options)
