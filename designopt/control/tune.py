@@ -18,7 +18,6 @@ from designopt.control.goals.integral import IntegralGain
 from designopt.control.loops.kinds import prepare
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability
-from designopt.control.loops.rational import ILL_POSED
 from designopt.control.structures.combinations import as_structure
 from designopt.control.structures.controllers import FixedOrder, NearlyIdealPID, StaticGain
 from designopt.control.structures.variables import Variables
@@ -128,8 +127,9 @@ def tune(
             outcome = search(runner, maker, starts and int(starts), mapper, show)
             if searched is not problem:
                 outcome = attrs.evolve(outcome, best=restored(outcome.best, problem))
-        if any(not loop.well_posed for loop in problem.loops.at(outcome.best.x)):
-            raise ValueError(f"{ILL_POSED}; change the controller's fixed direct gain")
+        for loop in problem.loops.at(outcome.best.x):
+            if not loop.well_posed:
+                raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")
         return judged_design(problem, outcome)
 
 

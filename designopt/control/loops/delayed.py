@@ -9,10 +9,7 @@ import scipy.linalg
 
 from designopt._arrays import Array
 from designopt.control.linsys.delays import pade, separated, with_lags
-from designopt.control.linsys.matrices import (
-    Matrices,
-    from_entries,
-)
+from designopt.control.linsys.matrices import Matrices, from_entries
 from designopt.control.linsys.minimal import minimal
 from designopt.control.linsys.nyquist import (
     phase_steps,

@@ -10,11 +10,7 @@ import scipy.linalg
 from designopt._arrays import EPS, Array, Rows
 from designopt.control.linsys.curvature import sandwich
 from designopt.control.linsys.matrices import Matrices
-from designopt.control.linsys.response import (
-    Factorised,
-    points,
-    search_grid,
-)
+from designopt.control.linsys.response import Factorised, points, search_grid
 from designopt.control.linsys.secular import Updater
 from designopt.control.linsys.time_scales import count_unstable, pole_span, survey_grid
 from designopt.control.loops.interconnection import Channel
@@ -24,7 +20,7 @@ from designopt.control.loops.plant_model import PlantModel
 from designopt.control.loops.steps import StepResponse
 from designopt.control.structures.variables import Variables
 
-ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
+_ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
 
 
 class RationalModel(PlantModel):
@@ -119,7 +115,7 @@ class RationalLoop(Loop):
             if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > 1e-10:
                 gain = np.linalg.solve(around, gain)
             else:
-                gain, self.well_posed, self.doubt = gain * np.nan, False, ILL_POSED
+                gain, self.well_posed, self.doubt = gain * np.nan, False, _ILL_POSED
         whole = base + base[:, u] @ gain @ base[y]
         self.defined = bool(np.abs(whole).max() < HUGE)
         closed = Matrices.unpacked(whole if self.defined else base, self.states)
