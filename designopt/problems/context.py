@@ -1,7 +1,8 @@
 """What one run knows about one function."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from itertools import islice, repeat
+from operator import call
 from typing import Any
 
 import attrs
@@ -115,6 +116,9 @@ def counted_map(
     covered = None if spare == np.inf else max(0, int(spare // points))
     check_budget(context, points)
     results = iter(context.map(function, islice(items, covered)))
-    while True:
+
+    def counted() -> Any:
         count_call(context, points)
-        yield next(results)
+        return next(results)
+
+    return map(call, repeat(counted))  # a generator would disguise the function's StopIteration
