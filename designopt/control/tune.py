@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from designopt._budget import UNLIMITED, Budget
 from designopt._settings import require_between, require_count
 from designopt.control.design import Design
 from designopt.control.fields import listed, require_number
@@ -22,9 +23,10 @@ from designopt.control.structures.combinations import as_structure
 from designopt.control.structures.controllers import FixedOrder, NearlyIdealPID, StaticGain
 from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
+from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.feedthrough import restored, without_feedthrough
-from designopt.control.synthesis.local import Candidate, Deadline, LocalSolver
+from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, search
 from designopt.control.synthesis.starts import Starts
@@ -105,7 +107,7 @@ def tune(
     require_count(max_iterations, "max_iterations", 0)
     if max_time is not None:
         require_between(max_time, "max_time", 0, inclusive=True)
-    deadline = Deadline(inf if max_time is None else time.time() + max_time)
+    budget = UNLIMITED if max_time is None else Budget(deadline=time.time() + max_time)
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         mapper = stack.enter_context(spread(workers))
         models = prepare(plants)
@@ -114,23 +116,23 @@ def tune(
             ClosedLoops(models, variables), listed(objectives), listed(constraints)
         )
         if not variables.initial.size:
-            outcome = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
+            found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
         else:
             if starts is None and isinstance(controller, Youla) and len(models) == 1:
                 starts = 1  # the problem is convex
             stack.enter_context(problem.loops.spread_over(mapper))
             bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()
-            show = stack.enter_context(bar) or (lambda *_: None)
+            show = stack.enter_context(bar)
             searched = without_feedthrough(problem)
-            runner = LocalSolver(searched, deadline, float(tol), int(max_iterations))
-            maker = Starts(searched, int(seed), deadline)
-            outcome = search(runner, maker, starts and int(starts), mapper, show)
+            solver = LocalSolver(searched, budget, float(tol), int(max_iterations))
+            maker = Starts(searched, int(seed), budget)
+            found = search(solver, maker, starts and int(starts), mapper, show)
             if searched is not problem:
-                outcome = attrs.evolve(outcome, best=restored(outcome.best, problem))
-        for loop in problem.loops.at(outcome.best.x):
+                found = attrs.evolve(found, best=restored(found.best, problem))
+        for loop in problem.loops.at(found.best.x):
             if not loop.well_posed:
                 raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")
-        return judged_design(problem, outcome)
+        return judged_design(problem, found)
 
 
 def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any) -> Design:

@@ -13,30 +13,32 @@ from designopt.control.synthesis.search import SearchResult
 from designopt.control.synthesis.terms import Term
 from designopt.report import counted, listing
 
-_SLACK = 1e-6  # of a limit
-_BINDING = 1e-3
+_SLACK = 1e-6  # the share of a limit by which it may be missed
+_BINDING = 1e-3  # a goal this close to its limit, or to the worst objective, is said to bind
+_LITTLE_LEFT = 1e-3  # the share of the value that a stalled run may still have promised
+_ZERO = 1e-9  # the same, of the starting value, for an optimum of zero
 _HIGH_GAIN = 1e4  # how much faster than the plant a loop is when its gains are worth a warning
 
 
-def judged_design(problem: TuningProblem, outcome: SearchResult) -> Design:
-    """Measure the best run's controller afresh, and judge it."""
-    run, loops = outcome.best, problem.loops.at(outcome.best.x)
+def judged_design(problem: TuningProblem, found: SearchResult) -> Design:
+    """Measure the best candidate's controller afresh, and judge it."""
+    best, loops = found.best, problem.loops.at(found.best.x)
     stable = all(loop.stable for loop in loops)
     terms = problem.terms
     with np.errstate(all="ignore"):
-        found = [
+        measured = [
             term.meter.verified(loops[term.plant]) if stable else (inf, None) for term in terms
         ]
     costs = [
-        term.offset + term.factor * value for term, (value, _) in zip(terms, found, strict=True)
+        term.offset + term.factor * value for term, (value, _) in zip(terms, measured, strict=True)
     ]
     worst = max(costs[: len(problem.objectives)])
     goals = tuple(
         _achievement(term, each[0], each[1], cost, None if term in problem.constraints else worst)
-        for term, each, cost in zip(terms, found, costs, strict=True)
+        for term, each, cost in zip(terms, measured, costs, strict=True)
     )
     success, message = (
-        _judged(problem, outcome, goals) if stable else (False, _unstable(problem, outcome))
+        _judged(problem, found, goals) if stable else (False, _unstable(problem, found))
     )
     return Design(
         controller=loops[0].controller,
@@ -47,10 +49,10 @@ def judged_design(problem: TuningProblem, outcome: SearchResult) -> Design:
         message=message,
         goals=goals,
         loops=tuple(loops),
-        result=run.result,
-        starts=outcome.starts,
+        result=best.result,
+        starts=found.starts,
         problem=problem,
-        start=run.start,
+        start=best.start,
     )
 
 
@@ -77,26 +79,26 @@ def _achievement(
     )
 
 
-def _unstable(problem: TuningProblem, outcome: SearchResult) -> str:
-    models, loops = problem.loops.models, problem.loops.at(outcome.best.x)
+def _unstable(problem: TuningProblem, found: SearchResult) -> str:
+    models, loops = problem.loops.models, problem.loops.at(found.best.x)
     index = [loop.stable for loop in loops].index(False)
     which = "the loop" if len(loops) == 1 else f"the loop around {plant_name(models, index)}"
     doubt = loops[index].doubt
-    if not outcome.starts:
+    if not found.starts:
         return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
-    message = f"Unstable: no controller from {counted(outcome.starts, 'start')} stabilises {which}"
+    message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises {which}"
     if doubt:
         message += f", as far as can be shown: {doubt}"
-    elif models[index].offers(Capability.POLES) and 0 <= (growth := outcome.best.rank[1]) < inf:
+    elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:
         message += f"; the best leaves a pole with real part {growth:.3g}"
     return f"{message}. {models[index].advice}"
 
 
 def _judged(
-    problem: TuningProblem, outcome: SearchResult, goals: tuple[Achievement, ...]
+    problem: TuningProblem, found: SearchResult, goals: tuple[Achievement, ...]
 ) -> tuple[bool, str]:
     """Return the verdict on a design whose loops are stable."""
-    run, result, loops = outcome.best, outcome.best.result, problem.loops.at(outcome.best.x)
+    best, result, loops = found.best, found.best.result, problem.loops.at(found.best.x)
     status = None if result is None else result.status
     budget = {Status.MAX_ITERATIONS: "max_iterations", Status.MAX_TIME: "max_time"}.get(status)  # type: ignore[arg-type]
     if infinite := [goal.name for goal in goals if not abs(goal.value) < inf]:
@@ -115,28 +117,29 @@ def _judged(
         return False, f"Stopped at {budget} before converging; this is the best controller so far."
     stiffness = max(loop.stiffness for loop in loops)
     at_limit = result.fun < 0 and status is not Status.CONVERGED and stiffness > STIFFEST / 100
-    if status is Status.UNBOUNDED or run.ending == "unbounded" or at_limit:
+    if best.unbounded or at_limit:
         return False, (
             "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
         )
-    if status is not Status.CONVERGED and problem.loops.doubt:
+    if status is not Status.CONVERGED and best.doubt:
         return (
             False,
-            f"Limited by the data: higher gains cannot be shown stable; {problem.loops.doubt}.",
+            f"Limited by the data: higher gains cannot be shown stable; {best.doubt}.",
         )
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"
-    elif run.ending or (status is Status.STALLED and _nearly_stationary(result, outcome.agreeing)):
+    elif best.settled or (best.stalled and _nearly_stationary(result, found.agreeing)):
         message = (
             f"Tuned: the objective has settled ({100 * _recent_gain(result):.2g}% gained in the "
             f"last {counted(min(result.nit, 10), 'step')}), though not provably at an optimum"
         )
     else:
-        return False, f"{result.message} The loop is stable; more starts may do better."
-    if outcome.starts > 1:
-        message += f", reached from {outcome.agreeing} of {outcome.starts} starts"
+        why = "Stalled: no step makes progress." if status is Status.STOPPED else result.message
+        return False, f"{why} The loop is stable; more starts may do better."
+    if found.starts > 1:
+        message += f", reached from {found.agreeing} of {found.starts} starts"
     message += "."
     if soft := [goal.name for goal in goals if not goal.met]:
         message += f" Soft limits not met: {listing(soft)}."
@@ -147,7 +150,7 @@ def _judged(
 
 def _nearly_stationary(result: Result, agreeing: int) -> bool:
     """Whether a stalled run had little left to gain, or other starts ended at the same value."""
-    little = max(1e-3 * abs(result.fun), 1e-9 * abs(result.history[0].fun))
+    little = max(_LITTLE_LEFT * abs(result.fun), _ZERO * abs(result.history[0].fun))
     promises = [result.optimality, abs(result.fun), *(i.optimality for i in result.history[-5:])]
     return agreeing > 1 or any(promise <= little for promise in promises)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Generator, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from functools import partial
 from math import inf, isnan
 from numbers import Real
@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, finite_vector
 from designopt._settings import require_count
-from designopt.parallel.workers import Map, Spread, spread
+from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 from designopt.progress import start_bar
 from designopt.result import Result
 from designopt.solving.minimize import minimize
+from designopt.solving.racing import Race
 from designopt.status import Status
 
 _ROUND_OFF = 1e-9  # a violation this small, relative to x, does not count against a run
@@ -119,35 +120,32 @@ def multistart(
     else:
         points = _given(x0, starts, radius)
 
-    runs: dict[int, Result] = {}
+    race = Race(_rank)
     with contextlib.ExitStack() as stack:
         mapper = stack.enter_context(spread(workers))
         show = stack.enter_context(start_bar(len(points))) if progress else None
-        finished = _finished(partial(minimize, function, **options), points, mapper)
+        if len(points) == 1 and mapper is not map:
+            options["workers"] = mapper  # a single run can use them itself
+        attempt = partial(_attempt, partial(minimize, function, **options))
         try:
-            for index, run in stack.enter_context(contextlib.closing(finished)):
-                runs[index] = run
-                if show:
-                    best = min(runs.values(), key=_rank)
-                    show(best.fun, 0.0 if _feasible(best) else best.violation)
+            race.run(attempt, [points], mapper, partial(_show, show) if show else None)
         except BaseException as error:
+            runs = race.entries
             if isinstance(interrupted := getattr(error, "result", None), Result):
-                runs[len(points)] = interrupted
+                runs.append(interrupted)
             with contextlib.suppress(AttributeError):
                 error.result = _ranked(runs) if runs else None  # type: ignore[attr-defined]
             raise
-    return _ranked(runs)
+    return _ranked(race.entries)
 
 
-def _finished(
-    solve: Callable[..., Result], points: list[Any], mapper: Map
-) -> Generator[tuple[int, Result], None, None]:
-    """Yield the runs as they end, so that a failure loses none that is complete."""
-    if isinstance(mapper, Spread) and len(points) > 1:
-        yield from mapper.unordered(solve, points)
-    else:
-        for index, point in enumerate(points):
-            yield index, solve(point, workers=None if mapper is map else mapper)
+def _show(show: Callable[..., None], best: Result) -> None:
+    show(best.fun, 0.0 if _feasible(best) else best.violation)
+
+
+def _attempt(solve: Callable[..., Result], incumbent: Result | None, start: Any) -> Result:
+    """Take every start to its own verdict, whatever the others have found."""
+    return solve(start)
 
 
 def _given(x0: Any, starts: Any, radius: Any) -> list[Any]:
@@ -229,9 +227,8 @@ def _rank(run: Result) -> tuple[int, float, float]:
     return 2, run.violation, run.fun
 
 
-def _ranked(runs: dict[int, Result]) -> MultistartResult:
-    # Ties go to the earlier start, whichever ended first.
-    ranked = sorted((runs[index] for index in sorted(runs)), key=_rank)
+def _ranked(runs: list[Result]) -> MultistartResult:
+    ranked = sorted(runs, key=_rank)
     fields = {str(each.alias): getattr(ranked[0], each.name) for each in attrs.fields(Result)}
     fields["message"] += _census(ranked)
     return MultistartResult(**fields, runs=tuple(ranked))

@@ -11,8 +11,8 @@ from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices, diagonal
 from designopt.control.structures.controllers import FixedOrder, StaticGain
 from designopt.control.structures.variables import Variables
+from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
-from designopt.control.synthesis.local import Candidate
 from designopt.control.synthesis.problem import TuningProblem
 
 
@@ -32,8 +32,8 @@ def without_feedthrough(problem: TuningProblem) -> TuningProblem:
     return TuningProblem(loops, *problem.goals)
 
 
-def restored(run: Candidate, problem: TuningProblem) -> Candidate:
-    """Return a run on the equivalent problem with its points in terms of `problem`."""
+def restored(candidate: Candidate, problem: TuningProblem) -> Candidate:
+    """Return a candidate of the equivalent problem with its points in terms of `problem`."""
     model, variables = problem.loops.models[0], problem.loops.variables
     path = model.return_path()
     assert path is not None
@@ -47,5 +47,5 @@ def restored(run: Candidate, problem: TuningProblem) -> Candidate:
         parts = Matrices.unpacked(np.linalg.solve(around, gain), variables.states)
         return np.concatenate([part.ravel() for part in parts])
 
-    result = run.result and attrs.evolve(run.result, x=point(run.x))
-    return attrs.evolve(run, start=point(run.start), result=result)
+    result = candidate.result and attrs.evolve(candidate.result, x=point(candidate.x))
+    return attrs.evolve(candidate, start=point(candidate.start), result=result)

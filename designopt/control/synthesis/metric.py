@@ -3,11 +3,24 @@
 import attrs
 import numpy as np
 
-from designopt import BFGS, Interpolation, Line, Model, Secant
+from designopt import BFGS, Interpolation, Line, Model, Secant, StepRule, VariableMetric
 from designopt._arrays import Array
 
+_LEAST_STEEPNESS = 1e-3  # of the value, so that a flat start does not ask for a huge step
+# By what factor the squared length of an axis may change in one step. Powell's damping of BFGS
+# allows the same growth.
+_MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 10.0
+_LEAST_CURVATURE = 1e-6  # of the value, in variables relative to their size
+_MEMORY = 8  # earlier values that a full step may be compared with
+_SUFFICIENT = 0.1  # the share of the predicted decrease that it must achieve against them
 
-@attrs.frozen(kw_only=True, eq=False, repr=False)
+
+def local_algorithm(scale: Array, step_rule: StepRule) -> VariableMetric:
+    """Return the algorithm for parameters of these typical sizes."""
+    return VariableMetric(metric=ExactHessian(scale=scale), step_rule=step_rule)
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class ExactHessian(BFGS):
     """The Lagrangian's Hessian where the goals can give it, and BFGS where they cannot.
 
@@ -22,7 +35,7 @@ class ExactHessian(BFGS):
         """Return a factor whose first step changes each parameter by about its typical size."""
         sizes = np.maximum(np.abs(model.x), self.scale)
         top = model.gradients(model.values[: model.count].argmax(0, keepdims=True))[0]
-        steepness = max(float(np.linalg.norm(top * sizes)), 1e-3 * abs(model.value))
+        steepness = max(float(np.linalg.norm(top * sizes)), _LEAST_STEEPNESS * abs(model.value))
         return np.diag(sizes / np.sqrt(steepness or 1.0))
 
     def update(self, factor: Array, secant: Secant) -> Array:
@@ -40,26 +53,24 @@ class ExactHessian(BFGS):
             hessian -= slope[:, None] * slope / model.value
         curvatures, axes = np.linalg.eigh(hessian)
         factor = factor @ axes
-        least = 0.2 if length >= 1 else min(1 / length, 10.0)
+        least = 1 / _MOST_GROWTH if length >= 1 else min(1 / length, _MOST_SHRINKAGE)
         # A change of the controller's state basis changes nothing, and must not run away.
         relative = factor / np.maximum(np.abs(model.x), self.scale)[:, None]
-        floor = np.maximum(least, 1e-6 * abs(model.value) * (relative**2).sum(axis=0))
+        flattest = _LEAST_CURVATURE * abs(model.value) * (relative**2).sum(axis=0)
+        floor = np.maximum(least, flattest)
         return factor / np.sqrt(np.maximum(np.maximum(curvatures, -curvatures / 4), floor))
-
-    def __repr__(self) -> str:
-        return "ExactHessian()"
 
 
 @attrs.frozen(kw_only=True)
 class Watchdog(Interpolation):
     """Accepts a full step that raises the value by at most the share `rise`, if it stays below
-    a recent one. Newton's steps often do, along a curved ridge between peaks."""
+    a recent one. Newton's steps often do, along a curved ridge between peaks: the Maratos effect.
+    """
 
-    # `minimize` keeps the metric of a continued run only if the algorithm prints the same.
-    rise: float = attrs.field(repr=False)
+    rise: float
 
     def search(self, line: Line) -> float:
         """Return the step to take."""
-        recent = max([line.value, *list(line.history)[-8:]])
+        recent = max([line.value, *list(line.history)[-_MEMORY:]])
         allowed = min(recent, line.value + self.rise * abs(line.value))
-        return 1.0 if line(1.0) <= allowed + 0.1 * line.predicted else super().search(line)
+        return 1.0 if line(1.0) <= allowed + _SUFFICIENT * line.predicted else super().search(line)

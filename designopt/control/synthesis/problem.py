@@ -8,19 +8,9 @@ from designopt import Context
 from designopt._arrays import Array
 from designopt.control.fields import require_number
 from designopt.control.goals.goal import Goal, meter_of, title_of
-from designopt.control.goals.poles import PoleMeter
-from designopt.control.loops.plant_model import Capability, PlantModel
+from designopt.control.loops.plant_model import PlantModel
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.terms import Term
-
-
-def growth_rates(loops: ClosedLoops) -> list[Term]:
-    """Return the real parts of the poles of each loop that has poles, stable or not."""
-    return [
-        Term(loops, i, PoleMeter(), "stability", needs_stability=False)
-        for i, model in enumerate(loops.models)
-        if model.offers(Capability.POLES) and (model.states or loops.variables.states)
-    ]
 
 
 class TuningProblem:
