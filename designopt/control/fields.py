@@ -1,45 +1,22 @@
-"""Validators for the settings of plants, structures and goals."""
+"""Reading the settings of plants, structures and goals, beyond the checks that all share."""
 
-from numbers import Real
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, real_array
-from designopt._settings import Validator, require_count
+from designopt._settings import Validator, between
+
+FINITE = between(-np.inf)
+FINITE_OR_NONE: Validator = attrs.validators.optional(FINITE)
+NOT_NEGATIVE: Validator = attrs.validators.and_(FINITE, attrs.validators.ge(0))
 
 
-def require_number(value: Any, what: str, low: float = -np.inf, *, strict: bool = False) -> None:
-    """Refuse anything but a finite number from `low` up."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{what} must be a number, got {value!r:.60}")
-    if not np.isfinite(float(value)):
-        raise ValueError(f"{what} must be finite, got {value}")
-    if float(value) < low or (strict and value == low):
-        raise ValueError(f"{what} must be {'above' if strict else 'at least'} {low:g}, got {value}")
-
-
-def whole(least: int = 0) -> Validator:
-    """Accept an integer from `least` up, and None if that is the default."""
-
-    def validate(_: Any, field: Any, value: Any) -> None:
-        if isinstance(value, float):
-            raise TypeError(f"{field.name} must be an integer, got {value!r}")
-        if value is not None or field.default is not None:
-            require_count(value, field.name, least)
-
-    return validate
-
-
-def number(low: float = -np.inf, *, strict: bool = False) -> Validator:
-    """Accept None, or a finite number from `low` up."""
-
-    def validate(_: Any, field: Any, value: Any) -> None:
-        if value is not None:
-            require_number(value, field.name, low, strict=strict)
-
-    return validate
+def whole(value: Any) -> Any:
+    """Read a float such as 2.0, which `count` accepts, as an integer."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def one_of(*choices: str) -> Validator:

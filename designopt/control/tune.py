@@ -12,7 +12,7 @@ import numpy as np
 from designopt._budget import UNLIMITED, Budget
 from designopt._settings import require_between, require_count
 from designopt.control.design import Design
-from designopt.control.fields import listed, require_number
+from designopt.control.fields import listed
 from designopt.control.goals.gain import PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.integral import IntegralGain
@@ -20,7 +20,12 @@ from designopt.control.loops.kinds import prepare
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability
 from designopt.control.structures.combinations import as_structure
-from designopt.control.structures.controllers import FixedOrder, NearlyIdealPID, StaticGain
+from designopt.control.structures.controllers import (
+    IDEAL_FILTER,
+    FixedOrder,
+    NearlyIdealPID,
+    StaticGain,
+)
 from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
@@ -33,6 +38,8 @@ from designopt.control.synthesis.starts import Starts
 from designopt.control.verdict import judged_design
 from designopt.parallel.workers import spread
 from designopt.progress import start_bar
+
+_FILTER_MATTERS = 5e-3  # radians of lag from the derivative's filter, where a limit binds
 
 
 def tune(
@@ -125,7 +132,7 @@ def tune(
             show = stack.enter_context(bar)
             searched = without_feedthrough(problem)
             solver = LocalSolver(searched, budget, float(tol), int(max_iterations))
-            maker = Starts(searched, int(seed), budget)
+            maker = Starts(searched.loops, searched.frequencies(), int(seed), budget)
             found = search(solver, maker, starts and int(starts), mapper, show)
             if searched is not problem:
                 found = attrs.evolve(found, best=restored(found.best, problem))
@@ -221,7 +228,7 @@ def tune_pid(
             f"kind must be PI, PID or I to have an integral gain, got {kind!r}; "
             f"use tune(plant, PID({kind!r}), ...) with another objective"
         )
-    require_number(max_sensitivity, "max_sensitivity", 1, strict=True)
+    require_between(max_sensitivity, "max_sensitivity", 1)
     given = {"delay": delay} if np.any(np.not_equal(delay, 0)) else {}
     given |= {"unstable_poles": unstable_poles} if unstable_poles else {}
     plants = [_with_options(each, **given) for each in listed(plant)]
@@ -234,10 +241,10 @@ def tune_pid(
             goal.worst_at for goal in design.goals[1:] if goal.unit == "rad/s" and goal.binding
         ]
         fastest = min(peaks, default=0.0)
-        if 5e-3 < fastest * design.parameters["tf"] < inf:
-            structure = NearlyIdealPID(kind, fixed={"tf": 1e-3 / fastest})
+        if _FILTER_MATTERS < fastest * design.parameters["tf"] < inf:
+            structure = NearlyIdealPID(kind, fixed={"tf": IDEAL_FILTER / fastest})
             design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
-    if ideal and design.stable and _held_by_filter(design):
+    if ideal and design.stable and _limited_by_filter(design):
         message = (
             "Unbounded: the plant has so little lag that only the derivative's filter limits the "
             "gains. Give filter_time, limit the control effort, or model the delay or fast lags."
@@ -246,7 +253,7 @@ def tune_pid(
     return design
 
 
-def _held_by_filter(design: Design) -> bool:
+def _limited_by_filter(design: Design) -> bool:
     """Whether every loop still has a gain above one near the corner of the derivative's filter."""
     omega = np.array([0.1 / design.parameters["tf"]])
     return all(

@@ -106,6 +106,10 @@ def _judged(
             f"Infinite: {listing(infinite)}. A weight that grows without limit needs a channel "
             "that vanishes there, as S does at zero frequency with an integrator in the loop."
         )
+    with np.errstate(all="ignore"):
+        objections = [term.meter.objection(loops[term.plant]) for term in problem.terms]
+    if any(objections):
+        return False, f"Wrong gradient: {next(filter(None, objections))}. Correct it, or remove it."
     if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
         advice = f"Raise {budget}." if budget else "Relax a limit, or try a richer structure."
         return False, f"Constraints not met: {listing(unmet)}. {advice if result else ''}".strip()

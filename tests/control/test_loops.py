@@ -257,3 +257,13 @@ def test_corners_of_a_delayed_response_are_seen_on_any_horizon(horizon):
     goal = StepEnvelope("T", overshoot=0, horizon=horizon)
     value = tune(Plant(control.tf(1, 1), delay=1.0), 0.5 + 0.6 / s, goal).value
     assert value == pytest.approx(0.1, abs=1e-3)
+
+
+@pytest.mark.parametrize("channel", ["S", "Si", "GS"])
+def test_a_tiny_sensitivity_keeps_its_digits(channel):
+    # At this frequency S is about 1e-16, and nothing of it would be left in 1 - T.
+    loop = tune(Plant(1 / s, delay=0.1), 1 + 0.2 / s, PeakGain("S")).loops[0]
+    p = 4e-9j
+    g = np.exp(-0.1 * p) / p
+    expected = (g if channel == "GS" else 1) / (1 + g * (1 + 0.2 / p))
+    assert loop.response(channel, p.imag).item() == pytest.approx(expected, rel=1e-9, abs=0)

@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from designopt._arrays import real_array
-from designopt.control.fields import number, one_of
+from designopt.control.fields import FINITE, one_of
 from designopt.control.goals.gain_meter import GainMeter
-from designopt.control.goals.goal import BuiltIn, Meter
+from designopt.control.goals.goal import BuiltIn
+from designopt.control.goals.meter import Meter
 from designopt.control.goals.weights import Weighting
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE
@@ -24,7 +25,7 @@ def _band(value: Any) -> Band | None:
     return min(float(ends[0]), INFINITE), min(float(ends[1]), INFINITE)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class OnChannel(BuiltIn):
     """A goal on some signals of the closed loop."""
 
@@ -43,7 +44,7 @@ class OnChannel(BuiltIn):
         return text.strip()
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class PeakGain(OnChannel):
     """The largest singular value of a weighted closed-loop transfer over frequency.
 
@@ -87,7 +88,7 @@ class PeakGain(OnChannel):
         return GainMeter(model, channel, weighting, self.band)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class DiskMargin(BuiltIn):
     """The disk margin alpha = 1 / max |S + (skew - 1) / 2|. More is better.
 
@@ -115,7 +116,7 @@ class DiskMargin(BuiltIn):
     """
 
     at: str = attrs.field(default="output", kw_only=True, validator=one_of("output", "input"))
-    skew: float = attrs.field(default=0.0, kw_only=True, validator=number())
+    skew: float = attrs.field(default=0.0, kw_only=True, validator=FINITE)
     maximise = True
 
     def _title(self) -> str:

@@ -11,12 +11,20 @@ from designopt.control.goals.weights import Weighting
 from designopt.control.linsys.curvature import STEP, Expansion
 from designopt.control.linsys.matrices import Matrices, series
 from designopt.control.linsys.peaks import Band, Curve, find_peaks, gains_on_grid, highest, within
-from designopt.control.linsys.response import INFINITE, continuous_poles, gains, points, search_grid
+from designopt.control.linsys.response import (
+    INFINITE,
+    continuous_poles,
+    gains,
+    per_decade,
+    points,
+    search_grid,
+)
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
-_NEIGHBOURS = np.arange(-3, 4)
+_NEIGHBOURS = np.arange(-3, 4)  # of a peak in data, which may move to them in one step
+_SHOULDER = 0.9  # grid points above this share of the highest are pieces too
 
 
 class GainMeter(SingularMeter):
@@ -93,7 +101,7 @@ class GainMeter(SingularMeter):
         low, high = loop.band
         if weighting.poles.size:
             omega = np.concatenate(
-                [omega, search_grid(weighting.poles, loop.dt, 12 if thorough else 3)]
+                [omega, search_grid(weighting.poles, loop.dt, per_decade(thorough))]
             )
         if weighting.singular:
             # The ends themselves may be 0 times infinity, so they are only approached.
@@ -123,7 +131,7 @@ class GainMeter(SingularMeter):
             omega, peaks = grid[np.unique(near)], 0
         else:
             # A flat response can rise anywhere, so some of its high grid points are pieces too.
-            high = np.flatnonzero(values > 0.9 * values.max())
+            high = np.flatnonzero(values > _SHOULDER * values.max())
             shoulders = grid[high[:: 1 + len(high) // max(8, loop.x.size // 2)]]
             omega = np.concatenate([omega, shoulders[(shoulders[:, None] != omega).all(axis=1)]])
         return SingularPieces(self, loop, context, omega, peaks, (grid[0], grid[-1]))

@@ -9,14 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt import Context, Pieces
-from designopt._arrays import Array, real_vector
-from designopt.control.fields import number
+from designopt._arrays import Array, jacobian_matrix, real_vector
+from designopt._settings import Configurable
+from designopt.control.fields import FINITE_OR_NONE
+from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
+from designopt.problems.derivatives.jacobian_check import wrong_entries
+
+_WRONG = 1e-4  # the relative error at which a gradient is wrong, and not merely inexact
 
 
-class Goal(ABC):
+class Goal(Configurable, ABC):
     """Something to measure on a stable closed loop. Subclass it and define `values`.
+
+    `gradients` is optional. The built-in goals have both, so yours can be made from them.
 
     Any goal can be an objective of `tune` or, given a limit, a hard constraint.
 
@@ -51,94 +58,94 @@ class Goal(ABC):
 
     @abstractmethod
     def values(self, loop: Loop) -> ArrayLike:
-        """Return a fixed number of values, each smooth in the parameters; the worst one counts.
+        """Return a fixed number of values, each smooth in the parameters; the worst one counts."""
 
-        They are differentiated by differences.
+    def gradients(self, loop: Loop) -> ArrayLike | None:
+        """Return the gradients of `values` in ``loop.x``, shape (len(values), len(loop.x)).
+
+        `Loop.response_gradient`, `step_gradient`, `pole_gradient` and `parameter_gradient` give the
+        parts. The default, None, asks for differences, as does overriding `values` alone.
         """
+        return None
 
     def _title(self) -> str:
         return type(self).__name__
 
-    def _meter(self, model: PlantModel) -> "Meter":
+    def _meter(self, model: PlantModel) -> Meter:
         """Prepare for one plant, or raise ValueError if the goal cannot be computed for it."""
-        return _ValuesMeter(self)
-
-
-class Meter(ABC):
-    """A goal prepared for one plant."""
-
-    unit = ""  # of the points in the pieces' labels
-    of_plant = True  # False if it looks at the controller alone
-    of_closed_loop = True  # False if it may look at the controller itself
-    size = 1.0  # of a large change of the value, for a goal whose limit is zero
-
-    @abstractmethod
-    def pieces(self, loop: Loop, context: Context) -> Pieces:
-        """Return pieces of which less is better: the goal's values, negated if it is maximised."""
-
-    def verified(self, loop: Loop) -> tuple[float, Any]:
-        """Return the largest piece after the most thorough search, and where it is."""
-        pieces = self.pieces(loop, Context.unbounded(loop.x.size)).refined()
-        return pieces.value, pieces.label(int(pieces.values.argmax()))[1]
-
-    def frequencies(self) -> Array:
-        """Return frequencies that the goal itself singles out, as hints for the starts."""
-        return np.zeros(0)
-
-
-class LoopPieces(Pieces):
-    """Pieces that can be evaluated on any loop, and are undefined on an unstable one."""
-
-    def __init__(self, loop: Loop, values: Array, context: Context) -> None:
-        super().__init__(loop.x, values, context)
-        self.loop = loop
-
-    @abstractmethod
-    def values_on(self, loop: Loop) -> Array:
-        """Return these same pieces for another loop."""
-
-    def values_at(self, x: Array) -> Array:
-        loop = self.loop.moved(x)
-        return self.values_on(loop) if loop.stable else np.full(self.values.size, np.nan)
+        return ValuesMeter(self)
 
 
 @attrs.frozen(eq=False)
-class _ValuesMeter(Meter):
+class ValuesMeter(Meter):
+    """Measures a goal through `Goal.values` and `Goal.gradients` alone."""
+
     goal: Goal
     of_closed_loop = False
 
     def values(self, loop: Loop) -> Array:
-        values = real_vector(self.goal.values(loop), f"{type(self.goal).__name__}.values")
+        """Return the goal's values, checked, and negated if more is better."""
+        values = real_vector(self.goal.values(loop), self._named("values"))
         return -values if self.goal.maximise else values
 
+    def gradients(self, loop: Loop, count: int) -> Array | None:
+        """Return the gradients of the `count` values, if the goal gives them."""
+        # Gradients that were written for the values of a parent class are not these values'.
+        order = [vars(each) for each in type(self.goal).__mro__]
+        nearest = next(each for each in order if "values" in each or "gradients" in each)
+        if "gradients" not in nearest or (given := self.goal.gradients(loop)) is None:
+            return None
+        matrix = jacobian_matrix(given, (count, loop.x.size), self._named("gradients"))
+        return -matrix if self.goal.maximise else matrix
+
     def pieces(self, loop: Loop, context: Context) -> Pieces:
-        pieces = _UserPieces(self, loop, context)
+        pieces = _ValuesPieces(self, loop, context)
         count = context.memory.setdefault("count", pieces.values.size)
         if pieces.values.size != count:
             raise ValueError(
-                f"{type(self.goal).__name__}.values must always return {count} numbers, "
+                f"{self._named('values')} must always return {count} numbers, "
                 f"got {pieces.values.size}"
             )
         return pieces
 
+    def objection(self, loop: Loop, rtol: float = _WRONG) -> str:
+        pieces = self.pieces(loop, Context(loop.variables.lower, loop.variables.upper))
+        if not loop.x.size or self.gradients(loop, pieces.values.size) is None:
+            return ""
+        if not (wrong := wrong_entries(pieces, np.arange(pieces.values.size), rtol)):
+            return ""
+        entry, sign = wrong[0], -1 if self.goal.maximise else 1
+        return (
+            f"{self._named('gradients')} gives {sign * entry.given + 0:.6g} for value "
+            f"{entry.point or 0} and {loop.variables.labels[entry.column]}, where differences give "
+            f"{sign * entry.estimated + 0:.6g}"
+        )
 
-class _UserPieces(LoopPieces):
-    def __init__(self, meter: _ValuesMeter, loop: Loop, context: Context) -> None:
+    def _named(self, method: str) -> str:
+        return f"{type(self.goal).__name__}.{method}"
+
+
+class _ValuesPieces(LoopPieces):
+    def __init__(self, meter: ValuesMeter, loop: Loop, context: Context) -> None:
         super().__init__(loop, meter.values(loop), context)
         self.meter = meter
 
     def values_on(self, loop: Loop) -> Array:
         return self.meter.values(loop)
 
+    def differentiate(self) -> Any:
+        given = self.meter.gradients(self.loop, self.values.size)
+        return super().differentiate() if given is None else given
+
     def label(self, row: int) -> tuple[str | None, Any]:
         return None, row if self.values.size > 1 else None
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class BuiltIn(Goal):
-    """A goal with a `Meter` of its own, and so with analytic gradients."""
+    """A worst case over frequencies, times or poles, whose `Meter` finds all the peaks."""
 
-    limit: float | None = attrs.field(default=None, kw_only=True, validator=number())
+    limit: float | None = attrs.field(default=None, kw_only=True, validator=FINITE_OR_NONE)
     name: str | None = attrs.field(default=None, kw_only=True)
     plants: Sequence[int] | None = attrs.field(default=None, kw_only=True)
 
@@ -147,11 +154,17 @@ class BuiltIn(Goal):
         value = self._meter(loop.model).verified(loop)[0]
         return np.array([-value if self.maximise else value])
 
+    def gradients(self, loop: Loop) -> Array:
+        """Return the gradient of that value, at the peak where it is reached."""
+        pieces = self._meter(loop.model).pieces(loop, Context.unbounded(loop.x.size)).refined()
+        gradient = pieces.gradients(pieces.values.argmax(0, keepdims=True))
+        return -gradient if self.maximise else gradient
+
 
 def meter_of(goal: Goal, model: PlantModel) -> Meter:
     """Prepare a goal for a plant. A subclass that overrides `values` is taken at its word."""
     if isinstance(goal, BuiltIn) and type(goal).values is not BuiltIn.values:
-        return _ValuesMeter(goal)
+        return ValuesMeter(goal)
     return goal._meter(model)
 
 

@@ -9,7 +9,7 @@ import scipy.linalg
 from designopt import Context, Pieces
 from designopt._arrays import Array
 from designopt.control.goals.gain import OnChannel
-from designopt.control.goals.goal import LoopPieces, Meter
+from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.goals.weights import Weighting
 from designopt.control.linsys.matrices import Matrices, series
 from designopt.control.loops.interconnection import Channel
@@ -17,7 +17,7 @@ from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class H2Norm(OnChannel):
     """The H2 norm of a weighted closed-loop transfer: its RMS output under unit white noise.
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from designopt import Context, Pieces
 from designopt._arrays import Array
-from designopt.control.goals.goal import BuiltIn, Meter
+from designopt.control.goals.goal import BuiltIn
+from designopt.control.goals.meter import Meter
 from designopt.control.goals.singular import SingularMeter, SingularPieces
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class IntegralGain(BuiltIn):
     """The size of the controller's integral gain, the limit of s K(s) at zero. More is better.
 

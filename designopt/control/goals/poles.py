@@ -8,15 +8,16 @@ from scipy.optimize import linear_sum_assignment
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
-from designopt.control.goals.goal import BuiltIn, LoopPieces, Meter
+from designopt.control.goals.goal import BuiltIn
+from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.linsys.response import continuous_poles
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
-_MOST = 24
+_MOST = 24  # poles that are pieces; the others are too far inside to matter to a step
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class DecayRate(BuiltIn):
     """The smallest decay rate of the closed-loop poles: -Re s, or -log|z| / dt. More is better.
 
@@ -45,7 +46,7 @@ class DecayRate(BuiltIn):
         return PoleMeter()
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Damping(BuiltIn):
     """The smallest damping ratio of the closed-loop poles, -Re s / |s|. More is better.
 

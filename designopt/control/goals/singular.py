@@ -9,7 +9,7 @@ import numpy as np
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
-from designopt.control.goals.goal import LoopPieces, Meter
+from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.linsys.curvature import Expansion, peak_hessians
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from attrs.validators import optional
 
 from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
-from designopt.control.fields import number, shaped
+from designopt._settings import between
+from designopt.control.fields import FINITE, FINITE_OR_NONE, NOT_NEGATIVE, shaped
 from designopt.control.goals.gain import OnChannel
-from designopt.control.goals.goal import LoopPieces, Meter
+from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
@@ -22,11 +24,11 @@ _PEAKS = 8  # kept for each boundary
 
 
 def _level(_: Any, field: Any, value: Any) -> None:
-    if not callable(value):
-        number()(_, field, value)
+    if value is not None and not callable(value):
+        FINITE(_, field, value)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class StepEnvelope(OnChannel):
     """How far the response to a unit step leaves an envelope, at the worst time.
 
@@ -62,14 +64,18 @@ class StepEnvelope(OnChannel):
     1.0
     """
 
-    horizon: float = attrs.field(kw_only=True, validator=number(0, strict=True))
-    overshoot: float | None = attrs.field(default=None, kw_only=True, validator=number(0))
-    settling_time: float | None = attrs.field(default=None, kw_only=True, validator=number(0))
-    tolerance: float = attrs.field(default=0.02, kw_only=True, validator=number(0))
+    horizon: float = attrs.field(kw_only=True, validator=between(0))
+    overshoot: float | None = attrs.field(
+        default=None, kw_only=True, validator=optional(NOT_NEGATIVE)
+    )
+    settling_time: float | None = attrs.field(
+        default=None, kw_only=True, validator=optional(NOT_NEGATIVE)
+    )
+    tolerance: float = attrs.field(default=0.02, kw_only=True, validator=NOT_NEGATIVE)
     final: Any = attrs.field(default=None, kw_only=True)
     lower: Any = attrs.field(default=None, kw_only=True, validator=_level)
     upper: Any = attrs.field(default=None, kw_only=True, validator=_level)
-    limit: float | None = attrs.field(default=0.0, kw_only=True, validator=number())
+    limit: float | None = attrs.field(default=0.0, kw_only=True, validator=FINITE_OR_NONE)
 
     def __attrs_post_init__(self) -> None:
         if all(v is None for v in (self.overshoot, self.settling_time, self.lower, self.upper)):

@@ -163,3 +163,13 @@ def _rescaled(a: Array, b: Array, c: Array, scales: Array) -> tuple[Array, Array
 def _row_sizes(b: Array) -> Array:
     sizes = np.abs(b).max(axis=0, initial=0.0)
     return (np.abs(b) / np.where(sizes > 0, sizes, 1.0)).max(axis=1, initial=0.0)
+
+
+def products(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices; matmul is slow on a long stack of tiny ones."""
+    if left.shape[-1] > 3:
+        return left @ right
+    total = left[..., :1] * right[..., :1, :]
+    for k in range(1, left.shape[-1]):
+        total += left[..., k : k + 1] * right[..., k : k + 1, :]
+    return total

@@ -16,6 +16,8 @@ Band: TypeAlias = tuple[float, float]
 
 # Peaks lower than this share of the highest cannot matter to the next step.
 _RELEVANT = 0.4
+# Intervals above this share of it, and wider than this ratio, are divided.
+_NEAR_TOP, _WIDE = 0.75, 1.25
 _SHARES = np.array([0.25, 0.5, 0.75])
 
 
@@ -45,9 +47,9 @@ def gains_on_grid(curve: Curve, grid: Array, subdivide: bool) -> tuple[Array, Ar
     values = gains(curve(grid))
     if not subdivide:
         return grid, values
-    high = values > 0.75 * values.max()
+    high = values > _NEAR_TOP * values.max()
     low, next_ = grid[1:-2], grid[2:-1]
-    wide = np.flatnonzero((high[1:-2] | high[2:-1]) & (next_ > 1.25 * low))
+    wide = np.flatnonzero((high[1:-2] | high[2:-1]) & (next_ > _WIDE * low))
     if not wide.size:
         return grid, values
     extra = (low[wide, None] * (next_[wide, None] / low[wide, None]) ** _SHARES).ravel()

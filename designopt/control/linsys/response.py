@@ -16,8 +16,8 @@ Response: TypeAlias = Callable[[Array], Array]
 # Stands for infinite frequency, where arithmetic with inf would give NaN.
 INFINITE = 1e100
 
-_WELL_CONDITIONED = 1e4
-_ACCURATE = 1e-9
+_WELL_CONDITIONED = 1e4  # eigenvectors that cost the modal form at most four digits
+_ACCURATE = 1e-9  # beyond that it must agree this well with a plain solve
 _ACROSS = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -169,6 +169,11 @@ def gains(response: Array) -> Array:
         return np.sqrt(np.linalg.eigvalsh(gram)[:, -1])
     except np.linalg.LinAlgError:
         return np.full(count, np.nan)
+
+
+def per_decade(thorough: bool) -> int:
+    """Return the density for `search_grid`. A real pole shapes a response over about a decade."""
+    return 12 if thorough else 3
 
 
 def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:

@@ -5,6 +5,11 @@ import numpy as np
 from designopt._arrays import Array
 from designopt.control.linsys.response import continuous_poles, stability_margins
 
+# Shares of the fastest pole. Round-off moves a simple pole by about eps, and a double one by its
+# square root.
+_AT_ZERO = 1e-14
+ON_BOUNDARY = 1e-7
+
 
 def pole_span(
     poles: Array, dt: float, others: tuple[float, ...] = ()
@@ -13,9 +18,9 @@ def pole_span(
     roots = continuous_poles(poles, dt)
     sizes = np.minimum(np.abs(roots), 1 / dt if dt else np.inf)
     top = max(sizes.max(initial=0.0), 1 / dt if dt else 0.0, *others)
-    kept = sizes > 1e-14 * top
+    kept = sizes > _AT_ZERO * top
     # Round-off scatters repeated integrators all around zero; truly slow poles lie to its left.
-    slow = kept & (sizes <= 1e-7 * top)
+    slow = kept & (sizes <= ON_BOUNDARY * top)
     if (roots.real[slow] > -0.01 * sizes[slow]).any():
         kept &= ~slow
     sizes = np.concatenate([sizes[kept], others])
@@ -32,4 +37,4 @@ def survey_grid(span: tuple[float, float], dt: float) -> Array:
 
 def count_unstable(poles: Array, dt: float) -> int:
     """Count the poles that are clearly beyond the boundary of stability."""
-    return int(np.sum(stability_margins(poles, dt) < -1e-7 * np.abs(poles).max(initial=0.0)))
+    return int(np.sum(stability_margins(poles, dt) < -ON_BOUNDARY * np.abs(poles).max(initial=0.0)))

@@ -19,7 +19,7 @@ from designopt.control.linsys.nyquist import (
 )
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE, Factorised, search_grid
-from designopt.control.linsys.time_scales import count_unstable, pole_span, survey_grid
+from designopt.control.linsys.time_scales import ON_BOUNDARY, count_unstable, pole_span, survey_grid
 from designopt.control.loops.frequency_domain import FrequencyDomainLoop
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.plant import Plant
@@ -28,8 +28,30 @@ from designopt.control.loops.rational import RationalModel
 from designopt.control.loops.simulated_steps import simulated_steps
 from designopt.control.loops.steps import StepResponse
 
-_TURN = 0.5  # radians of phase between neighbouring frequencies, at most
-_MOST_POINTS = 50_000
+# Phase must be followed without ambiguity, so neighbouring frequencies may differ by well under pi.
+_TURN = 0.5  # radians that the longest delay turns between them
+_MOST_TURN = 1.5 * _TURN  # the same for the characteristic function; a wider interval is divided
+_DIVISIONS = np.array([0.25, 0.5, 0.75])
+_MOST_DIVISIONS = 16  # rounds, which resolve a closed-loop damping of about 1e-10
+_MOST_POINTS = 50_000  # a loop with more turns than these allow is not shown to be stable
+_FIRST_STEP = 3.1  # of the even steps; below it the logarithmic grid is the finer one
+
+# The logarithmic grid, on which the loop gain is first looked at
+_PER_DECADE = 8
+_MARGIN = 10.0  # by which it reaches past the slowest and the fastest pole
+_TOWARDS_ZERO = 10.0 ** np.arange(-7, -2, 0.5)  # of the slowest pole, to see the phase settle
+_INTEGRATOR = 1e-3  # of the slowest pole: one below it is at zero, but for round-off
+_LEAST_DAMPING = 1e-5  # an undamped pole is given this, so that it has a width to sample
+_OFF_ROUND = 1 + 3.7e-7  # keeps the grid off poles on the axis, which like round numbers
+
+# A loop gain below one encircles nothing. This leaves room for its peaks between grid points.
+_SAFE_GAIN = 0.7
+# Past the last frequency that can encircle, the delay still leaves a ripple in which a channel may
+# peak. It is followed for over a period, and for up to 24 while the loop gain makes it visible.
+_FEWEST_BEYOND, _MOST_BEYOND = 20, 300
+_VISIBLE_GAIN = 0.02
+_PERIOD = 15  # steps that cover one period of the ripple
+_POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
 
 
 class DelayedModel(PlantModel):
@@ -67,7 +89,7 @@ class DelayedModel(PlantModel):
                 "a generalised plant that is not stable needs delays that belong to its inputs "
                 "and outputs, delay[i, j] = output[i] + input[j]"
             )
-        edge = -1e-7 * np.abs(self.open_loop.poles).max()
+        edge = -ON_BOUNDARY * np.abs(self.open_loop.poles).max()
         a, basis, stable = scipy.linalg.schur(a, sort=lambda real, _: real < edge)
         loose, held = a[stable:, stable:], a[:stable, :stable]
         b, c = (basis.T @ b)[stable:], c @ basis
@@ -102,49 +124,62 @@ class DelayedLoop(FrequencyDomainLoop):
     """A loop with delays. Its grid follows the characteristic function into each resonance."""
 
     model: DelayedModel
+    _grid: Array  # set only if the phase could be followed
 
     def _decide(self) -> bool:
         poles = np.concatenate([self.model.poles, self.factorised.poles])
-        low, high = pole_span(self.factorised.poles, 0.0, self.model.own_span) or (1.0, 1.0)
         self._spacing = _TURN / self.model.longest
-        self.resolution = 2.5 * self._spacing
+        self.resolution = _POLISHED * self._spacing
+        self._coarse = self._logarithmic_grid(poles)
+        if (end := self._end_of_contour()) is None:
+            return False
+        self._resolved = end
+        even = self._spacing * np.arange(_FIRST_STEP, end / self._spacing)
+        omega = np.unique(np.concatenate([self._coarse[self._coarse <= end], even]))
+        if (followed := self._followed(omega, poles)) is None:
+            return False
+        self._grid, phases = followed
+        top = self._grid[-1:]
+        last = remaining_phase(self.snapshot(top).difference[0]) + pole_phase(top, poles, 0.0)[0]
+        return unstable_zeros(phases, last, len(poles), 0.0) == 0
+
+    def _logarithmic_grid(self, poles: Array) -> Array:
+        """Return frequencies that show every feature of the loop gain's size."""
+        low, high = pole_span(self.factorised.poles, 0.0, self.model.own_span) or (1.0, 1.0)
+        moving = poles[np.abs(poles) > _INTEGRATOR * low]
+        damped = 1j * moving.imag - np.maximum(np.abs(moving.real), _LEAST_DAMPING * np.abs(moving))
+        grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
+        return _OFF_ROUND * np.unique(np.concatenate([grid, low * _TOWARDS_ZERO]))
+
+    def _end_of_contour(self) -> float | None:
+        """Return how far the phase must be followed; None if the loop gain falls too late."""
+        coarse, spacing = self._coarse, self._spacing
         at_infinity = self.snapshot(np.array([INFINITE])).loop_gain()[0]
         if not at_infinity < 1:
-            return False
-
-        moving = poles[np.abs(poles) > 1e-3 * low]
-        blurred = 1j * moving.imag - np.maximum(np.abs(moving.real), 1e-5 * np.abs(moving))
-        coarse = search_grid(np.concatenate([blurred, [-low / 10, -high * 10]]), 0.0, 8)
-        # The factor keeps the grid off poles on the axis, which like round numbers.
-        coarse = np.unique(np.concatenate([coarse, low * 10.0 ** np.arange(-7, -2, 0.5)]))
-        coarse *= 1 + 3.7e-7
+            return None
         gain = self.snapshot(coarse).loop_gain()
-        hot = np.flatnonzero(~(gain < max(0.7, (1 + at_infinity) / 2)))
-        if hot.size and hot[-1] + 1 == len(coarse):
-            return False
-        cut = coarse[hot[-1] + 1 if hot.size else 0]
-        if cut > _MOST_POINTS * self._spacing:
-            return False
-        warm = coarse[gain > 0.02].max(initial=0.0)
-        self._resolved = max(cut + 20 * self._spacing, min(warm, cut + 300 * self._spacing))
-        self._coarse = coarse
+        large = np.flatnonzero(~(gain < max(_SAFE_GAIN, (1 + at_infinity) / 2)))
+        safe = large[-1] + 1 if large.size else 0
+        if safe == len(coarse) or coarse[safe] > _MOST_POINTS * spacing:
+            return None
+        visible = coarse[gain > _VISIBLE_GAIN].max(initial=0.0)
+        nearest, farthest = coarse[safe] + spacing * np.array([_FEWEST_BEYOND, _MOST_BEYOND])
+        return float(np.clip(visible, nearest, farthest))
 
-        linear = self._spacing * np.arange(3.1, self._resolved / self._spacing)
-        omega = np.unique(np.concatenate([coarse[coarse <= self._resolved], linear]))
+    def _followed(self, omega: Array, poles: Array) -> tuple[Array, Array] | None:
+        """Return a grid that resolves the characteristic function's phase, and that phase."""
         phases = self._phases(omega, poles)
-        for _ in range(16):
-            wide = np.flatnonzero(~(np.abs(phase_steps(phases)) < 1.5 * _TURN))
-            if not wide.size or len(omega) > 2 * _MOST_POINTS:
+        for _ in range(_MOST_DIVISIONS):
+            wide = np.flatnonzero(~(np.abs(phase_steps(phases)) < _MOST_TURN))
+            if not wide.size:
+                return omega, phases
+            if len(omega) > 2 * _MOST_POINTS:
                 break
-            extra = (omega[wide, None] + np.diff(omega)[wide, None] * [0.25, 0.5, 0.75]).ravel()
-            omega = np.insert(omega, np.repeat(wide + 1, 3), extra)
-            phases = np.insert(phases, np.repeat(wide + 1, 3), self._phases(extra, poles))
-        self._grid = omega
-        if wide.size:
-            return False
-        end = omega[-1:]
-        last = remaining_phase(self.snapshot(end).difference[0]) + pole_phase(end, poles, 0.0)[0]
-        return unstable_zeros(phases, last, len(poles), 0.0) == 0
+            extra = (omega[wide, None] + np.diff(omega)[wide, None] * _DIVISIONS).ravel()
+            places = np.repeat(wide + 1, len(_DIVISIONS))
+            omega = np.insert(omega, places, extra)
+            phases = np.insert(phases, places, self._phases(extra, poles))
+        return None
 
     def _phases(self, omega: Array, poles: Array) -> Array:
         return np.angle(self.snapshot(omega).determinant()) + pole_phase(omega, poles, 0.0)
@@ -157,7 +192,7 @@ class DelayedLoop(FrequencyDomainLoop):
         # Far out the ripple is much faster than its envelope, so whole periods of it are sampled.
         far = self._coarse[self._coarse > self._resolved]
         far = np.append(far if thorough else far[::3], 50 * self._coarse[-1])
-        parts = [self._grid, (far[:, None] + self._spacing * np.arange(15)).ravel()]
+        parts = [self._grid, (far[:, None] + self._spacing * np.arange(_PERIOD)).ravel()]
         if thorough:
             count = min(self._coarse[-1] / self._spacing, _MOST_POINTS / 4)
             parts += [

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows
-from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.matrices import Matrices, products
 
 Signals: TypeAlias = Mapping[str, Sequence[str]]  # in order: each one's name, and its entries'
 
@@ -19,6 +19,45 @@ class Channel(NamedTuple):
     rows: Rows
     columns: Rows
     heights: tuple[int, ...]
+
+
+class Block(NamedTuple):
+    """Some entries of P as a function of the responses of G; None stands for a trivial term."""
+
+    read: Array | None
+    drive: Array | None
+    direct: Array | None
+
+    @classmethod
+    def of(cls, read: Array, drive: Array, direct: Array) -> "Block":
+        """Return direct + read G drive, without the products that would change nothing."""
+        left, right = (None if _is_identity(each) else each[None] for each in (read, drive))
+        return cls(left, right, direct[None] if direct.any() else None)
+
+    def __call__(self, response: Array) -> Array:
+        if self.read is not None:
+            response = products(self.read, response)
+        if self.drive is not None:
+            response = products(response, self.drive)
+        return response if self.direct is None else response + self.direct
+
+
+class Route(NamedTuple):
+    """The blocks P11, P12 and P21 between some inputs and outputs, and short cuts past them.
+
+    Attributes
+    ----------
+    measured : ndarray or None
+        If the outputs are measurements, which ones.
+    injected : ndarray or None
+        If the inputs act on the outputs exactly as controls do, which ones.
+    """
+
+    direct: Block
+    from_controls: Block
+    to_measurements: Block
+    measured: Rows | None
+    injected: Rows | None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -47,6 +86,7 @@ class Interconnection:
     read: Array
     direct: Array
     path: tuple[slice, slice]
+    _routes: dict[Any, list[Route]] = attrs.field(factory=dict, init=False, repr=False)
 
     @property
     def plant_in_loop(self) -> bool:
@@ -61,11 +101,34 @@ class Interconnection:
 
     def process(self, response: Array) -> Array:
         """Return -P22, whose product with K is the loop gain, given the responses of G."""
-        return self._sign * response[:, *self.path]
+        return self._process(response)
 
     @cached_property
-    def _sign(self) -> float:
-        return -float(self.read[-1, -1] * self.drive[-1, -1])
+    def _process(self) -> Block:
+        read, drive, direct = self._block(slice(-self.nmeas, None), slice(-self.ncon, None))
+        return Block.of(-read, drive, -direct)
+
+    def routes(self, channel: Channel) -> list[Route]:
+        """Return how to compute each stacked part of a channel in the frequency domain."""
+        key = channel.rows.tobytes(), channel.columns.tobytes(), channel.heights
+        if key not in self._routes:
+            parts = np.split(channel.rows, np.cumsum(channel.heights)[:-1])
+            self._routes[key] = [self._route(rows, channel.columns) for rows in parts]
+        return self._routes[key]
+
+    def _route(self, rows: Rows, columns: Rows) -> Route:
+        y, u = slice(-self.nmeas, None), slice(-self.ncon, None)
+        readings, drives = np.c_[self.read, self.direct], np.r_[self.drive, self.direct[rows]].T
+        return Route(
+            direct=Block.of(*self._block(rows, columns)),
+            from_controls=Block.of(*self._block(rows, u)),
+            to_measurements=Block.of(*self._block(y, columns)),
+            measured=_matches(readings[rows], readings[y]),
+            injected=_matches(drives[columns], drives[u]),
+        )
+
+    def _block(self, rows: Any, columns: Any) -> tuple[Array, Array, Array]:
+        return self.read[rows], self.drive[:, columns], self.direct[rows][:, columns]
 
     def channel(self, names: Any, inputs: Any = None, outputs: Any = None) -> Channel:
         """Find a closed-loop transfer by its alias, or a stack of them, and pick entries of it."""
@@ -149,6 +212,16 @@ def generalised_plant(
         direct=np.zeros((len(outputs), len(inputs))),
         path=(slice(-nmeas, None), slice(-ncon, None)),
     )
+
+
+def _is_identity(matrix: Array) -> bool:
+    return np.array_equal(matrix, np.eye(len(matrix)))
+
+
+def _matches(vectors: Array, others: Array) -> Rows | None:
+    """Return the position of each vector among the others, if all are there."""
+    equal = (vectors[:, None] == others).all(axis=2)
+    return equal.argmax(axis=1) if equal.any(axis=1).all() else None
 
 
 def _positions(signals: Signals, name: str, chosen: Any, what: str) -> Rows:

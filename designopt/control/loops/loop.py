@@ -24,10 +24,13 @@ HUGE = 1e150  # the product of two larger numbers overflows
 class Loop(ABC):
     """One plant closed by one controller: what a `Goal` looks at. You do not make these yourself.
 
-    Channels are named as for `PeakGain`.
+    Channels are named as for `PeakGain`. The frequency response, the step response, the poles and
+    the parameters each have a gradient, with the entries of `x` along a last axis.
 
     Attributes
     ----------
+    x : ndarray
+        The entries of the parameters that are tuned, in their order.
     stable : bool
         Whether the loop is shown to be internally stable.
     doubt : str
@@ -42,6 +45,8 @@ class Loop(ABC):
     (True, (2, 1, 1))
     >>> loop.step("T", [0.9, 30.0]).round(3).ravel() + 0
     array([0., 1.])
+    >>> loop.response_gradient("S", [0.1, 1.0, 10.0]).shape    # by kp and ki
+    (3, 1, 1, 2)
     """
 
     stable: bool
@@ -81,15 +86,13 @@ class Loop(ABC):
     ) -> Array:
         """Return a channel's frequency response, shape (len(omega), outputs, inputs)."""
         curve = self.curve(self.model.interconnection.channel(channel, inputs, outputs))
-        return curve(np.minimum(np.atleast_1d(np.asarray(omega, float)), INFINITE))
+        return curve(_frequencies(omega))
 
     def step(
         self, channel: Any, times: ArrayLike, *, inputs: Any = None, outputs: Any = None
     ) -> Array:
         """Return a channel's step responses, shape (len(times), outputs, inputs)."""
-        instants = finite_vector(times, "times")
-        if instants.min() < 0:
-            raise ValueError(f"times must not be negative, got {instants.min()}")
+        instants = _instants(times)
         chosen = self.model.interconnection.channel(channel, inputs, outputs)
         return self.steps(chosen, float(instants.max()) or 1.0).at(instants)
 
@@ -101,6 +104,36 @@ class Loop(ABC):
         if matrices is None:
             raise self._lacking(Capability.STATE_SPACE, "Loop.system")
         return control.ss(*matrices, self.model.plant.system.dt)
+
+    def response_gradient(
+        self, channel: Any, omega: ArrayLike, *, inputs: Any = None, outputs: Any = None
+    ) -> Array:
+        """Return the gradient of `response`, shape (len(omega), outputs, inputs, len(x))."""
+        chosen = self.model.interconnection.channel(channel, inputs, outputs)
+        left, right = self.sensitivities(chosen, _frequencies(omega))
+        return right.mT[:, None] @ np.tensordot(left, self.controller_jacobian, 1)
+
+    def step_gradient(
+        self, channel: Any, times: ArrayLike, *, inputs: Any = None, outputs: Any = None
+    ) -> Array:
+        """Return the gradient of `step`, shape (len(times), outputs, inputs, len(x))."""
+        instants = _instants(times)
+        chosen = self.model.interconnection.channel(channel, inputs, outputs)
+        shape = len(instants), len(chosen.rows), len(chosen.columns)
+        when, rows, columns = np.indices(shape).reshape(3, -1)
+        steps = self.steps(chosen, float(instants.max()) or 1.0)
+        return steps.gradients(instants[when], rows, columns).reshape(*shape, self.x.size)
+
+    def pole_gradient(self) -> Array:
+        """Return the gradient of `poles`, shape (len(poles), len(x)).
+
+        A repeated pole has none.
+        """
+        raise self._lacking(Capability.POLES, "Loop.pole_gradient")
+
+    def parameter_gradient(self, name: str) -> Array:
+        """Return the gradient of ``parameters[name]``: its shape, and then len(x)."""
+        return self.variables.gradient(name)
 
     # What follows serves the built-in goals.
 
@@ -117,7 +150,8 @@ class Loop(ABC):
     def chained(self, derivatives: Array) -> Array:
         """Turn derivatives in the controller's [[A, B], [C, D]] into gradients in x."""
         size = self.packed.size
-        return derivatives.real.reshape(-1, size) @ self.controller_jacobian.reshape(size, -1)
+        jacobian = self.controller_jacobian.reshape(size, self.x.size)
+        return derivatives.real.reshape(-1, size) @ jacobian
 
     def moved(self, x: Array) -> "Loop":
         """Return the loop at another point."""
@@ -174,3 +208,14 @@ class Loop(ABC):
 
     def _lacking(self, capability: Capability, who: str) -> ValueError:
         return ValueError(f"{who} needs {capability.value}, and {self.model.lacks[capability]}")
+
+
+def _frequencies(omega: ArrayLike) -> Array:
+    return np.minimum(np.atleast_1d(np.asarray(omega, float)), INFINITE)
+
+
+def _instants(times: ArrayLike) -> Array:
+    instants = finite_vector(times, "times")
+    if instants.min() < 0:
+        raise ValueError(f"times must not be negative, got {instants.min()}")
+    return instants

@@ -21,7 +21,24 @@ from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
 
 COARSE = "the data are too coarse to count encirclements"
-_ROUGH = np.radians(40)
+
+# Loop gains. Between points the true one may be larger, so these are well below one.
+_MAY_ENCIRCLE = 0.5
+# At a resonance that lies between points it may be a hundred times larger, and at a mild one five.
+_AT_SHARP_RESONANCE, _AT_MILD_RESONANCE = 0.01, 0.2
+
+# Turns of the phase from one point to the next, in radians
+_ROUGH = np.radians(40)  # the chord then misses a resonance's peak by 6%
+_UNRESOLVED = np.pi / 2
+_AMBIGUOUS = 0.9 * np.pi  # it could as well have gone the other way round
+_SHARP = 2.0  # most of the half turn of a resonance
+_STEADY = 0.7
+_SETTLED = 1.1  # from a multiple of 90 degrees, at the lowest frequency
+
+_JUMP = 1.2  # a change of the response by this multiple of its size is a turn of over 70 degrees
+_RISE = 1.2  # of the gain from one point to the next, on the flank of a resonance
+_PROMINENCE = 1.5  # of a resonance over the points beside it
+_NOTABLE = 0.3  # entries below this share of the largest may be mostly noise
 
 
 class MeasuredModel(PlantModel):
@@ -42,7 +59,7 @@ class MeasuredModel(PlantModel):
         path = self.data[:, *self.path]
         size = np.linalg.norm(path, axis=(1, 2))
         change = np.linalg.norm(np.diff(path, axis=0), axis=(1, 2))
-        self.jumps = change > 1.2 * np.maximum(size[1:], size[:-1])
+        self.jumps = change > _JUMP * np.maximum(size[1:], size[:-1])
         self.resonances = _resonant_turns(path)
         self._continue_downwards()
 
@@ -70,7 +87,8 @@ class MeasuredModel(PlantModel):
         counts = np.maximum(powers[self.path], 0)
         unsettled = (np.angle(data[0]) + (powers + 1) * np.pi / 2) % np.pi - np.pi / 2
         sizes = np.abs(data[0][self.path])
-        self.settled = bool((np.abs(unsettled[self.path])[sizes >= 0.3 * sizes.max()] < 1.1).all())
+        notable = sizes >= _NOTABLE * sizes.max()
+        self.settled = bool((np.abs(unsettled[self.path])[notable] < _SETTLED).all())
         # Integrators shared between entries would be counted twice, so such data stand alone.
         shared = counts[linear_sum_assignment(counts, maximize=True)].sum() != integrators
         shares = np.zeros(0) if shared else 10.0 ** np.arange(-6, -0.01, 0.125)
@@ -113,15 +131,15 @@ def _resonant_turns(data: Array) -> Array:
     size = np.abs(data)
     if len(data) < 4:
         return np.zeros(len(data) - 1)
-    rising, falling = size[1:-2] > 1.2 * size[:-3], size[2:-1] > 1.2 * size[3:]
-    notable = size[1:-2] >= 0.3 * size[1:-2].max(axis=(1, 2), keepdims=True)
+    rising, falling = size[1:-2] > _RISE * size[:-3], size[2:-1] > _RISE * size[3:]
+    notable = size[1:-2] >= _NOTABLE * size[1:-2].max(axis=(1, 2), keepdims=True)
     turns = np.abs(np.angle(data[1:] * data[:-1].conj()))
     # Noise jumps too, but not between two stretches of steady phase.
-    steady = np.pad(turns < 0.7, ((1, 1), (0, 0), (0, 0)), constant_values=True)
+    steady = np.pad(turns < _STEADY, ((1, 1), (0, 0), (0, 0)), constant_values=True)
     flanked = steady[:-4] & steady[4:] & (steady[1:-3] | steady[3:-1])
     # A point on the resonance itself shares the turn between two intervals, and breaks the climb.
     rising, falling = rising | ~steady[1:-3], falling | ~steady[3:-1]
-    flanked &= np.maximum(size[1:-2], size[2:-1]) > 1.5 * np.maximum(size[:-3], size[3:])
+    flanked &= np.maximum(size[1:-2], size[2:-1]) > _PROMINENCE * np.maximum(size[:-3], size[3:])
     return np.pad((turns[1:-1] * (rising & falling & notable & flanked)).max(axis=(1, 2)), 1)
 
 
@@ -154,21 +172,23 @@ class MeasuredLoop(FrequencyDomainLoop):
     def _decide(self) -> bool:
         model, dt = self.model, self.dt
         omega, poles = model.contour, np.concatenate([model.poles, self.factorised.poles])
-        snapshot = Snapshot(model, model.on_contour, self.controller_at(points(omega, dt)))
+        snapshot = Snapshot(
+            model.interconnection, model.on_contour, self.controller_at(points(omega, dt))
+        )
         known = pole_phase(omega, poles, dt)
         phases = np.angle(snapshot.determinant()) + known
         gain = snapshot.loop_gain()
         if not np.isfinite(phases).all():
             return False
-        hot = np.maximum(gain[1:], gain[:-1]) > 0.5
-        turns = np.abs(phase_steps(phases)) * hot
+        large = np.maximum(gain[1:], gain[:-1]) > _MAY_ENCIRCLE
+        turns = np.abs(phase_steps(phases)) * large
         measured = slice(len(omega) - len(model.omega), None)
         roughness = float(turns[measured].max())
-        unresolved = turns[measured] > np.pi / 2
-        unresolved |= model.jumps & hot[measured]
+        unresolved = turns[measured] > _UNRESOLVED
+        unresolved |= model.jumps & large[measured]
         beside = np.maximum(gain[1:], gain[:-1])[measured]
-        unresolved |= (model.resonances > 2.0) & (beside > 0.01)
-        roughness = max(roughness, float((model.resonances * (beside > 0.2)).max()))
+        unresolved |= (model.resonances > _SHARP) & (beside > _AT_SHARP_RESONANCE)
+        roughness = max(roughness, (model.resonances * (beside > _AT_MILD_RESONANCE)).max())
         if roughness > _ROUGH:
             self.reservation = (
                 f"{COARSE} with confidence, or to show the peaks: the phase turns by "
@@ -180,12 +200,12 @@ class MeasuredLoop(FrequencyDomainLoop):
             self.doubt = (
                 f"the data end at {omega[-1]:.3g} rad/s, before the loop gain falls below 1"
             )
-        elif not model.settled and gain[0] > 0.5:
+        elif not model.settled and gain[0] > _MAY_ENCIRCLE:
             self.doubt = f"the data begin at {model.omega[0]:.3g} rad/s, before the phase settles"
-        if self.doubt or turns.max() > 0.9 * np.pi:
+        if self.doubt or turns.max() > _AMBIGUOUS:
             return False
         # Where the loop gain is small nothing can be encircled, however the phase jumps about.
-        wound = np.where(hot, phase_steps(phases), np.diff(known) + phase_steps(phases - known))
+        wound = np.where(large, phase_steps(phases), np.diff(known) + phase_steps(phases - known))
         last = 0.0 if model.complete else remaining_phase(snapshot.difference[-1]) + known[-1]
         last -= wound.sum() - phase_steps(phases).sum()
         return unstable_zeros(phases, last, len(poles), dt) + model.unstable_count == 0

@@ -5,8 +5,10 @@ from typing import Any
 import attrs
 import control
 import numpy as np
+from attrs.validators import optional
 
 from designopt._arrays import Array, real_array
+from designopt._settings import count
 from designopt.control.fields import whole
 from designopt.control.loops.interconnection import (
     Interconnection,
@@ -66,11 +68,17 @@ class Plant:
     """
 
     system: Any = attrs.field(validator=_system)
-    nmeas: int | None = attrs.field(default=None, kw_only=True, validator=whole(1))
-    ncon: int | None = attrs.field(default=None, kw_only=True, validator=whole(1))
+    nmeas: int | None = attrs.field(
+        default=None, kw_only=True, converter=whole, validator=optional(count(1))
+    )
+    ncon: int | None = attrs.field(
+        default=None, kw_only=True, converter=whole, validator=optional(count(1))
+    )
     delay: Array = attrs.field(default=0.0, kw_only=True, converter=_delay)
-    unstable_poles: int = attrs.field(default=0, kw_only=True, validator=whole())
-    integrators: int | None = attrs.field(default=None, kw_only=True, validator=whole())
+    unstable_poles: int = attrs.field(default=0, kw_only=True, converter=whole, validator=count(0))
+    integrators: int | None = attrs.field(
+        default=None, kw_only=True, converter=whole, validator=optional(count(0))
+    )
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:

@@ -15,6 +15,8 @@ from designopt.control.linsys.realisation import period
 from designopt.control.loops.plant import Plant, interconnection_of
 from designopt.control.structures.structure import Sizing
 
+_USABLE_LAG = np.radians(150)  # of the plant, beyond which a simple controller has no phase margin
+
 
 class Capability(enum.Enum):
     """What some loops can give besides a frequency response, which all can."""
@@ -105,7 +107,7 @@ class PlantModel(ABC):
     def _fastest(self) -> float:
         omega, response, (_, high) = self._survey
         phase = np.unwrap(np.angle(np.diagonal(response[:, *self.path], axis1=1, axis2=2)), axis=0)
-        lagging = (phase[0] - phase > np.radians(150)).all(axis=1)
+        lagging = (phase[0] - phase > _USABLE_LAG).all(axis=1)
         return float(omega[lagging.argmax()]) if lagging.any() else high
 
     @cached_property

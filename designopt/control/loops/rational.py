@@ -10,7 +10,7 @@ import scipy.linalg
 from designopt._arrays import EPS, Array, Rows
 from designopt.control.linsys.curvature import sandwich
 from designopt.control.linsys.matrices import Matrices
-from designopt.control.linsys.response import Factorised, points, search_grid
+from designopt.control.linsys.response import Factorised, per_decade, points, search_grid
 from designopt.control.linsys.secular import Updater
 from designopt.control.linsys.time_scales import count_unstable, pole_span, survey_grid
 from designopt.control.loops.interconnection import Channel
@@ -21,6 +21,9 @@ from designopt.control.loops.steps import StepResponse
 from designopt.control.structures.variables import Variables
 
 _ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
+
+
+_SINGULAR = 1e-10  # an eigenvalue of I + G K at infinite frequency that counts as zero
 
 
 class RationalModel(PlantModel):
@@ -112,7 +115,7 @@ class RationalLoop(Loop):
         if base[y, u].any():
             around = np.eye(len(gain)) - gain @ base[y, u]
             direct = around[-model.ncon :, -model.ncon :]
-            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > 1e-10:
+            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > _SINGULAR:
                 gain = np.linalg.solve(around, gain)
             else:
                 gain, self.well_posed, self.doubt = gain * np.nan, False, _ILL_POSED
@@ -129,6 +132,10 @@ class RationalLoop(Loop):
     @property
     def poles(self) -> Array:
         return self.factorised.poles
+
+    def pole_gradient(self) -> Array:
+        c, b = self.factorised.modes
+        return np.tensordot(b[:, self.u, None] * c[self.y].T[:, None], self.controller_jacobian)
 
     def pole_derivatives(self, which: Rows) -> Array:
         c, b = self.factorised.modes
@@ -164,7 +171,7 @@ class RationalLoop(Loop):
         return rows, columns
 
     def frequencies(self, thorough: bool = False) -> Array:
-        return search_grid(self.poles, self.dt, 12 if thorough else 3)
+        return search_grid(self.poles, self.dt, per_decade(thorough))
 
     def curve(self, channel: Channel) -> Callable[[Array], Array]:
         response, dt = self.factorised.part(channel.rows, channel.columns), self.dt

@@ -13,6 +13,7 @@ from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.steps import StepResponse
 
 _TIME_STEPS = 4096
+_WRAP_AROUND = 1e-8  # of the FFT; damping it further would amplify round-off above it
 
 
 def simulated_steps(
@@ -68,8 +69,8 @@ class _SimulatedSteps(StepResponse):
     ) -> None:
         self.loop, self.channel = loop, channel
         self.grid, step = np.linspace(0, horizon, _TIME_STEPS + 1, retstep=True)
-        # A circle inside the unit one damps the wrap-around of the FFT to 1e-8.
-        logs = (np.log(1e-8) / 2 - 1j * np.pi * np.arange(_TIME_STEPS + 1)) / _TIME_STEPS
+        # A circle inside the unit one damps the wrap-around.
+        logs = (np.log(_WRAP_AROUND) / 2 - 1j * np.pi * np.arange(_TIME_STEPS + 1)) / _TIME_STEPS
         shift = np.exp(logs)
         self.s = np.append((1 - shift) * (3 - shift) / (2 * step), INFINITE)
         self.input = (1 + shift) / (2 * (1 - shift))
@@ -77,7 +78,7 @@ class _SimulatedSteps(StepResponse):
         whole, part = np.divmod(np.round(loop.model.delay / step, 9), 1)
         lags = np.exp(logs[:, None, None] * whole) * (1 - part + part * shift[:, None, None])
         plant = undelayed(self.s) * np.concatenate([lags, [loop.model.delay == 0]])
-        self.snapshot = Snapshot(loop.model, plant, loop.controller_at(self.s))
+        self.snapshot = Snapshot(loop.model.interconnection, plant, loop.controller_at(self.s))
         self.samples = self._simulated(self.snapshot.response(channel))
 
     def _simulated(self, transform: Array) -> Array:

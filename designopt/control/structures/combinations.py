@@ -48,7 +48,7 @@ def _structures(parts: Any) -> tuple[Structure, ...]:
     return tuple(as_structure(part, f"parts[{i}]") for i, part in enumerate(parts))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class _Combination(Structure):
     parts: tuple[Structure, ...] = attrs.field(converter=_structures)
 
@@ -75,7 +75,7 @@ class _Combination(Structure):
         return list(map(built, self.parts, self._sizings(plant), own))
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Decentralised(_Combination):
     """Independent controllers, each with its own measurements and controls.
 
@@ -142,7 +142,7 @@ class Decentralised(_Combination):
         return Matrices(a, b @ read, drive @ c, drive @ d @ read)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Series(_Combination):
     """Controllers one after the other; the measurements enter the first.
 

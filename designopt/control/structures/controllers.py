@@ -6,11 +6,17 @@ from typing import Any
 
 import attrs
 import numpy as np
+from attrs.validators import optional
 
 from designopt._arrays import Array
+from designopt._settings import count
 from designopt.control.fields import one_of, shaped, whole
 from designopt.control.linsys.matrices import Matrices, companion, diagonal
 from designopt.control.structures.structure import Parameter, Sizing, Structure
+
+IDEAL_FILTER = (
+    1e-3  # a derivative's time constant, times the loop's frequency, that changes nothing
+)
 
 
 def _by_name(_: Any, field: Any, value: Any) -> None:
@@ -18,7 +24,7 @@ def _by_name(_: Any, field: Any, value: Any) -> None:
         raise TypeError(f"{field.name} must be a dict by parameter name, got {value!r:.60}")
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Adjustable(Structure):
     """A structure whose user may give starting values, bounds and fixed entries by name."""
 
@@ -70,7 +76,7 @@ class Adjustable(Structure):
         return Parameter(value, scale=scale, lower=lower, upper=upper, fixed=fixed)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class StaticGain(Adjustable):
     """A constant matrix, named ``gain``.
 
@@ -103,7 +109,7 @@ class StaticGain(Adjustable):
         return Matrices.static(gain)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class PID(Adjustable):
     """The controller kp + ki / s + kd s / (tf s + 1), or some of its terms.
 
@@ -187,7 +193,7 @@ class PID(Adjustable):
 class NearlyIdealPID(PID):
     """A `PID` whose default filter is too fast to affect the design."""
 
-    _filter = 1e-3
+    _filter = IDEAL_FILTER
 
 
 def _spread_poles(order: int, plant: Sizing) -> Array:
@@ -195,7 +201,7 @@ def _spread_poles(order: int, plant: Sizing) -> Array:
     return np.exp(np.maximum(poles * plant.dt, -3.0)) if plant.dt else poles
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class FixedOrder(Adjustable):
     """A state-space controller of a given order, with the parameters ``A``, ``B``, ``C``, ``D``.
 
@@ -215,7 +221,7 @@ class FixedOrder(Adjustable):
     2.0
     """
 
-    order: int = attrs.field(validator=whole())
+    order: int = attrs.field(converter=whole, validator=count(0))
     affine = True
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
@@ -234,7 +240,7 @@ class FixedOrder(Adjustable):
         return Matrices(A, B, C, D)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Rational(Adjustable):
     """A transfer function with one input and one output.
 
@@ -259,8 +265,10 @@ class Rational(Adjustable):
     (2.0, (2,))
     """
 
-    order: int = attrs.field(validator=whole())
-    zeros: int | None = attrs.field(default=None, kw_only=True, validator=whole())
+    order: int = attrs.field(converter=whole, validator=count(0))
+    zeros: int | None = attrs.field(
+        default=None, kw_only=True, converter=whole, validator=optional(count(0))
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.zeros is not None and self.zeros > self.order:

@@ -9,6 +9,7 @@ import control
 import numpy as np
 
 from designopt._arrays import Array, real_array
+from designopt._settings import Configurable
 from designopt.control.fields import shaped
 from designopt.control.linsys.matrices import Matrices, companion
 from designopt.control.linsys.realisation import require_time_base
@@ -92,14 +93,14 @@ class Parameter:
             object.__setattr__(self, name, np.asarray(value))
 
 
-class Structure(ABC):
+class Structure(Configurable, ABC):
     """A family of controllers. Subclass it and define `parameters` and `build`.
 
     Attributes
     ----------
     complex_step : bool
         Set it if `build` is analytic in complex parameters, as sums, products and quotients are.
-        Its derivative is then exact; otherwise it comes from central differences.
+        Its derivative is then exact; otherwise it comes from differences.
     affine : bool
         Set it if the matrices are affine in the free parameters. They are then built only once.
 

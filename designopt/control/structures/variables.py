@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from designopt import Context
 from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.structures.structure import Parameter, Sizing, Structure, built, declared
+from designopt.problems.derivatives.differences import complex_step, differences
 
 
 def flattened(parameters: dict[str, Parameter], field: str) -> Array:
@@ -46,12 +48,37 @@ class Variables:
             start += size
         return values
 
+    @property
+    def labels(self) -> list[str]:
+        """What messages call each variable."""
+        every = [
+            f"{name}{list(index) or ''}"
+            for name, shape in self._shapes.items()
+            for index in np.ndindex(shape)
+        ]
+        return [label for label, free in zip(every, self.free, strict=True) if free]
+
+    def gradient(self, name: str) -> Array:
+        """Return the derivative of a parameter, with the variables along a last axis."""
+        if name not in self._shapes:
+            raise ValueError(f"name must be one of {', '.join(self._shapes)}, got {name!r:.60}")
+        sizes = [int(np.prod(shape)) for shape in self._shapes.values()]
+        own = np.repeat([each == name for each in self._shapes], sizes)
+        rows = np.flatnonzero(own)[:, None] == np.flatnonzero(self.free)
+        return rows.astype(float).reshape(*self._shapes[name], self.initial.size)
+
+    def inside(self, x: Array) -> Array:
+        """Reflect at the bounds: a start on a bound, such as a zero gain, is often degenerate."""
+        lower, upper = self.lower, self.upper
+        inside = np.clip(x, lower, upper)
+        return np.clip(2 * inside - x, lower, upper)
+
     def packed(self, x: Array) -> Array:
         """Return the controller's [[A, B], [C, D]]."""
         if self.affine and x.size:
             origin, jacobian = self._affine
             return origin + (jacobian @ x).reshape(origin.shape)
-        return self._built(x)
+        return self.built(x)
 
     def matrices(self, x: Array) -> Matrices:
         """Return the controller."""
@@ -64,9 +91,10 @@ class Variables:
     @cached_property
     def _affine(self) -> tuple[Array, Array]:
         # Built at zero so that entries which should vanish, as in an integrator, do so exactly.
-        return self._built(np.zeros_like(self.initial)), self._differentiated(self.initial)
+        return self.built(np.zeros_like(self.initial)), self._differentiated(self.initial)
 
-    def _built(self, x: Array) -> Array:
+    def built(self, x: Array) -> Array:
+        """Return `packed` straight from the structure, whatever it claims to be."""
         system = built(self.structure, self.plant, self.named(x))
         if len(system.a) != self.states:
             raise ValueError(
@@ -76,14 +104,16 @@ class Variables:
         return system.packed()
 
     def _differentiated(self, x: Array) -> Array:
-        shape = self.states + self.plant.ncon, self.states + self.plant.nmeas
-        columns = np.empty((x.size, shape[0] * shape[1]))
-        for i, unit in enumerate(np.eye(x.size)):
-            if self.structure.complex_step:
-                step = 2.0**-100 * np.exp2(np.round(np.log2(self.scale[i])))
-                columns[i] = self._built(x + 1j * step * unit).imag.ravel() / step
-            else:
-                step = 3e-6 * max(abs(x[i]), 1e-2 * self.scale[i])
-                low, high = (np.clip(x + t * unit, self.lower, self.upper) for t in (-step, step))
-                columns[i] = (self._built(high) - self._built(low)).ravel() / (high[i] - low[i])
-        return columns.T
+        if not x.size:
+            return np.zeros((self.built(x).size, 0))
+        # In units of a power of two near each scale, which the change of units leaves exact
+        units = np.exp2(np.round(np.log2(self.scale)))
+        context = Context(self.lower / units, self.upper / units)
+
+        def entries(scaled: Array) -> Array:
+            return self.built(scaled * units).ravel()
+
+        if self.structure.complex_step:
+            size = (self.states + self.plant.ncon) * (self.states + self.plant.nmeas)
+            return complex_step(entries, x / units, size, context) / units
+        return differences(entries, x / units, entries(x / units), context) / units

@@ -18,7 +18,7 @@ def _poles(value: Any) -> Array:
     return real_array(value, "poles").reshape(-1)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.define(eq=False, slots=False)
 class Youla(Adjustable):
     """The stabilising controllers whose Youla parameter is Q = Q_0 + sum of Q_k phi_k.
 

@@ -16,6 +16,8 @@ from designopt.parallel.workers import Map
 STIFFEST = 1e8
 # A plant with fewer states is closed in less time than it takes to send it to a worker.
 _WORTH_SENDING = 150
+_DEAR_STATES = 50  # at which the eigenvalues cost as much as the rest of an evaluation
+_SLOW = 0.1  # the barrier acts on poles that decay below this share of the plant's frequency
 
 
 class ClosedLoops:
@@ -24,7 +26,7 @@ class ClosedLoops:
     def __init__(self, models: Sequence[PlantModel], variables: Variables) -> None:
         self.models, self.variables = models, variables
         # About how many times a small plant's an evaluation costs
-        self.cost = 1 + (max((model.states for model in models), default=0) / 50) ** 3
+        self.cost = 1 + (max((model.states for model in models), default=0) / _DEAR_STATES) ** 3
         self.doubt = ""  # the last reason why data could not show a loop to be stable
         self._map: Map = map
         self._latest: tuple[tuple[bytes, list[Loop]], ...] = ()
@@ -59,7 +61,7 @@ class ClosedLoops:
         """Return the barrier at a stabilising point; None if no pole is near the boundary."""
         loops = self.at(x)
         if "barrier" not in (memo := loops[0].memo):
-            barrier = Barrier(loops, self.variables.plant.omega / 10)
+            barrier = Barrier(loops, _SLOW * self.variables.plant.omega)
             memo["barrier"] = barrier if barrier.value else None
         return memo["barrier"]
 

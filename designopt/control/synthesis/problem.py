@@ -6,7 +6,7 @@ import numpy as np
 
 from designopt import Context
 from designopt._arrays import Array
-from designopt.control.fields import require_number
+from designopt._settings import require_between
 from designopt.control.goals.goal import Goal, meter_of, title_of
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.synthesis.closed_loops import ClosedLoops
@@ -26,6 +26,10 @@ class TuningProblem:
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
         self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
         self.terms = [*self.objectives, *self.constraints]
+
+    def frequencies(self) -> Array:
+        """Return the frequencies that the goals single out."""
+        return np.concatenate([term.meter.frequencies() for term in self.terms])
 
     def rank_at(self, x: Array) -> tuple[float, float]:
         """Return the violation and the objective at a stabilising point."""
@@ -73,7 +77,7 @@ def _check_goals(objectives: list[Goal], constraints: list[Goal]) -> None:
                 hint = "; add ()" if isinstance(goal, type) and issubclass(goal, Goal) else ""
                 raise TypeError(f"{what} must be goals such as PeakGain, got {goal!r:.60}{hint}")
             if goal.limit is not None:
-                require_number(goal.limit, "limit")
+                require_between(goal.limit, "limit", -np.inf)
     if not objectives:
         raise ValueError(
             "objectives must hold at least one goal; to just meet some limits, pass those goals as "

@@ -13,7 +13,6 @@ from designopt.control.structures.structure import declared
 from designopt.control.structures.variables import flattened
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
-from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.stabilisation import stabilised
 
 # Steps of the R2 sequence, which spreads the first few starts evenly over frequency and gain
@@ -29,15 +28,17 @@ _NUDGE = 1e-2
 
 
 class Starts:
-    """Makes the starts of one problem. Start k depends only on k and the seed."""
+    """Makes the starts of one problem. Start k depends only on k and the seed.
 
-    def __init__(self, problem: TuningProblem, seed: int, budget: Budget) -> None:
-        self.problem, self.seed, self.budget = problem, seed, budget
-        self.loops, self.variables = problem.loops, problem.loops.variables
-        hints = [term.meter.frequencies() for term in problem.terms]
+    Their frequencies cover those of the plant, and the `hints` that the goals give.
+    """
+
+    def __init__(self, loops: ClosedLoops, hints: Array, seed: int, budget: Budget) -> None:
+        self.seed, self.budget = seed, budget
+        self.loops, self.variables = loops, loops.variables
         low, high = self.loops.models[0].span
         high = min(high, 2 * self.variables.plant.fastest)
-        wanted = np.clip(np.concatenate(hints), low / 10, high * 10)
+        wanted = np.clip(hints, low / 10, high * 10)
         self.span = wanted.min(initial=min(low, high)), wanted.max(initial=high)
 
     def make(self, index: int) -> Candidate:
@@ -64,7 +65,7 @@ class Starts:
         with np.errstate(all="ignore"):
             for size in distance * _RETREATS:
                 stretch, shift = size * rng.standard_normal((2, candidate.x.size))
-                x = self._inside(
+                x = self.variables.inside(
                     candidate.x * np.exp(stretch + size * rng.standard_normal())
                     + _SHIFT * shift * candidate.scale
                 )
@@ -88,14 +89,8 @@ class Starts:
         sizing = attrs.evolve(variables.plant, omega=omega, gain=gain)
         parameters = declared(variables.structure, sizing)
         centre, scale = (flattened(parameters, f)[variables.free] for f in ("initial", "scale"))
-        x = self._inside(centre + _SCATTER * scale * rng.standard_normal(scale.size))
+        x = self.variables.inside(centre + _SCATTER * scale * rng.standard_normal(scale.size))
         return x, np.sqrt(scale * variables.scale)
-
-    def _inside(self, x: Array) -> Array:
-        """Reflect at the bounds: a start on a bound, such as a zero gain, is often degenerate."""
-        lower, upper = self.variables.lower, self.variables.upper
-        inside = np.clip(x, lower, upper)
-        return np.clip(2 * inside - x, lower, upper)
 
     @cached_property
     def _approximations(self) -> ClosedLoops:
@@ -106,6 +101,6 @@ class Starts:
 
     def _stabilised(self, x: Array, scale: Array, rng: np.random.Generator) -> Candidate:
         # Off the start a little, where poles often coincide and have no gradient
-        nudged = self._inside(x + _NUDGE * scale * rng.standard_normal(x.size))
+        nudged = self.variables.inside(x + _NUDGE * scale * rng.standard_normal(x.size))
         found = stabilised(self.loops, self._approximations, nudged, scale, self.budget)
         return found or Candidate(x, scale, (inf, inf))

@@ -8,7 +8,8 @@ import numpy as np
 
 from designopt import Context, MaxFunction, Pieces, maximum
 from designopt._arrays import Array, Rows
-from designopt.control.goals.goal import Goal, Meter
+from designopt.control.goals.goal import Goal
+from designopt.control.goals.meter import Meter
 from designopt.control.synthesis.barrier import Barrier
 from designopt.control.synthesis.closed_loops import STIFFEST, ClosedLoops
 

@@ -1,0 +1,52 @@
+"""A goal prepared for one plant, and its pieces."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from designopt import Context, Pieces
+from designopt._arrays import Array
+from designopt.control.loops.loop import Loop
+
+
+class Meter(ABC):
+    """A goal prepared for one plant."""
+
+    unit = ""  # of the points in the pieces' labels
+    of_plant = True  # False if it looks at the controller alone
+    of_closed_loop = True  # False if it may look at the controller itself
+    size = 1.0  # of a large change of the value, for a goal whose limit is zero
+
+    @abstractmethod
+    def pieces(self, loop: Loop, context: Context) -> Pieces:
+        """Return pieces of which less is better: the goal's values, negated if it is maximised."""
+
+    def verified(self, loop: Loop) -> tuple[float, Any]:
+        """Return the largest piece after the most thorough search, and where it is."""
+        pieces = self.pieces(loop, Context.unbounded(loop.x.size)).refined()
+        return pieces.value, pieces.label(int(pieces.values.argmax()))[1]
+
+    def objection(self, loop: Loop) -> str:
+        """Return why the derivatives that led to this loop cannot be trusted, if they cannot."""
+        return ""
+
+    def frequencies(self) -> Array:
+        """Return frequencies that the goal itself singles out, as hints for the starts."""
+        return np.zeros(0)
+
+
+class LoopPieces(Pieces):
+    """Pieces that can be evaluated on any loop, and are undefined on an unstable one."""
+
+    def __init__(self, loop: Loop, values: Array, context: Context) -> None:
+        super().__init__(loop.x, values, context)
+        self.loop = loop
+
+    @abstractmethod
+    def values_on(self, loop: Loop) -> Array:
+        """Return these same pieces for another loop."""
+
+    def values_at(self, x: Array) -> Array:
+        loop = self.loop.moved(x)
+        return self.values_on(loop) if loop.stable else np.full(self.values.size, np.nan)
