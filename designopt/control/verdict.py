@@ -127,10 +127,17 @@ def _judged(
             'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
         )
     if status is not Status.CONVERGED and best.doubt:
-        return (
-            False,
-            f"Limited by the data: higher gains cannot be shown stable; {best.doubt}.",
-        )
+        message = f"Limited by the data: higher gains cannot be shown stable; {best.doubt}."
+        return False, message
+    if status is not Status.CONVERGED:
+        # Steps shrink against the edge of a goal's domain just as they do near an optimum.
+        with np.errstate(all="ignore"):
+            edges = [t for t in problem.terms if not t.meter.defined_around(loops[t.plant])]
+        if edges:
+            return False, (
+                f"Stalled: {edges[0].name} is NaN or infinite close by. Bound the parameters, or "
+                "state where it is defined as a constraint."
+            )
 
     if status in (Status.CONVERGED, Status.FLAT):
         message = "Tuned: a local optimum"

@@ -21,6 +21,12 @@ limits = [PeakGain("S", limit=1.5), PeakGain("T", limit=1.3)]
 design = tune(data, controller, IntegralGain(), constraints=limits)
 print(design)
 
+# On the drive itself, without the noise, the limits hold about as well as the data do.
+sensitivity = 1 / (1 + drive * design.controller(s))
+shares = np.abs(sensitivity).max() / 1.5, np.abs(1 - sensitivity).max() / 1.3
+assert design.success
+assert 0.97 < max(shares) < 1.01
+
 figure, axes = plt.subplots(2, 2, figsize=(10, 7.5), layout="constrained")
 plots.goals(design, axes=axes.flat[:3])
 plots.nyquist(design, ax=axes[1, 1])

@@ -18,6 +18,9 @@ designs = {order: tune(plant, FixedOrder(order), goal, starts=3, tol=1e-5) for o
 for order, design in designs.items():
     print(f"order {order}: {design.value:.5f}")
 print(designs[2])
+assert all(design.success for design in designs.values())
+assert designs[1].value > designs[2].value > designs[4].value
+assert abs(designs[4].value - 1.36593) < 1e-3
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.bar_label(

@@ -2,6 +2,7 @@
 
 import control
 import matplotlib.pyplot as plt
+import numpy as np
 
 from designopt.control import PID, DiskMargin, IntegralGain, Plant, plots, tune
 
@@ -15,6 +16,14 @@ plants = [
 ]
 design = tune(plants, PID(fixed={"tf": 1.0}), IntegralGain(), constraints=DiskMargin(limit=0.7))
 print(design)
+
+# The least disk margin, 1 / max |S - 1/2| over the three plants, is at its limit.
+s = 1j * np.geomspace(1e-3, 10, 5000)
+loops = np.array([each.system(s) * np.exp(-each.delay * s) for each in plants]) * design.controller(
+    s
+)
+assert design.success
+assert np.isclose(1 / np.abs(1 / (1 + loops) - 0.5).max(), 0.7, rtol=1e-4)
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
 plots.nyquist(design, ax=axes[0])

@@ -6,6 +6,7 @@ response costs no robustness.
 
 import control
 import matplotlib.pyplot as plt
+import numpy as np
 
 from designopt.control import PID, IntegralGain, PeakGain, Plant, plots, tune, tune_pid
 
@@ -19,6 +20,13 @@ print(pi, end="\n\n")
 limits = [PeakGain("S", limit=1.4), PeakGain("KS", limit=5)]
 pid = tune(process, PID(fixed={"tf": 0.5}), IntegralGain(), constraints=limits)
 print(pid)
+
+points = 1j * np.geomspace(1e-3, 10, 5000)
+for design in (pi, pid):
+    loop = process.system(points) * np.exp(-3 * points) * design.controller(points)
+    assert design.success
+    assert np.isclose(np.abs(1 / (1 + loop)).max(), 1.4, rtol=1e-4)
+assert pid.value > 1.5 * pi.value
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
 plots.nyquist(pid, before=pi, ax=left)

@@ -75,8 +75,10 @@ def main():
     print("X2 =", result.x[4:].reshape(2, 2).round(4).tolist())
     plot(start, result, "reference_design.png")
     print("Saved reference_design.png")
+    assert result.success
+    assert abs(result.fun - 0.2249783) < 2e-7  # from a semidefinite program
     return result
 
 
 if __name__ == "__main__":
-    raise SystemExit(not main().success)
+    main()

@@ -5,6 +5,7 @@ Time is in minutes. The comparison is Luyben's biggest-log-modulus (BLT) tuning.
 
 import control
 import matplotlib.pyplot as plt
+import numpy as np
 
 from designopt.control import PID, Decentralised, PeakGain, Plant, plots, tune
 
@@ -24,6 +25,19 @@ print(design, end="\n\n")
 blt_loops = Decentralised([0.375 * (1 + 1 / (8.29 * s)), -0.075 * (1 + 1 / (23.6 * s))])
 blt = tune(column, blt_loops, error, constraints=limits)
 print(blt)
+
+# The peaks again, from python-control's responses
+points = 1j * np.geomspace(1e-5, 10, 4000)
+process, controller = (
+    np.moveaxis(each(points), -1, 0) for each in (column.system, design.controller)
+)
+process = process * np.exp(-points[:, None, None] * column.delay)
+sensitivity = np.linalg.inv(np.eye(2) + process @ controller)
+channels = sensitivity / points[:, None, None], sensitivity, np.eye(2) - sensitivity
+peaks = [np.linalg.norm(each, 2, axis=(1, 2)).max() for each in channels]
+assert design.success
+assert np.allclose(peaks, [goal.value for goal in design.goals], rtol=1e-3)
+assert design.value < blt.value
 
 figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
 plots.goals(design, before=blt, axes=axes.flat[:3])

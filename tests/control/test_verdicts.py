@@ -1,9 +1,11 @@
 """Failures are reported as failures, and bad input is named."""
 
+import attrs
 import control
 import numpy as np
 import pytest
 
+from designopt import Status
 from designopt.control import (
     PID,
     Damping,
@@ -11,6 +13,7 @@ from designopt.control import (
     Decentralised,
     DiskMargin,
     FixedOrder,
+    Goal,
     H2Norm,
     IntegralGain,
     Parameter,
@@ -25,6 +28,10 @@ from designopt.control import (
     tune_hinf,
     tune_pid,
 )
+from designopt.control.synthesis.candidate import Candidate
+from designopt.control.synthesis.search import SearchResult
+from designopt.control.verdict import judged_design
+from designopt.solving.stopping import NoStepWithin
 from tests.control.judges import LAGS, WOOD_BERRY, data, s
 
 DATA = data(LAGS, np.geomspace(0.01, 100, 200))
@@ -94,6 +101,34 @@ def test_an_optimum_at_infinite_gain_is_approached_and_flagged():
     assert design.success
     assert design.value == pytest.approx(1, rel=1e-4)
     assert "gains are very high" in design.message
+
+
+def test_a_stall_at_the_edge_of_a_goal_is_no_success():
+    class Partial(Goal):
+        def values(self, loop):
+            kp, ki = loop.parameters.values()
+            return 10 - ki if kp + ki < 0.6 else np.nan
+
+    design = tune(LAGS, PID("PI", initial={"kp": 0.3, "ki": 0.05}), Partial(), starts=1)
+    assert design.stable
+    assert not design.success
+    assert design.message.startswith("Stalled: Partial is NaN")
+
+
+@pytest.mark.parametrize("stopped_by", [None, NoStepWithin(9)])
+@pytest.mark.parametrize(
+    ("left", "agreeing", "success"),
+    [(0.1, 1, False), (np.nan, 1, False), (1e-5, 1, True), (0.1, 2, True)],
+)
+def test_a_stall_counts_only_with_evidence_of_an_optimum(left, agreeing, success, stopped_by):
+    start = tune(LAGS, PID("PI"), PeakGain("GS"), starts=1, max_iterations=0)
+    status = Status.STOPPED if stopped_by else Status.STALLED
+    result = attrs.evolve(start.result, status=status, optimality=left * start.value)
+    stalled = Candidate(result.x, result.x, (0.0, result.fun), result, stopped_by)
+    design = judged_design(start._problem, SearchResult(stalled, 2, agreeing))
+    assert design.stable
+    assert design.success == success
+    assert design.message.startswith("Tuned: the objective has settled") == success
 
 
 class Shrinking(Structure):

@@ -18,6 +18,7 @@ from designopt.control.loops.plant_model import PlantModel
 from designopt.problems.derivatives.jacobian_check import wrong_entries
 
 _WRONG = 1e-4  # the relative error at which a gradient is wrong, and not merely inexact
+_CLOSE_BY = 1e-4  # relative to a parameter's size
 
 
 class Goal(Configurable, ABC):
@@ -120,6 +121,13 @@ class ValuesMeter(Meter):
             f"{entry.point or 0} and {loop.variables.labels[entry.column]}, where differences give "
             f"{sign * entry.estimated + 0:.6g}"
         )
+
+    def defined_around(self, loop: Loop) -> bool:
+        variables = loop.variables
+        steps = np.diag(_CLOSE_BY * np.maximum(np.abs(loop.x), variables.scale))
+        points = np.clip(loop.x + np.r_[steps, -steps], variables.lower, variables.upper)
+        others = (loop.moved(x) for x in points)
+        return all(self.values(other).max() < np.inf for other in others if other.stable)
 
     def _named(self, method: str) -> str:
         return f"{type(self.goal).__name__}.{method}"

@@ -31,6 +31,10 @@ class Meter(ABC):
         """Return why the derivatives that led to this loop cannot be trusted, if they cannot."""
         return ""
 
+    def defined_around(self, loop: Loop) -> bool:
+        """Return whether the goal has a value on the stable loops close to this one."""
+        return True
+
     def frequencies(self) -> Array:
         """Return frequencies that the goal itself singles out, as hints for the starts."""
         return np.zeros(0)
