@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.enclosures.certificate import Certificate
 from designopt.report import Report, Table, clauses, counted, listing, location, number, vector
 from designopt.status import Status
 
@@ -158,7 +159,11 @@ class Result:
     conflicts : tuple of str
         The names of the constraints that cannot hold together, if `status` is `INFEASIBLE`.
     coverage : str
-        How the index sets were sampled to find the worst case. Sampling is no proof.
+        How the index sets were sampled to find the worst case. Sampling is no proof. After a
+        success with ``certify=True``, it says what was proved instead.
+    certificate : Certificate or None
+        With ``certify=True``, guaranteed bounds on the objective at `x`. It is None if the run
+        ended before they were sought.
 
     Examples
     --------
@@ -183,6 +188,7 @@ class Result:
     conflicts: tuple[str, ...] = attrs.field(repr=False)
     coverage: str = attrs.field(repr=False)
     _checkpoint: Any = attrs.field(repr=False)
+    certificate: Certificate | None = attrs.field(default=None, repr=False)
 
     @property
     def success(self) -> bool:
@@ -206,7 +212,7 @@ def _summary(result: Result) -> Report:
     # Of a long list, keep the rows that a reader is looking for, in their own order.
     ranked = sorted(
         specifications,
-        key=lambda each: (not _violated(result, each), not each.binding, -_excess(each)),
+        key=lambda each: (not _violated(result, each), not each.binding, -excess_of(each)),
     )
     shown = set(ranked[:_MOST_ROWS])
     table = Table(
@@ -232,18 +238,19 @@ def _summary(result: Result) -> Report:
         f"{counted(result.nit, 'iteration')}, {counted(result.nfev, 'call')} of the objective, "
         f"{result.njev:,} of its derivative"
     )
+    verb = "Proved" if result.success and result.certificate else "Searched"
     notes = [
         f"Reached: {', '.join(figures)}",
         f"x: {vector(result.x, most=6)}",
         *_binding_points(result),
-        *[f"Searched {each}" for each in clauses(result.coverage)][:_MOST_ROWS],
+        *[f"{verb} {each}" for each in clauses(result.coverage)][:_MOST_ROWS],
         f"Effort: {effort}",
     ]
     return Report(result.message, [table, omitted, caution, "\n".join(notes)])
 
 
-def _excess(specification: Specification) -> float:
-    """How far the value lies beyond its limit; for the objective, the value."""
+def excess_of(specification: Specification) -> float:
+    """Return how far the value lies beyond its limit; for the objective, the value."""
     excess = specification.value - (specification.limit or 0.0)
     return {">=": -excess, "==": abs(excess)}.get(specification.relation, excess)
 
@@ -252,7 +259,7 @@ def _violated(result: Result, specification: Specification) -> bool:
     """Whether a limit is passed. A success has passed none by more than round-off."""
     if specification.limit is None or result.success:
         return False
-    return not _excess(specification) <= 1e-12 * abs(specification.limit)
+    return not excess_of(specification) <= 1e-12 * abs(specification.limit)
 
 
 def _row(result: Result, specification: Specification) -> tuple[str, ...]:

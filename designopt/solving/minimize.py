@@ -17,6 +17,7 @@ from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
 from designopt.progress import iteration_bar
 from designopt.result import Iterate, Result, warm_start_of
+from designopt.solving.certified import solve_certified
 from designopt.solving.run import Options
 from designopt.solving.solve import solve, start_of
 
@@ -38,6 +39,7 @@ def minimize(
     callback: Callable[[Iterate], Any] | None = None,
     progress: bool = False,
     workers: Any = None,
+    certify: bool = False,
 ) -> Result:
     """Minimise a worst case, psi(x) = max_j f_j(x), locally and subject to constraints.
 
@@ -74,6 +76,10 @@ def minimize(
         Show a live bar. For a table of iterations, set the "designopt" logger to INFO.
     workers : int, concurrent.futures.Executor or map-like callable, optional
         Spreads difference columns and the members of a `maximum`. The result is unchanged.
+    certify : bool
+        Prove the result, as `certify` does, and go on from any worse index point that the proof
+        finds. A success then has a `certificate` whose gap is at most the larger of `tol` and
+        1e-6, and each semi-infinite constraint is proved to hold. The budgets cover the proofs.
 
     Returns
     -------
@@ -117,6 +123,8 @@ def minimize(
             map=map if workers is None else stack.enter_context(spread(workers)),
             warm_start=earlier is not None and warm_start_of(earlier).algorithm == repr(algorithm),
         )
+        if certify:
+            return solve_certified(objective, x0, options, bounds=bounds, constraints=constraints)
         return solve(objective, x0, options, bounds=bounds, constraints=constraints)[0]
 
 
