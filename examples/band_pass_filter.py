@@ -2,7 +2,8 @@
 
 The Remez exchange ignores the transition bands. When one is much wider than the other, its filter
 resonates there. Here the gain must be monotone in them, which keeps it between the levels of
-the bands on either side. Frequencies are in cycles per sample.
+the bands on either side. Frequencies are in cycles per sample. The ripple and the
+monotony are proved at every frequency.
 """
 
 import matplotlib.pyplot as plt
@@ -48,7 +49,7 @@ ripple = do.maximum(
     deviation(1, passing, "pass band"), deviation(0, lower_stop | upper_stop, "stop bands")
 )
 limits = [monotone(-1, lower_gap, "rising edge"), monotone(1, upper_gap, "falling edge")]
-result = do.minimize(ripple, np.zeros(HALF + 1), constraints=limits)
+result = do.minimize(ripple, np.zeros(HALF + 1), constraints=limits, certify=True)
 print(result)
 
 taps = np.r_[result.x[:0:-1] / 2, result.x[0], result.x[1:] / 2]
@@ -82,4 +83,4 @@ bound = scipy.optimize.linprog(
 ).fun
 print(f"A linear program on 2,000 frequencies gives the lower bound {bound:.6f}.")
 assert result.success
-assert bound <= result.fun <= 1.002 * bound
+assert bound <= result.fun <= result.certificate.upper <= 1.002 * bound

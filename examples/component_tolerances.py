@@ -1,7 +1,8 @@
 """An LC low-pass filter that meets its specification with any parts within 5% of their values.
 
 The index set is a box of four dimensions: the error of each of three parts, and frequency. The
-variables are in henries and farads; they need no scaling.
+variables are in henries and farads; they need no scaling. The loss and the rejection are proved for
+every combination of parts, at every frequency.
 """
 
 import itertools
@@ -38,7 +39,7 @@ def specifications(tolerance):
 def design(tolerance):
     passing, stopping = specifications(tolerance)
     rejection = scipy.optimize.NonlinearConstraint(stopping, -np.inf, -REJECTION)
-    return do.minimize(passing, START, bounds=[(0, None)] * 3, constraints=[rejection])
+    return do.minimize(passing, START, bounds=[(0, None)] * 3, constraints=rejection, certify=True)
 
 
 nominal, robust = design(0), design(TOLERANCE)
@@ -68,7 +69,7 @@ peer = scipy.optimize.minimize(
     lambda z: z[3], np.ones(4), constraints={"type": "ineq", "fun": margins}, tol=1e-10
 )
 assert nominal.success and robust.success
-assert abs(robust.fun - peer.fun) <= 1e-4 * peer.fun
+assert abs(robust.certificate.upper - peer.fun) <= 1e-4 * peer.fun
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for ax, f in (left, np.linspace(0, PASS, 200)), (right, np.linspace(0.9 * STOP, 1.1 * STOP, 50)):

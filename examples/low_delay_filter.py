@@ -1,7 +1,8 @@
 """A low-pass FIR filter with less delay than linear phase allows.
 
 A symmetric filter of 31 taps delays by 15 samples. Asking for 10 makes the error complex, which
-the Remez exchange cannot handle. Frequencies are in cycles per sample.
+the Remez exchange cannot handle. Frequencies are in cycles per sample. The error is proved at every
+frequency in the bands.
 """
 
 import matplotlib.pyplot as plt
@@ -36,7 +37,7 @@ class Error(do.SemiInfiniteMax):
         return (np.exp(-1j * np.angle(basis @ taps - wanted))[:, None] * basis).real
 
 
-result = do.minimize(Error(), np.zeros(TAPS))
+result = do.minimize(Error(), np.zeros(TAPS), certify=True)
 print(result)
 
 symmetric = scipy.signal.remez(2 * DELAY + 1, [0, PASS, STOP, 0.5], [1, 0], weight=[1, STOP_WEIGHT])
@@ -57,7 +58,7 @@ bound = scipy.optimize.linprog(
 ).fun
 print(f"No {TAPS} taps can do better than {bound:.6f}.")
 assert result.success
-assert abs(result.fun - bound) <= 1e-5 * bound
+assert abs(result.certificate.upper - bound) <= 1e-5 * bound
 
 figure, (top, bottom) = plt.subplots(2, figsize=(7, 6), sharex=True, layout="constrained")
 for taps, label in (

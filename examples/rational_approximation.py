@@ -1,7 +1,7 @@
 """The best approximation of exp(t) on [-1, 1] by a ratio of two quadratics.
 
 The error is not linear in the coefficients, and a constraint keeps poles out of the interval.
-Derivatives come from differences.
+Derivatives come from differences. Both the error and the constraint are proved for every t.
 """
 
 import matplotlib.pyplot as plt
@@ -22,7 +22,7 @@ def error(x, t):
 interval = do.Interval(-1, 1)
 worst = do.semi_infinite_max(error, interval, absolute=True, name="error")
 no_pole = do.semi_infinite_max(lambda x, t: 0.1 - denominator(x, t), interval, name="no pole")
-result = do.minimize(worst, [1, 0, 0, 0, 0], constraints=[no_pole])
+result = do.minimize(worst, [1, 0, 0, 0, 0], constraints=[no_pole], certify=True)
 print(result)
 pade = [1, 1 / 2, 1 / 12, -1 / 2, 1 / 12]
 print(f"\nThe Pade approximant of the same degrees is off by up to {worst(pade):.3g}.")
@@ -34,7 +34,7 @@ lobes = np.split(np.abs(errors), np.flatnonzero(np.diff(errors > 0)) + 1)
 heights = [lobe.max() for lobe in lobes]
 print(f"The optimum lies between {min(heights):.7e} and {max(heights):.7e}.")
 assert result.success
-assert len(heights) == 6
+assert len(heights) == 6 and max(heights) <= result.certificate.upper
 assert np.allclose(heights, result.fun, rtol=1e-6, atol=0)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -13,7 +13,7 @@ from designopt.report import counted, joined_clauses, number
 from designopt.result import Result, Specification, excess_of
 from designopt.solving.run import Options
 from designopt.solving.solve import solve, start_of
-from designopt.solving.strengthened import Requirement, Strengthened
+from designopt.solving.strengthened import Requirement, Strengthened, renewed
 from designopt.status import Halt, Status
 
 # The gap that a proof must close, unless tol is looser. It is narrowed to tol if that is cheap.
@@ -23,6 +23,8 @@ _ZERO = 1e-13
 _CHEAP_BOXES = 2_000
 # A constraint that takes more boxes than this to prove at its very limit is backed off instead.
 _PATIENCE = 20_000
+_FINITE_CALLS = 7  # the most that a proof makes of a finite function that does not branch
+_BUDGETS = Status.MAX_TIME, Status.MAX_EVALUATIONS
 _MOST_ROUNDS = 40
 # After these, a miss that is within the required gap no longer earns another round.
 _FUSSY_ROUNDS = 6
@@ -75,7 +77,7 @@ class _Loop:
         missed = True
         for round_ in range(_MOST_ROUNDS):
             result = self._solve()
-            if not result.success and not missed and result.status is Status.INFEASIBLE:
+            if not missed and result.status in (Status.INFEASIBLE, Status.STALLED):
                 return self.unproved(
                     Status.STALLED,
                     "Not proved: a constraint holds only to within round-off, and cannot be backed "
@@ -100,8 +102,7 @@ class _Loop:
     def _solve(self) -> Result:
         options, problem = self.options, self.problem
         if self.result is not None:
-            nit, nfev = (self.x0.nit, self.x0.nfev) if isinstance(self.x0, Result) else (0, 0)
-            spare = options.budget.evaluations - max(problem.evaluations, self.result.nfev - nfev)
+            nit, spare = self.x0.nit if isinstance(self.x0, Result) else 0, self._spare()
             options.budget.check_time()
             if spare < 1:
                 raise Halt(Status.MAX_EVALUATIONS)
@@ -113,11 +114,17 @@ class _Loop:
             )
         start, constraints = self.result or self.x0, problem.constraints()
         result, _ = solve(
-            problem.objective, start, options, bounds=self.bounds, constraints=constraints
+            renewed(problem.objective), start, options, bounds=self.bounds, constraints=constraints
         )
         if self.result is not None and not result.specifications and result.status in _BUDGETS:
             raise Halt(result.status)  # it ended before its first value, and the last is better
         return result
+
+    def _spare(self) -> float:
+        """How many more evaluations the budget allows."""
+        assert self.result is not None
+        calls = self.result.nfev - (self.x0.nfev if isinstance(self.x0, Result) else 0)
+        return self.options.budget.evaluations - max(self.problem.evaluations, calls)
 
     def _refine(self, proof: Proof, boxes: float = inf, **goal: Any) -> Ending:
         """Search on, for at most so many further boxes."""
@@ -165,6 +172,8 @@ class _Loop:
 
     def _bound_objective(self, result: Result, fussy: bool) -> bool:
         """Certify the objective. Return False if a worse point was fed back, for another round."""
+        if not self.problem.is_continuous and self._spare() < _FINITE_CALLS:
+            raise Halt(Status.MAX_EVALUATIONS)
         proof, tol = Proof(self.problem.objective, result.x), self.options.tol
         first = abs(result.history[0].fun)
         goal = {"tol": self.gap / 2, "atol": _ZERO * first if first < inf else 0.0}
@@ -236,9 +245,6 @@ class _Loop:
         return attrs.evolve(
             result, specifications=specifications, active=active, violation=violation
         )
-
-
-_BUDGETS = Status.MAX_TIME, Status.MAX_EVALUATIONS
 
 
 def _own(requirement: Requirement, result: Result) -> list[Specification]:

@@ -71,6 +71,13 @@ def _names(function: MaxFunction, place: str) -> list[str]:
     return [each for index, member in members for each in _names(member, f"{name}[{index}]")]
 
 
+def renewed(function: MaxFunction) -> MaxFunction:
+    """Return a function that workers will be sent afresh, since its index sets may have grown."""
+    if not isinstance(function, Maximum):
+        return function
+    return attrs.evolve(function, members=tuple(map(renewed, function.members)))
+
+
 def _is_continuous(function: MaxFunction) -> bool:
     leaves = list(leaves_of(function))  # all of them, since any may have to be refused
     return any(has_continuum(leaf) for leaf, _ in leaves)
@@ -106,7 +113,7 @@ class Strengthened:
 
     def constraints(self) -> list[Any]:
         """Return the constraints, each in its own place."""
-        own = {r.index: Capped(r.function, r.limit - r.margin) for r in self.requirements}
+        own = {r.index: Capped(renewed(r.function), r.limit - r.margin) for r in self.requirements}
         return [own.get(index, each) for index, each in enumerate(self._given)]
 
     @property
