@@ -13,7 +13,8 @@ from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 from designopt.problems.family import Family
 from designopt.problems.index_sets import IndexSet
-from designopt.problems.search.sampled_pieces import Sampler
+from designopt.problems.search.sampled_pieces import SampledPieces
+from designopt.problems.search.sampler import Sampler
 
 
 class SemiInfiniteMax(MaxFunction):
@@ -72,7 +73,8 @@ class SemiInfiniteMax(MaxFunction):
                 self.values, self.jacobian, self.matrix, self.complex_step, self.name, x.size
             )
             context._scratch["sampler"] = Sampler(family, self.index_set, self.absolute)
-        return context._scratch["sampler"].pieces(x, context)
+        sampler = context._scratch["sampler"]
+        return SampledPieces(sampler, x, sampler.search(x, context), context)
 
 
 @attrs.frozen(eq=False, slots=False)

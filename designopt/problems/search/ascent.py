@@ -1,144 +1,192 @@
-"""Climb to local maxima in the unit cube, from many starts in each call of the function."""
+"""Projected Newton ascent in the unit cube, from many starts in each call of the function."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from designopt._arrays import TINY, Array, Rows
-from designopt.problems.search.regions import Surface, heights_at
+from designopt.problems.search.accuracy import Accuracy
 
-_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]
+# Takes points, shape (m, s), and the start that each belongs to; returns the heights.
+Heights: TypeAlias = Callable[[Array, Rows], Array]
+
+_ROUNDS = 40
+_SPACING = 2e-5  # of the differences: near the cube root of the round-off
+_WIDEST = 0.03  # the spacing that noise can raise it to
 _FINEST = 1e-11
+# A second difference above this share of the range marks a narrow peak or a kink, across which
+# the spacing must shrink. It is that of a peak whose width is 2% of a side.
+_SHARP = 1e-6
+_SHARP_ROUNDS = 4  # that a start takes on a sharp ridge before it is left to ridge following
+_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]  # of the trial steps
+# Mixed differences cost s^2 / 2 points, and most tolerances end at a face, where none is needed.
+# With more free coordinates than this, they wait until no more coordinates reach a face.
+_FEW = 3
+
+
+class Outcome(NamedTuple):
+    """How each ascent ended."""
+
+    doubtful: Array  # whether it may have stopped short of a local maximum
+    sharpness: Array  # shape (c, s): the second derivatives that were too large to resolve, or 0
 
 
 def ascend(
-    surface: Surface,
-    places: Array,
-    heights: Array,
-    pieces: Rows,
-    signs: Array,
-    tolerance: float,
-    spread: float,
-) -> tuple[Array, Array]:
-    """Maximise ``signs * surface`` from each of `places`, to within `tolerance`.
+    evaluate: Heights, places: Array, heights: Array, accuracy: Accuracy, across: Rows | None = None
+) -> Outcome:
+    """Move each of `places` to a local maximum, and update `heights`. A round takes two calls.
 
-    Projected Newton ascent takes two calls a round. `spread` is the range of the values. The
-    arrays are updated in place; a height becomes NaN or inf if the surface does.
+    With `across`, that coordinate of each start is not a variable: `evaluate` sets it, in place,
+    to its best value near the one that it is given.
     """
     count, s = places.shape
-    spacing, live = np.full((count, s), 5e-5), np.arange(count)[heights > -np.inf]
-    creased = np.zeros(count, bool)
-
-    def sampled(points: Array) -> Array:
-        return heights_at(surface, points, pieces[live], signs[live])
-
-    for _ in range(60):
+    spread, floor, tolerance = accuracy.spread + TINY, accuracy.floor, accuracy.tolerance
+    usual = min(max(_SPACING, (30 * floor / spread) ** 0.5), _WIDEST)
+    # One short step shows whether a face binds. A slope of 1e-7 of the range shows above the floor.
+    inward = min(max(1e-8, 1e7 * floor / spread), usual)
+    sharp_bend = _SHARP * spread + 1e4 * floor
+    spacing, sharpness = np.full((count, s), usual), np.zeros((count, s))
+    varied = np.ones((count, s), bool) if across is None else np.arange(s) != across[:, None]
+    released = np.zeros((count, s), bool)
+    settled, doubtful = np.zeros((2, count), bool)
+    sharp_rounds = np.zeros(count, int)
+    live = (heights > -np.inf).nonzero()[0]
+    for _ in range(_ROUNDS):
         if not live.size:
             break
-        here, delta = places[live], spacing[live]
-        centre = np.minimum(np.maximum(here, delta), 1 - delta)
-        probes = centre[:, None] + delta[:, None] * _stencil(s)[0]
-        nearby = sampled(probes)
-        gradient, hessian, bends = _derivatives(nearby, delta, here - centre)
-        newton, promise = _newton(here, gradient, hessian, 100 * tolerance / delta.min(axis=1) ** 2)
-        going = promise > 2 * tolerance
-        if not going.any() and nearby.max() < np.inf:
+        here, level = places[live], heights[live]
+        on_face = (here <= 0) | (here >= 1)
+        held = on_face & ~released[live] & varied[live]
+        inner = varied[live] & ~held
+        coupled = settled[live] | (inner.sum(axis=1) <= _FEW)
+        delta = np.where(held, inward, spacing[live])
+        local = _differences(evaluate, here, level, live, delta, held, inner, coupled)
+        released[live] = leaving = held & (local.rise > floor)
+
+        gradient = local.gradient * (inner | leaving)
+        noise = 100 * tolerance / spacing[live].min(axis=1) ** 2
+        newton, promise = _newton(here, gradient * inner, local.hessian, inner, noise)
+        curvature = np.abs(np.diagonal(local.hessian, axis1=1, axis2=2))
+        bend = curvature * delta**2
+        sharp = (bend > sharp_bend) & (delta > _FINEST)
+        if sharp.any():
+            sharpness[live] = np.where(sharp, curvature * (delta / usual), sharpness[live])
+            shrink = np.sqrt(sharp_bend / 4 / (bend + TINY)).clip(0.03, 1)
+            spacing[live] *= np.where(sharp, shrink, 1.0)
+        open_ended = ~coupled | leaving.any(axis=1) | sharp.any(axis=1)
+        going = (promise > 2 * tolerance) | open_ended
+        if not going.any():
             live = live[:0]
             break
 
-        # A narrow peak or a kink needs a finer stencil, but only across it.
-        sharp = bends > 1e-6 * spread * (delta / 5e-5) ** 1.5 + 100 * tolerance
-        steepest = gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
-        moves = [
-            newton[:, None] * _LENGTHS,
-            steepest[:, None] * _LENGTHS[2:],
-            np.sign(steepest)[:, None],
-        ]
-        room = np.where(newton > 0, 1 - here, here) / (np.abs(newton) + TINY)
-        to_face = np.where(room > 0, room, 1.0).min(axis=1, initial=1.0) * (1 + 1e-12)
-        moves.append((newton * to_face[:, None])[:, None])
-        if (fine := delta < 5e-5).any():
-            moves += [
-                (newton * ~fine)[:, None] * _LENGTHS[:3],
-                (newton * fine)[:, None] * _LENGTHS[:3],
-            ]
-        trials = np.clip(here[:, None] + np.concatenate(moves, axis=1), 0.0, 1.0)
-        found = np.concatenate((sampled(trials), nearby), axis=1)
+        live, here, level = live[going], here[going], level[going]
+        moves = _moves(here, gradient[going], curvature[going], newton[going])
+        if across is not None:
+            moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
+        trials = np.clip(here[:, None] + _with_step_to_face(here, moves), 0.0, 1.0)
+        found = evaluate(trials.reshape(-1, s), live.repeat(trials.shape[1])).reshape(live.size, -1)
+        trials = np.concatenate((trials, local.best_point[going, None]), axis=1)
+        found = np.concatenate((found, local.best_height[going, None]), axis=1)
         each, best = np.arange(live.size), found.argmax(axis=1)
-        reached = found[each, best]
-        gain = reached - heights[live]
-        better = ~(gain <= 0)
-        places[live[better]] = np.concatenate((trials, probes), axis=1)[each, best][better]
-        heights[live[better]] = reached[better]
-        if not reached.max() < np.inf:
-            return places, heights
-        spacing[live] = np.where(sharp, delta / 4, delta)
-        creased[live] |= sharp.any(axis=1)
-        refinable = (sharp & (delta > _FINEST)).any(axis=1)
-        creased[live[going & ~(gain > tolerance) & (promise > 1e-7 * spread)]] = True
-        live = live[going & ((gain > tolerance) | refinable)]
+        gain = found[each, best] - level
+        better = gain > 0
+        places[live[better]] = trials[each, best][better]
+        heights[live[better]] = found[each, best][better]
 
-    creased[live] = True
-    doubtful = (creased & (heights > heights.max() - 0.05 * spread)).nonzero()[0]
-    if doubtful.size and s > 1:
-        _evolve(surface, places, heights, pieces, signs, doubtful, 100 * tolerance)
-    return places, heights
+        arrived = (places[live] != here) & (places[live] % 1 == 0)
+        settled[live] = ~arrived.any(axis=1)
+        released[live] &= ~arrived
+        sharp_rounds[live] += sharpness[live].any(axis=1)
+        stalled = ~(gain > tolerance) & ~open_ended[going]
+        doubtful[live[stalled & (promise[going] > 100 * accuracy.prominent)]] = True
+        live = live[~stalled & ((sharp_rounds[live] < _SHARP_ROUNDS) | (across is not None))]
+    doubtful[live] = True
+    return Outcome(doubtful | sharpness.any(axis=1), sharpness)
 
 
-def scan_axes(
-    surface: Surface, places: Array, heights: Array, pieces: Rows, signs: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Return where one can get from `places` by resetting coordinates to any of 13 levels.
+class _Differences(NamedTuple):
+    gradient: Array
+    hessian: Array
+    rise: Array  # from the first step along each coordinate
+    drift: Array  # the derivative of the coordinate that `evaluate` sets
+    best_point: Array
+    best_height: Array
 
-    No sample covers a cube of many dimensions, and a climb never crosses to the opposite face.
+
+def _differences(
+    evaluate: Heights, here: Array, level: Array, owners: Rows, delta: Array, held: Array,
+    inner: Array, coupled: Array,
+) -> _Differences:  # fmt: skip
+    """Fit a quadratic around each point, with steps that stay inside the cube.
+
+    A `held` coordinate gets one step and an `inner` one two. Pairs of inner coordinates get one
+    more where the point is `coupled`.
     """
-    count, s = places.shape
-    places, heights, each = places.copy(), heights.copy(), np.arange(count)
-    levels, axes = np.linspace(0, 1, 13), np.eye(s, dtype=bool)[:, None]
-    for _ in range(2 * s):
-        lines = np.where(axes, levels[:, None], places[:, None, None])
-        found = heights_at(surface, lines.reshape(count, -1, s), pieces, signs).reshape(
-            count, s, -1
-        )
-        gains = np.nan_to_num(found - heights[:, None, None], nan=0.0, posinf=0.0).max(axis=2)
-        if not (gains > 100 * tolerance).any():
-            break
-        # Try the best change alone, the best two together, and so on.
-        ranks = np.argsort(np.argsort(-gains, axis=1), axis=1)
-        changed = (ranks[:, None] <= np.arange(s)[:, None]) & (gains > 100 * tolerance)[:, None]
-        trials = np.where(changed, levels[found.argmax(axis=2)][:, None], places[:, None])
-        reached = heights_at(surface, trials, pieces, signs)
-        best = reached.argmax(axis=1)
-        better = reached[each, best] > heights
-        places[better], heights[better] = trials[each, best][better], reached[each, best][better]
-    return places, heights
+    count, s = here.shape
+    first = np.where(here + delta <= 1, delta, -delta)
+    second = np.where((here >= delta) & (first > 0), -first, 2 * first)
+    # The steps that floating point really takes.
+    first, second = (here + first) - here, (here + second) - here
+    left, right = _pairs(s)
+    one, i = (held | inner).nonzero()
+    two, j = inner.nonzero()
+    mixed, pair = (inner[:, left] & inner[:, right] & coupled[:, None]).nonzero()
+    k, m = left[pair], right[pair]
+    rows = np.concatenate((one, two, mixed))
+    points, each, split = here[rows], np.arange(rows.size), one.size + two.size
+    points[each, np.concatenate((i, j, k))] += np.concatenate(
+        (first[one, i], second[two, j], first[mixed, k])
+    )
+    points[each[split:], m] += first[mixed, m]
+    asked = points[: one.size].copy()
+    found = evaluate(points, owners[rows])
+    change = found - level[rows]
+    change[~np.isfinite(change)] = 0.0
+
+    rise, other, drift = np.zeros((3, count, s))
+    rise[one, i], other[two, j] = change[: one.size], change[one.size : split]
+    drift[one, i] = (points[: one.size] - asked).sum(axis=1) / first[one, i]
+    half = inner * (rise / first - other / second) / (first - second)
+    hessian = np.zeros((count, s, s))
+    hessian.reshape(count, -1)[:, :: s + 1] = 2 * half
+    cross = change[split:] - rise[mixed, k] - rise[mixed, m]
+    hessian[mixed, k, m] = hessian[mixed, m, k] = cross / (first[mixed, k] * first[mixed, m])
+    order = np.lexsort((-found, rows))
+    best = order[rows[order].searchsorted(np.arange(count))]
+    return _Differences(
+        rise / first - half * first, hessian, rise, drift, points[best], found[best]
+    )
 
 
 @lru_cache(maxsize=32)
-def _stencil(dimension: int) -> tuple[Array, tuple[Array, ...]]:
-    axes, pairs = np.eye(dimension), np.triu_indices(dimension, 1)
-    return np.concatenate((0 * axes[:1], axes, -axes, axes[pairs[0]] + axes[pairs[1]])), pairs
+def _pairs(dimension: int) -> tuple[Array, ...]:
+    return np.triu_indices(dimension, 1)
 
 
-def _derivatives(nearby: Array, delta: Array, offset: Array) -> tuple[Array, Array, Array]:
-    """Return the gradient at `offset` from each stencil's centre, the Hessian, and the bends."""
-    count, s = delta.shape
-    first, second = _stencil(s)[1]
-    change = nearby[:, 1:] - nearby[:, :1]
-    change[~np.isfinite(change)] = 0.0
-    ahead, behind = change[:, :s], change[:, s : 2 * s]
-    bends, hessian = ahead + behind, np.empty((count, s, s))
-    hessian.reshape(count, -1)[:, :: s + 1] = bends
-    mixed = change[:, 2 * s :] - ahead[:, first] - ahead[:, second]
-    hessian[:, first, second] = hessian[:, second, first] = mixed
-    hessian /= delta[:, :, None] * delta[:, None]
-    return (ahead - behind) / (2 * delta) + np.matvec(hessian, offset), hessian, np.abs(bends)
+def _moves(here: Array, gradient: Array, curvature: Array, newton: Array) -> Array:
+    """Return the trial steps from each point, shape (c, t, s); Newton's full step is the first."""
+    steepest = gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
+    # Each coordinate by itself, to the top of its parabola or to a face.
+    separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
+    moves = [newton[:, None] * _LENGTHS, steepest[:, None] * _LENGTHS[2:], separate[:, None]]
+    return np.concatenate(moves, axis=1)
 
 
-def _newton(here: Array, gradient: Array, hessian: Array, noise: Array) -> tuple[Array, Array]:
+def _with_step_to_face(here: Array, moves: Array) -> Array:
+    """Add the first move, cut off where it meets a face: beyond it, projection bends the path."""
+    step = moves[:, 0]
+    room = np.where(step > 0, 1 - here, here) / (np.abs(step) + TINY)
+    length = np.where(room > 0, room, 1.0).min(axis=1, initial=1.0) * (1 + 1e-12)
+    return np.concatenate((moves, (step * length[:, None])[:, None]), axis=1)
+
+
+def _newton(
+    here: Array, gradient: Array, hessian: Array, inner: Array, noise: Array
+) -> tuple[Array, Array]:
     """Return ascent steps that leave binding faces alone, and twice the gain that they promise."""
-    free = ~((here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0))
-    gradient *= free
+    free = inner & ~((here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0))
     step, promise = _newton_within(free, gradient, hessian, noise)
     # Coupling can push a variable out through a face although its own slope points inwards.
     for _ in range(2):
@@ -146,56 +194,25 @@ def _newton(here: Array, gradient: Array, hessian: Array, noise: Array) -> tuple
         if not (again := blocked.any(axis=1)).any():
             break
         free &= ~blocked
-        step[again] = _newton_within(
-            free[again], (gradient * free)[again], hessian[again], noise[again]
-        )[0]
+        step[again] = _newton_within(free[again], gradient[again], hessian[again], noise[again])[0]
     return step, promise
 
 
 def _newton_within(
     free: Array, gradient: Array, hessian: Array, noise: Array
 ) -> tuple[Array, Array]:
-    curvatures, axes = np.linalg.eigh(hessian * (free[:, :, None] & free[:, None, :]))
-    slopes = np.vecmat(gradient, axes)
-    along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / free.shape[1] + TINY)
+    count, s = free.shape
+    # Free coordinates come first, so that the eigenproblems are no larger than they need be.
+    rows = np.arange(count)[:, None]
+    order = np.argsort(~free, axis=1, kind="stable")[:, : max(1, free.sum(axis=1).max())]
+    used = free[rows, order]
+    block = hessian[rows[:, None], order[:, :, None], order[:, None]]
+    curvatures, axes = np.linalg.eigh(block * (used[:, :, None] & used[:, None]))
+    slopes = np.vecmat(gradient[rows, order] * used, axes)
+    along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / s + TINY)
     # A saddle has no slope to follow, so take its rising axis as it comes.
-    rising = (curvatures[:, -1] > noise) & (np.abs(along[:, -1]) < 0.1)
-    along[rising, -1] = np.copysign(0.1, along[rising, -1])
-    return np.matvec(axes, along) * free, np.vecdot(slopes, along) + rising * curvatures[
-        :, -1
-    ] / 100
-
-
-def _evolve(
-    surface: Surface,
-    places: Array,
-    heights: Array,
-    pieces: Rows,
-    signs: Array,
-    live: Array,
-    tolerance: float,
-) -> None:
-    """Follow creases, on which Newton's method jams, by an evolution strategy.
-
-    Each cloud of samples takes the shape of the steps that did best, and so stretches along the
-    crease. It stops when its best samples no longer differ.
-    """
-    s = places.shape[1]
-    population = 40 * s
-    elite = population // 8
-    draws = np.random.default_rng(0)
-    centres, shapes = places[live], np.tile(3e-3 * np.eye(s), (live.size, 1, 1))
-    for _ in range(60 + 30 * s):
-        cloud = np.clip(centres[:, None] + draws.standard_normal((population, s)) @ shapes, 0, 1)
-        found = heights_at(surface, cloud, pieces[live], signs[live])
-        order = np.argsort(-found, axis=1)[:, :elite]
-        each = np.arange(live.size)[:, None]
-        best, scores = cloud[each, order], found[each, order]
-        better = scores[:, 0] > heights[live]
-        places[live[better]], heights[live[better]] = best[better, 0], scores[better, 0]
-        steps = np.concatenate((1.2 * (best - centres[:, None]) / np.sqrt(elite), 0.3 * shapes), 1)
-        centres, shapes = best.mean(axis=1), np.linalg.qr(steps).R
-        going = scores[:, 0] - scores[:, -1] > tolerance
-        if not going.any():
-            return
-        live, centres, shapes = live[going], centres[going], shapes[going]
+    rising = (curvatures[:, -1] > noise) & (np.abs(along[:, -1]) < _LENGTHS[2])
+    along[rising, -1] = np.copysign(_LENGTHS[2], along[rising, -1])
+    step = np.zeros((count, s))
+    step[rows, order] = np.matvec(axes, along) * used
+    return step, np.vecdot(slopes, along) + rising * curvatures[:, -1] * _LENGTHS[2] ** 2

@@ -14,6 +14,7 @@ from designopt._arrays import Array, Rows
 Surface: TypeAlias = Callable[[Array], Array]
 
 APART = 1e12  # the squared distance between sites of different pieces: more than within any region
+BROAD = -1  # in place of the axis across which a peak is narrow
 
 
 @attrs.frozen
@@ -22,8 +23,16 @@ class Request:
 
     absolute: bool
     variables: int  # the more there are, the more peaks can bind
-    round_off: float  # in the values
+    round_off: float  # that x causes in the values
     thorough: bool
+
+    @property
+    def offered(self) -> int:
+        """The size of the grid whose points are pieces at every x.
+
+        A few points for each variable keep the model bounded where there are too few peaks.
+        """
+        return 3 * self.variables + 12
 
 
 @attrs.define(eq=False)
@@ -37,23 +46,56 @@ class Found:
     sites: Array
     values: Array
     grid: int
-    signs: Array
-    sampled: int
+    signs: Array = attrs.Factory(lambda: np.empty(0))
+    axes: Rows = attrs.Factory(lambda: np.empty(0, np.intp))  # across each narrow peak, or BROAD
+    sampled: int = 0
+    noise: float = 0.0  # the standard deviation of the values near the highest peak
+
+    @property
+    def fixed(self) -> int:
+        """The number of sites that are not local maximisers."""
+        return len(self.sites) - len(self.signs)
 
     @property
     def peaks(self) -> Array:
         """The sites of the local maximisers."""
-        return self.sites[len(self.sites) - len(self.signs) :]
+        return self.sites[self.fixed :]
+
+    @property
+    def heights(self) -> Array:
+        """The local maxima."""
+        return self.signs * self.values[self.fixed :]
+
+
+class Undefined(Exception):
+    """Ends a search at a site where the function is NaN or +inf. It never reaches the user."""
+
+    def __init__(self, site: Array, value: float) -> None:
+        self.found = Found(site[None], np.array([value]), 0)
+
+
+@attrs.define(eq=False)
+class NarrowPeak:
+    """A peak that a sample may step over, and where it was last seen."""
+
+    site: Array
+    sign: float
+    axis: int
+    x: Array
+    misses: int = 0  # how often in a row it has been looked for in vain
 
 
 @attrs.define(eq=False)
 class Hints:
-    """What earlier searches of one region learnt. Plain data, kept in the context's memory."""
+    """What earlier searches of one region learnt: plain data of bounded size."""
 
-    peaks: Array
-    anchors: Array  # points that were binding
-    pinned: Array  # peaks that only the thorough search saw
+    peaks: Array  # the sites of the last iterate's peaks
+    anchors: Array  # sites that were binding
+    leaders: Array  # in a box, the highest peaks of recent searches at any x
+    narrow: list[NarrowPeak] = attrs.Factory(list)
     level: int = 0  # how often the sample has been made denser
+    noisy: bool = True  # or not yet known to be free of noise
+    revision: int = 0  # counts the searches that left narrow peaks or leaders
 
     @classmethod
     def none(cls, dimension: int) -> "Hints":
@@ -74,7 +116,7 @@ class Region(ABC):
 
     @abstractmethod
     def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
-        """Find the local maximisers of each piece of `surface`."""
+        """Find the local maximisers of each piece of `surface`, which is never NaN or +inf."""
 
 
 class PointRegion(Region):
@@ -96,7 +138,7 @@ class PointRegion(Region):
         values = surface(self.coordinates)
         if len(self.sites) != values.size:
             self.sites = every_piece(self.coordinates, values.shape[1])
-        return Found(self.sites, values.reshape(-1), values.size, np.empty(0), 0)
+        return Found(self.sites, values.reshape(-1), values.size)
 
 
 def as_sites(coordinates: Array, pieces: Array) -> Array:
@@ -116,20 +158,9 @@ def pieces_of(sites: Array) -> Rows:
     return sites[:, -1].astype(np.intp)
 
 
-def heights_at(surface: Surface, points: Array, pieces: Rows, signs: Array) -> Array:
-    """Return ``signs[i]`` times piece ``pieces[i]`` at each of ``points[i]``, in one call."""
-    values = surface(points.reshape(-1, *points.shape[2:])).reshape(*points.shape[:2], -1)
-    own = values[..., 0] if values.shape[2] == 1 else values[np.arange(len(pieces)), :, pieces]
-    return own * signs[:, None]
-
-
-def undefined(coordinates: Array, values: Array) -> Found | None:
-    """Return a site where `values`, shape (m, k), are NaN or +inf, if there is one."""
-    if values.max() < np.inf:
-        return None
-    point, piece = np.unravel_index(np.argmin(values < np.inf), values.shape)
-    site = np.append(coordinates[point], piece)
-    return Found(site[None], values[point, piece : piece + 1], 0, np.empty(0), 0)
+def cell_start(coordinates: Array) -> Array:
+    """Return the least coordinates of the cell around a point; every cell's sides are 1 long."""
+    return 2 * np.floor(coordinates / 2)
 
 
 def squared_distances(first: Array, second: Array) -> Array:

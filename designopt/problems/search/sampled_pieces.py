@@ -7,84 +7,26 @@ from typing import Any
 import attrs
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
+from designopt._arrays import Array, Rows
 from designopt.problems.base import Pieces
-from designopt.problems.context import Context, count_call
-from designopt.problems.family import Family
-from designopt.problems.index_sets import IndexSet, Points, cells
-from designopt.problems.search.boxes import BoxRegion
-from designopt.problems.search.intervals import Intervals
-from designopt.problems.search.regions import (
-    APART,
-    Found,
-    Hints,
-    PointRegion,
-    Region,
-    Request,
-    pieces_of,
-    squared_distances,
-)
+from designopt.problems.context import Context
+from designopt.problems.search.regions import APART, Found, Hints, pieces_of, squared_distances
+from designopt.problems.search.sampler import Sampler
+from designopt.problems.search.tracking import remember
+from designopt.report import counted
 
-_BATCH = 4200  # index points a call, which bounds the user's temporary arrays
-
-
-class Sampler:
-    """Searches the regions of one index set for the peaks of one family."""
-
-    def __init__(self, family: Family, index_set: IndexSet, absolute: bool) -> None:
-        self.family, self.absolute = family, absolute
-        parts = index_set.parts
-        continuous = [cells(each) for each in parts if not isinstance(each, Points)]
-        self.regions: list[Region] = [
-            BoxRegion(lower, upper, each.log)
-            for each in continuous
-            if each.wide.sum() > 1
-            for lower, upper in zip(each.lower, each.upper, strict=True)
-        ]
-        if lines := [each for each in continuous if each.wide.sum() == 1]:
-            self.regions.append(Intervals(lines, index_set.shape))
-        self.continuous = len(self.regions)
-        if arrays := [each.array for each in parts if isinstance(each, Points)]:
-            self.regions.append(PointRegion(np.concatenate(arrays)))
-        self.key = [array.tobytes() for each in continuous for array in each], len(self.regions)
-
-    def hints(self, context: Context) -> list[Hints]:
-        """Return each region's hints; those of a run over another index set are dropped."""
-        memory = context.memory
-        if memory.get("index_set") != self.key:
-            memory["index_set"] = self.key
-            memory["hints"] = [Hints.none(region.dimension) for region in self.regions]
-        return memory["hints"]
-
-    def values(self, x: Array, y: Array, context: Context) -> Array:
-        """Return the family's values, and count the call."""
-        if len(y) > _BATCH and self.continuous:
-            batches = np.array_split(y, -(-len(y) // _BATCH))
-            return np.concatenate([self.values(x, batch, context) for batch in batches])
-        count_call(context, len(y))
-        return self.family.values(x, y, self.family.matrices(y))
-
-    def search(self, x: Array, context: Context, index: int, hints: Hints, thorough: bool) -> Found:
-        """Search region `index`."""
-        round_off = EPS * float(context.memory.get("steepness", 0 * x) @ np.abs(x))
-        region, request = self.regions[index], Request(self.absolute, x.size, round_off, thorough)
-        with np.errstate(all="ignore"):
-            return region.search(
-                lambda coordinates: self.values(x, region.points(coordinates), context),
-                hints, request,
-            )  # fmt: skip
-
-    def pieces(self, x: Array, context: Context) -> "SampledPieces":
-        """Search every region."""
-        hints = self.hints(context)
-        found = [self.search(x, context, i, each, False) for i, each in enumerate(hints)]
-        return SampledPieces(self, x, found, context)
+# The luckiest of many noisy samples lies about 4 standard deviations up, and the deviation is
+# known only roughly. A value that is higher by less than this many is no news.
+_LUCK = 10
+_MISSED = 1e-10  # a peak that is higher by this share was missed, and not merely polished further
+_MOST_MISSED = 20  # of these are remembered as narrow, whatever they look like
+_HIGHEST_LEVEL = 12  # of density; no region's sample grows beyond it
 
 
 class SampledPieces(Pieces):
     """For each region in turn: its fixed points, their negatives if absolute, then its peaks."""
 
-    thorough = False
+    revisions: list[int] | None = None  # of the hints, once the thorough search has been made
 
     def __init__(self, sampler: Sampler, x: Array, found: list[Found], context: Context) -> None:
         self.sampler, self.found = sampler, found
@@ -100,16 +42,12 @@ class SampledPieces(Pieces):
             offset += total
         self.which, self.signs = np.concatenate(which), np.concatenate(signs)
         self.raw = found[0].values if len(found) == 1 else np.concatenate([f.values for f in found])
-        counts = (self._fixed(each) * (1 + sampler.absolute) + each.signs.size for each in found)
+        counts = (each.fixed * (1 + sampler.absolute) + each.signs.size for each in found)
         self.starts = [0, *accumulate(counts)]
         self.count = sampler.family.count
         self._located: tuple[Array, Any, Rows | slice] | None = None
         self._raw_jacobian: Array | None = None
         super().__init__(x, self.raw[self.which] * self.signs, context, sampler.family.name)
-
-    @staticmethod
-    def _fixed(found: Found) -> int:
-        return len(found.values) - found.signs.size
 
     def _points(self) -> tuple[Array, Any, Rows | slice]:
         """The index points, the matrices there, and each site's place in their flattened values."""
@@ -141,8 +79,8 @@ class SampledPieces(Pieces):
 
     def values_at(self, x: Array) -> Array:
         y, matrices, entries = self._points()
-        count_call(self.context, len(y))
-        return self.sampler.family.selected(x, y, matrices, entries)[self.which] * self.signs
+        values = self.sampler.values(x, y, self.context, matrices)
+        return values.reshape(-1)[entries][self.which] * self.signs
 
     def differentiate(self) -> Array:
         return self.gradients(np.arange(self.values.size))
@@ -173,8 +111,14 @@ class SampledPieces(Pieces):
             return ""
         sampled = sum(each.sampled for each in self.found)
         peaks = sum(each.signs.size for each in self.found)
-        polished = "1 peak" if peaks == 1 else f"{peaks:,} peaks"
-        return f"{self.name or 'the index set'}: {sampled:,} points sampled, {polished} polished"
+        facts = [f"{sampled:,} points sampled", f"{counted(peaks, 'peak')} polished"]
+        if self.count > 1:
+            facts.append(f"worst in piece {self._origins()[self.values.argmax()]}")
+        if (noise := max(each.noise for each in self.found)) > _MISSED * abs(self.value):
+            facts.append(f"noise of about {noise:.0e}")
+        if self.revisions is None:
+            facts.append("no thorough search")
+        return f"{self.name or 'the index set'}: {', '.join(facts)}"
 
     def _origins(self) -> Rows:
         return self._pieces()[self.which]
@@ -194,7 +138,7 @@ class SampledPieces(Pieces):
     def _successors(self, earlier: "SampledPieces", index: int) -> Rows:
         """For every row of `earlier` in one region, the row here that continues it."""
         old, new = earlier.found[index], self.found[index]
-        old_fixed, new_fixed = self._fixed(old), self._fixed(new)
+        old_fixed, new_fixed = old.fixed, new.fixed
         sides = 1 + self.sampler.absolute
         grid = old.grid if old.grid == new.grid else 0
         old_rows = np.arange(earlier.starts[index], earlier.starts[index + 1])
@@ -233,7 +177,7 @@ class SampledPieces(Pieces):
             places = self.which[inside] - self.which[self.starts[index]]
             # Where peaks are flat or jump about, earlier binding points serve as cutting planes.
             binding = places[places >= found.grid]
-            earlier = np.arange(found.grid, self._fixed(found))
+            earlier = np.arange(found.grid, found.fixed)
             earlier = (
                 earlier[~np.isin(earlier, binding)][: self.x.size + 5]
                 if self.sampler.regions[index].dimension > 1
@@ -255,7 +199,7 @@ class SampledPieces(Pieces):
             return self
         y = self.sampler.regions[index].points(place[:, :-1])
         value = self.sampler.values(self.x, y, self.context)[0, pieces_of(place)]
-        at = self._fixed(old)
+        at = old.fixed
         found = list(self.found)
         found[index] = attrs.evolve(
             old,
@@ -265,26 +209,36 @@ class SampledPieces(Pieces):
         return SampledPieces(self.sampler, self.x, found, self.context)
 
     def refined(self) -> Pieces:
-        if self.fixed or self.thorough or not self.value < np.inf:
+        if self.fixed or not self.value < np.inf:
             return self
         sampler, hints, found = self.sampler, self.sampler.hints(self.context), list(self.found)
-        for index in range(sampler.continuous):
-            old, own = self.found[index], hints[index]
-            present = attrs.evolve(own, peaks=old.peaks)
-            found[index] = new = sampler.search(self.x, self.context, index, present, True)
-            heights = new.signs * new.values[self._fixed(new) :]
-            missed = heights > self.value + 1e-10 * abs(self.value)
-            if missed.any() and old.signs.size:
-                missed &= squared_distances(new.peaks, old.peaks).min(axis=1) > 1e-12
-            if missed.any():
-                highest = np.argsort(-np.where(missed, heights, -np.inf))[: min(missed.sum(), 20)]
-                own.level += 1 + (own.level > 0)
-                own.pinned = np.concatenate((own.pinned[-200:], new.peaks[highest]))
-                own.peaks = new.peaks
-        result = SampledPieces(sampler, self.x, found, self.context)
-        if not result.value > self.value:
-            for old, new in zip(self.found, found, strict=True):
-                old.sampled = new.sampled
-            result = self
-        result.thorough = True
+        # One thorough search at an x is enough, but later evaluations may have seen more peaks.
+        thorough = self.revisions is None
+        if self.revisions == [each.revision for each in hints]:
+            return self
+        higher = False
+        for index, old in enumerate(self.found[: sampler.continuous]):
+            new = sampler.search_again(self.x, self.context, index, old, thorough=thorough)
+            new.sampled = max(new.sampled, old.sampled)
+            level = self.value + _LUCK * new.noise
+            if not new.signs.size or new.heights.max() > level:
+                found[index], higher = new, True
+                self._learn(hints[index], old, new, level + _MISSED * abs(level))
+            else:
+                found[index] = attrs.evolve(old, sampled=new.sampled, noise=new.noise)
+        result = SampledPieces(sampler, self.x, found, self.context) if higher else self
+        result.found, result.revisions = found, [each.revision for each in hints]
         return result
+
+    def _learn(self, hints: Hints, old: Found, new: Found, level: float) -> None:
+        """Make later searches find the peaks above `level` that `old` lacks."""
+        missed = (new.heights > level).nonzero()[0]
+        if missed.size and old.signs.size:
+            missed = missed[squared_distances(new.peaks[missed], old.peaks).min(axis=1) > 1e-12]
+        if not missed.size:
+            return
+        hints.level = min(hints.level + 1 + (hints.level > 0), _HIGHEST_LEVEL)
+        hints.peaks = new.peaks
+        if new.sites.shape[1] == 2:
+            new.axes[missed[np.argsort(-new.heights[missed])[:_MOST_MISSED]]] = 0
+            remember(hints, new, self.x)
