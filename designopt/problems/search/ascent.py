@@ -20,6 +20,7 @@ _FINEST = 1e-11
 # the spacing must shrink. It is that of a peak whose width is 2% of a side.
 _SHARP = 1e-6
 _SHARP_ROUNDS = 4  # that a start takes on a sharp ridge before it is left to ridge following
+_CONVERGED = 1e-3
 _LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]  # of the trial steps
 # Mixed differences cost s^2 / 2 points, and most tolerances end at a face, where none is needed.
 # With more free coordinates than this, they wait until no more coordinates reach a face.
@@ -83,10 +84,11 @@ def ascend(
 
         live, here, level = live[going], here[going], level[going]
         moves = _moves(here, gradient[going], curvature[going], newton[going])
+        expected = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
         if across is not None:
             moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
         trials = np.clip(here[:, None] + _with_step_to_face(here, moves), 0.0, 1.0)
-        found = evaluate(trials.reshape(-1, s), live.repeat(trials.shape[1])).reshape(live.size, -1)
+        found = _try(evaluate, trials, live, level + np.maximum(expected, tolerance))
         trials = np.concatenate((trials, local.best_point[going, None]), axis=1)
         found = np.concatenate((found, local.best_height[going, None]), axis=1)
         each, best = np.arange(live.size), found.argmax(axis=1)
@@ -101,7 +103,10 @@ def ascend(
         sharp_rounds[live] += sharpness[live].any(axis=1)
         stalled = ~(gain > tolerance) & ~open_ended[going]
         doubtful[live[stalled & (promise[going] > 100 * accuracy.prominent)]] = True
-        live = live[~stalled & ((sharp_rounds[live] < _SHARP_ROUNDS) | (across is not None))]
+        # A step that gains what it promised leaves an error of the order of the promise squared.
+        small = promise[going] < _CONVERGED * (heights.max() - level) + accuracy.prominent
+        arrived_top = small & ~open_ended[going] & (np.abs(2 * gain / promise[going] - 1) < 0.1)
+        live = live[~(stalled | arrived_top) & (sharp_rounds[live] < _SHARP_ROUNDS)]
     doubtful[live] = True
     return Outcome(doubtful | sharpness.any(axis=1), sharpness)
 
@@ -165,12 +170,33 @@ def _pairs(dimension: int) -> tuple[Array, ...]:
     return np.triu_indices(dimension, 1)
 
 
+def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Array:
+    """Return the heights at each start's first two trials, and at the others if those fall short."""
+    found = np.full(trials.shape[:2], -np.inf)
+    wanted, columns = np.arange(owners.size), slice(2)
+    for _ in range(2):
+        points = trials[wanted, columns]
+        reached = evaluate(
+            points.reshape(-1, points.shape[2]), owners[wanted].repeat(points.shape[1])
+        )
+        trials[wanted, columns], found[wanted, columns] = points, reached.reshape(wanted.size, -1)
+        wanted, columns = (~(found.max(axis=1) > expected)).nonzero()[0], slice(2, None)
+        if not wanted.size:
+            break
+    return found
+
+
 def _moves(here: Array, gradient: Array, curvature: Array, newton: Array) -> Array:
     """Return the trial steps from each point, shape (c, t, s); Newton's full step is the first."""
     steepest = gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
     # Each coordinate by itself, to the top of its parabola or to a face.
     separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
-    moves = [newton[:, None] * _LENGTHS, steepest[:, None] * _LENGTHS[2:], separate[:, None]]
+    moves = [
+        newton[:, None],
+        separate[:, None],
+        newton[:, None] * _LENGTHS[1:],
+        steepest[:, None] * _LENGTHS[2:],
+    ]
     return np.concatenate(moves, axis=1)
 
 

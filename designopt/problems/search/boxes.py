@@ -101,7 +101,9 @@ class BoxRegion(Region):
 
     def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
         s, effort = self.dimension, _FINAL if request.thorough else _ORDINARY
-        size = max(300, 20 * request.variables, 100 * s) * 2 ** min(hints.level, _DENSEST)
+        size = max(300, (20 if s <= _COVERED else 0) * request.variables) * 2 ** min(
+            hints.level, _DENSEST
+        )
         sample, side = samples.sample(s, max(_THOROUGH, 4 * size) if request.thorough else size)
         grid = samples.offered_grid(s, request.offered)
         awake = [each.site for each in hints.narrow if each.misses < DORMANT]
@@ -114,10 +116,11 @@ class BoxRegion(Region):
 
         # Starts are entries of the flattened values.
         most = 4 * request.variables + effort.starts
+        fresh = most if s <= _COVERED or request.thorough else effort.starts
         recalled = np.arange(len(grid), first) * count + pieces_of(known)
         seeds, leaders = np.split(recalled, [len(known) - len(hints.leaders) - len(dormant)])
         leaders = leaders[np.argsort(-heights.reshape(-1)[leaders])[: effort.leaders]]
-        tops = first * count + _hilltops(sample, side, values[first:], request.absolute, most)
+        tops = first * count + _hilltops(sample, side, values[first:], request.absolute, fresh)
         entries = np.unique(np.concatenate((seeds, leaders, tops, [heights.argmax()])))
         at, pieces = np.divmod(entries, count)
         signs = np.where(request.absolute & (values[at, pieces] < 0), -1.0, 1.0)
@@ -131,7 +134,9 @@ class BoxRegion(Region):
             sampled += search.swept_points
         if s > _COVERED:
             peaks = search.scanned(peaks)
-        peaks = peaks.select(slice(2 * most))
+        peaks = peaks.select(
+            slice(2 * most if s <= _COVERED else 2 * request.variables + effort.starts)
+        )
 
         sites = peaks.sites
         _remember_leaders(hints, sites[: effort.leaders])
@@ -195,21 +200,27 @@ class _Search:
 
         some = starts.select(jammed)
         # A crest that has run into a face is crossed along another coordinate.
+        creased = []
         weight = sharpness[jammed] + 1e-300
         for _ in range(_RIDGE_ATTEMPTS):
-            inside = np.minimum(some.places, 1 - some.places) > 0
+            inside = np.minimum(some.places, 1 - some.places) > 1e-3
             across = (weight * np.where(inside, 1.0, 1e-9)).argmax(axis=1)
             outcome = follow_ridges(self.evaluator(some), *some[:2], across, accuracy)
             starts.places[jammed], starts.heights[jammed] = some[:2]
             weight[np.arange(across.size), across] = 0.0
             again = some.ranking()
             again = again[outcome.doubtful[again]]
+            crest = some.places[again, across[again]]
+            at_face = np.minimum(crest, 1 - crest) < 1e-3
+            creased.append(jammed[again[~at_face]])
+            again = again[at_face]
             jammed, some, weight = jammed[again], some.select(again), weight[again]
             if not jammed.size:
-                return starts.select(starts.ranking())
+                break
+        jammed = np.concatenate([jammed, *creased])
 
         self.top = max(self.top, starts.heights.max())
-        jammed = jammed[some.heights > self.top - _CONTENDER * accuracy.spread]
+        jammed = jammed[starts.heights[jammed] > self.top - _CONTENDER * accuracy.spread]
         if jammed.size:
             some = starts.select(jammed)
             evolve(self.evaluator(some), *some[:2], 100 * accuracy.tolerance)
@@ -233,13 +244,13 @@ class _Search:
         def along(positions: Array) -> Array:
             return self.surface(curves(positions))
 
-        values, tolerance = along(nodes), 1e3 * self.accuracy.prominent
-        maxima = line_maxima(
-            along, nodes, values, self.request.absolute, _MOST_CROSSINGS, tolerance
-        )
+        values, rough = along(nodes), self.accuracy._replace(tolerance=self.accuracy.prominent)
+        maxima = line_maxima(along, nodes, values, self.request.absolute, _MOST_CROSSINGS, rough)
         positions, heights, pieces, signs = maxima
         # A ridge that is low where it is crossed may be the highest peak elsewhere.
-        around = np.clip(nodes.searchsorted(positions)[:, None] + [-2, 1], 0, nodes.size - 1)
+        around: Rows = np.clip(
+            nodes.searchsorted(positions)[:, None] + np.array([-2, 1]), 0, nodes.size - 1
+        )
         excess = heights - signs * values[around, pieces[:, None]].mean(axis=1)
         excess[positions % 1 == 0] = 0.0
         most = self.effort.ridges

@@ -9,7 +9,7 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.problems.index_sets import Cells
 from designopt.problems.search.accuracy import Accuracy, accuracy_of
-from designopt.problems.search.lines import Maxima, line_maxima
+from designopt.problems.search.lines import Maxima, line_maxima, survivors
 from designopt.problems.search.regions import (
     BROAD,
     Found,
@@ -86,7 +86,7 @@ class Intervals(Region):
         values = surface(nodes)
         accuracy = accuracy_of(surface, nodes, values, hints, request, _ACCURACY)
         most = _MOST_THOROUGH_PEAKS if request.thorough else 4 * request.variables + 100
-        maxima = line_maxima(surface, nodes, values, request.absolute, most, accuracy.tolerance)
+        maxima = line_maxima(surface, nodes, values, request.absolute, most, accuracy)
         maxima = _distinct(maxima, _SAME_PEAK / steps, accuracy.tolerance)
 
         peaks, anchors = as_sites(maxima.positions[:, None], maxima.pieces), hints.anchors
@@ -130,9 +130,7 @@ def _distinct(maxima: Maxima, distance: float, tolerance: float) -> Maxima:
         return maxima
     twin &= (signs[1:] == signs[:-1]) & (pieces[1:] == pieces[:-1])
     twin &= np.abs(heights[1:] - heights[:-1]) <= tolerance
-    first_lower = heights[:-1] < heights[1:]
-    dropped = np.append(twin & first_lower, False) | np.append(False, twin & ~first_lower)
-    return maxima.select(~dropped)
+    return maxima.select(survivors(twin, heights))
 
 
 def _narrow_axes(maxima: Maxima, regular: Array, values: Array, accuracy: Accuracy) -> Rows:

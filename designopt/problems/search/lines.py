@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
+from designopt.problems.search.accuracy import Accuracy
 from designopt.problems.search.regions import Surface, cell_start
 
 # Takes t positions on each of c lines, shape (c, t), and the lines' numbers; returns the heights.
@@ -17,6 +18,7 @@ _AROUND = np.array([-1 / 16, -1 / 128, -1 / 2048, 0, 1 / 2048, 1 / 128, 1 / 16])
 # ...and evenly through the bracket, so that a kink or a jump is also closed in on.
 _ACROSS = np.array([0.2, 0.4, 0.6, 0.8])
 _ROUNDS = 60  # each shrinks a bracket to 0.4 or less, so this many reach round-off
+_VALLEY = 10  # standard deviations: noise alone rarely makes a deeper dip between two peaks
 # Offsets that bracket a peak of any width, as shares of the furthest.
 _RUNGS = np.concatenate((-(3.0 ** -np.arange(13)), [0], 3.0 ** -np.arange(12, -1, -1)))
 
@@ -35,7 +37,7 @@ class Maxima(NamedTuple):
 
 
 def line_maxima(
-    surface: Surface, nodes: Array, values: Array, absolute: bool, most: int, tolerance: float
+    surface: Surface, nodes: Array, values: Array, absolute: bool, most: int, accuracy: Accuracy
 ) -> Maxima:
     """Polish the local maxima of `values` at `nodes`, or the `most` promising.
 
@@ -43,8 +45,12 @@ def line_maxima(
     """
     at, pieces, signs, sides = _sample_maxima(nodes, values, absolute)
     heights = signs * values[at, pieces]
-    if at.size > most:
-        keep = np.sort(np.argpartition(2 * heights - sides.min(axis=0), -most)[-most:])
+    if at.size > most or accuracy.noise:
+        keep = np.arange(at.size)
+        if accuracy.noise:
+            keep = _separated(nodes, values, at, pieces, signs, _VALLEY * accuracy.noise)
+        promise = 2 * heights[keep] - sides[:, keep].min(axis=0)
+        keep = np.sort(keep[np.argsort(-promise)[:most]])
         at, pieces, signs, heights = at[keep], pieces[keep], signs[keep], heights[keep]
         sides = sides[:, keep]
     positions = nodes[at]
@@ -56,7 +62,7 @@ def line_maxima(
 
         brackets = nodes[at[inner, None] + np.arange(-1, 2)]
         levels = np.array([sides[0, inner], heights[inner], sides[1, inner]]).T
-        positions[inner], heights[inner] = _polish(lines, brackets, levels, tolerance)
+        positions[inner], heights[inner] = _polish(lines, brackets, levels, accuracy.tolerance)
     return Maxima(positions, heights, pieces, signs)
 
 
@@ -101,6 +107,31 @@ def _sample_maxima(nodes: Array, values: Array, absolute: bool) -> tuple[Rows, R
     if not at.size:
         pieces = at = np.zeros(1, np.intp)
     return at, pieces, signs[pieces, at], sides[:, pieces, at]
+
+
+def _separated(
+    nodes: Array, values: Array, at: Rows, pieces: Rows, signs: Array, depth: float
+) -> Rows:
+    """Return which of a sample's peaks remain, if those with no valley between them are one."""
+    flat, places, keep = values.T.reshape(-1), pieces * nodes.size + at, np.arange(at.size)
+    lines = np.array([pieces, signs, cell_start(nodes[at])])
+    while True:
+        here, sign = places[keep], signs[keep]
+        valleys = np.where(
+            sign > 0, np.minimum.reduceat(flat, here), -np.maximum.reduceat(flat, here)
+        )
+        heights = sign * flat[here]
+        one = np.minimum(heights[:-1], heights[1:]) - valleys[:-1] < depth
+        one &= (lines[:, keep[:-1]] == lines[:, keep[1:]]).all(axis=0)
+        if not one.any():
+            return keep
+        keep = keep[survivors(one, heights)]
+
+
+def survivors(twins: Array, heights: Array) -> Array:
+    """Return a mask without the lower of each pair of neighbours that `twins` marks."""
+    first_lower = heights[:-1] < heights[1:]
+    return ~(np.append(twins & first_lower, False) | np.append(False, twins & ~first_lower))
 
 
 def _polish(lines: Lines, bracket: Array, levels: Array, tolerance: float) -> tuple[Array, Array]:
