@@ -68,8 +68,11 @@ def ascend(
 
         gradient = local.gradient * (inner | leaving)
         noise = 100 * tolerance / spacing[live].min(axis=1) ** 2
-        newton, promise = _newton(here, gradient * inner, local.hessian, inner, noise)
+        newton, promise = _newton(here, gradient, local.hessian, inner & coupled[:, None], noise)
         curvature = np.abs(np.diagonal(local.hessian, axis1=1, axis2=2))
+        # Each coordinate by itself, to the top of its parabola or to a face.
+        separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
+        newton[~coupled] = separate[~coupled] / 2
         bend = curvature * delta**2
         sharp = (bend > sharp_bend) & (delta > _FINEST)
         if sharp.any():
@@ -83,7 +86,7 @@ def ascend(
             break
 
         live, here, level = live[going], here[going], level[going]
-        moves = _moves(here, gradient[going], curvature[going], newton[going])
+        moves = _moves(gradient[going], newton[going], separate[going])
         expected = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
         if across is not None:
             moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
@@ -97,7 +100,7 @@ def ascend(
         places[live[better]] = trials[each, best][better]
         heights[live[better]] = found[each, best][better]
 
-        arrived = (places[live] != here) & (places[live] % 1 == 0)
+        arrived = (places[live] != here) & ((places[live] <= 0) | (places[live] >= 1))
         settled[live] = ~arrived.any(axis=1)
         released[live] &= ~arrived
         sharp_rounds[live] += sharpness[live].any(axis=1)
@@ -134,10 +137,12 @@ def _differences(
     second = np.where((here >= delta) & (first > 0), -first, 2 * first)
     # The steps that floating point really takes.
     first, second = (here + first) - here, (here + second) - here
-    left, right = _pairs(s)
+    paired = inner & coupled[:, None]
+    columns = paired.any(axis=0).nonzero()[0]
+    left, right = columns[_pairs(columns.size)]
     one, i = (held | inner).nonzero()
     two, j = inner.nonzero()
-    mixed, pair = (inner[:, left] & inner[:, right] & coupled[:, None]).nonzero()
+    mixed, pair = (paired[:, left] & paired[:, right]).nonzero()
     k, m = left[pair], right[pair]
     rows = np.concatenate((one, two, mixed))
     points, each, split = here[rows], np.arange(rows.size), one.size + two.size
@@ -166,8 +171,8 @@ def _differences(
 
 
 @lru_cache(maxsize=32)
-def _pairs(dimension: int) -> tuple[Array, ...]:
-    return np.triu_indices(dimension, 1)
+def _pairs(dimension: int) -> Rows:
+    return np.array(np.triu_indices(dimension, 1))
 
 
 def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Array:
@@ -186,11 +191,9 @@ def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Arr
     return found
 
 
-def _moves(here: Array, gradient: Array, curvature: Array, newton: Array) -> Array:
+def _moves(gradient: Array, newton: Array, separate: Array) -> Array:
     """Return the trial steps from each point, shape (c, t, s); Newton's full step is the first."""
     steepest = gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
-    # Each coordinate by itself, to the top of its parabola or to a face.
-    separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
     moves = [
         newton[:, None],
         separate[:, None],

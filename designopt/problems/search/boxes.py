@@ -116,9 +116,16 @@ class BoxRegion(Region):
 
         # Starts are entries of the flattened values.
         most = 4 * request.variables + effort.starts
-        fresh = most if s <= _COVERED or request.thorough else effort.starts
+        fresh = (
+            most
+            if s <= _COVERED or request.thorough
+            else (4 if hints.peaks.size else 12) * 2 ** min(hints.level, 4)
+        )
         recalled = np.arange(len(grid), first) * count + pieces_of(known)
         seeds, leaders = np.split(recalled, [len(known) - len(hints.leaders) - len(dormant)])
+        anchored = seeds[: len(hints.anchors)]
+        if s > _COVERED:
+            seeds, leaders = seeds[anchored.size :], np.append(leaders, anchored)
         leaders = leaders[np.argsort(-heights.reshape(-1)[leaders])[: effort.leaders]]
         tops = first * count + _hilltops(sample, side, values[first:], request.absolute, fresh)
         entries = np.unique(np.concatenate((seeds, leaders, tops, [heights.argmax()])))
@@ -141,7 +148,7 @@ class BoxRegion(Region):
         sites = peaks.sites
         _remember_leaders(hints, sites[: effort.leaders])
         apart = squared_distances(hints.anchors, sites).min(axis=1) > (10 * _SAME_PEAK) ** 2
-        fixed = np.append(np.arange(len(grid) * count), seeds[: apart.size][apart])
+        fixed = np.append(np.arange(len(grid) * count), anchored[apart])
         return Found(
             np.concatenate((every_piece(grid, count), hints.anchors[apart], sites)),
             np.concatenate((values.reshape(-1)[fixed], peaks.signs * peaks.heights)),

@@ -18,7 +18,12 @@ _COMPARED = 800  # the most points of a scatter among which neighbours are sough
 @lru_cache(maxsize=32)
 def offered_grid(dimension: int, count: int) -> Array:
     """Return corners, and `count` scattered points."""
-    return np.concatenate((_corners(dimension, _OFFERED_CORNERS), _scattered(dimension, count)))
+    return np.concatenate(
+        (
+            _corners(dimension, 64 if dimension <= 6 else count // 3),
+            _scattered(dimension, count if dimension <= 6 else count // 3),
+        )
+    )
 
 
 @lru_cache(maxsize=32)
