@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import finite, parallel, report, scaling, semi_infinite
+from benchmarks import certify, finite, parallel, report, scaling, semi_infinite
 from benchmarks.measure import Settings
 
 SUITES = {
@@ -25,6 +25,7 @@ SUITES = {
     "small": finite.small,
     "semi-infinite": semi_infinite.gridded,
     "remez": semi_infinite.remez,
+    "certify": certify.proofs,
     "scaling": scaling.scaling,
     "workers": parallel.workers,
 }

@@ -167,6 +167,25 @@ def _mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return total / (a.size // total.size)
 
 
+@handles(np.var)
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    total = np.sum(abs(a - np.mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return total / (a.size // total.size - ddof)
+
+
+@handles(np.linspace)
+def _linspace(start: Any, stop: Any, num: int = 50, *, axis: int = 0) -> Any:
+    start, stop = lifted(start, stop)
+    steps = np.multiply.outer(np.arange(num), (stop - start) / max(num - 1, 1))
+    return np.moveaxis(start + steps, 0, axis)
+
+
+@handles(np.isclose)
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    a, b = lifted(a, b)
+    return abs(a - b) <= atol + rtol * abs(b)
+
+
 @handles(np.diff)
 def _diff(a: Any, n: int = 1, axis: int = -1) -> Any:
     a = np.moveaxis(a, axis, 0).copy()
@@ -244,6 +263,7 @@ def _register() -> None:
         np.zeros_like: lambda a, dtype=None, *, shape=None: _full_like(a, 0, dtype, shape=shape),
         np.empty_like: lambda a, dtype=None, *, shape=None: _full_like(a, 0, dtype, shape=shape),
         np.ones_like: lambda a, dtype=None, *, shape=None: _full_like(a, 1, dtype, shape=shape),
+        np.std: lambda *arguments, **options: np.sqrt(_var(*arguments, **options)),
         np.real: lambda val: val.real,
         np.imag: lambda val: val.imag,
         np.sinc: partial(on_reals, "sinc", elementary.sinc),

@@ -23,9 +23,9 @@ from designopt.enclosures.tracing import enclose
 
 # A call costs about as much as this many coefficients in each of its arrays, so smaller batches
 # save nothing. A long search takes larger ones, which are cheaper by the box.
-_BATCH_COEFFICIENTS = 12_000
+_BATCH_COEFFICIENTS = 28_000
 _LARGEST_BATCH_COEFFICIENTS = 150_000
-_FEWEST_BOXES, _MOST_BOXES = 16, 64  # in the batch of a short search
+_FEWEST_BOXES, _MOST_BOXES = 16, 128  # in the batch of a short search
 _TRIALS = 4  # points that join each batch, to raise the lower bound
 _NARROWEST = 2.0**-100  # of a side's first width: near 0, doubles would allow 1,000 bisections
 _GEOMETRIC = 16  # a side whose ends are in a higher ratio is split at their geometric mean
@@ -54,18 +54,25 @@ class Branches:
         Maps a traced point of shape (s,) to real values, of which the largest counts.
     lower, upper : ndarray, shape (boxes, s)
         The corners of the boxes whose union is searched.
+    elements : int, optional
+        The size of the function's largest array, if known, by which batches are sized.
 
     Attributes
     ----------
     best, point : float, ndarray
         A value that the function is proved to reach, and where.
+    witness : ndarray of shape (2, values), or None
+        Bounds on each of the function's values at `point`.
     ceiling, obstacle, place : float, Ending, ndarray
         The highest bound on a box that splitting cannot improve, the reason, and its centre.
     """
 
-    def __init__(self, function: Callable[[Any], Any], lower: Array, upper: Array) -> None:
+    def __init__(
+        self, function: Callable[[Any], Any], lower: Array, upper: Array, elements: int = 0
+    ) -> None:
         self.function, self.boxes = function, 0
         self.best, self.point = -inf, lower[0] / 2 + upper[0] / 2
+        self.witness: Array | None = None
         self.ceiling, self.obstacle, self.place = -inf, Ending.CLOSED, self.point
         self._varying = np.flatnonzero((upper > lower).any(axis=0))
         self._narrowest = _NARROWEST * (upper / 2 - lower / 2).max(axis=0)
@@ -77,7 +84,7 @@ class Branches:
         self._open: list[tuple[float, int, Array]] = []
         self._arrivals = itertools.count()
         self._coefficients = basis_for(len(self._varying)).size
-        self._elements = 0  # of the function's largest array; unknown before the first call
+        self._elements = elements
 
     @property
     def highest(self) -> float:
@@ -104,6 +111,8 @@ class Branches:
             lower, upper = (each[:size] for each in self._unseen)
             self._unseen = self._unseen[0][size:], self._unseen[1][size:]
             inherited = np.full(len(lower), inf)
+            if self._varying.size == 1:  # there is no choice of side, so nothing to wait for
+                lower, upper, inherited = self._split(lower, upper, upper - lower, inherited, size)
         else:
             lower, upper, inherited = self._children(size, target)
         trials, self._trials = self._trials, self._trials[:0]
@@ -122,17 +131,24 @@ class Branches:
     def _children(self, size: int, target: float) -> tuple[Array, Array, Array]:
         """Split the highest boxes; each several times, if there are too few to fill a batch."""
         taken: list[tuple[float, int, Array]] = []
-        while self._open and 2 * len(taken) < size and -self._open[0][0] > target:
+        while self._open and 2 * len(taken) + 2 <= size and -self._open[0][0] > target:
             taken.append(heapq.heappop(self._open))
         if not taken:
             return self._trials[:0], self._trials[:0], np.zeros(0)
         inherited = -np.array([each[0] for each in taken])
         lower, upper, blame = np.stack([each[2] for each in taken], axis=1)
+        return self._split(lower, upper, blame, inherited, size)
+
+    def _split(
+        self, lower: Array, upper: Array, blame: Array, inherited: Array, size: int
+    ) -> tuple[Array, Array, Array]:
+        """Bisect boxes at their most blamed sides, for as long as that leaves at most `size`."""
+        lower, upper = lower.copy(), upper.copy()
         while True:
             middle = self._middles(lower, upper)
             blame = np.where(np.isnan(middle), 0.0, blame)
             rows = np.flatnonzero(blame.any(axis=1))
-            if not rows.size or (len(lower) > len(taken) and len(lower) + rows.size > size):
+            if not rows.size or len(lower) + rows.size > size:
                 return lower, upper, inherited
             sides = blame[rows].argmax(axis=1)
             blame[rows, sides] /= 4  # the error of a model falls at least as the width squared
@@ -164,6 +180,7 @@ class Branches:
         floors = largest_lower_bounds(enclosure.model)
         if floors.max() > self.best:
             self.best, self.point = float(floors.max()), centres[floors.argmax()]
+            self.witness = enclosure.model.bounds[:, :, floors.argmax()].copy()
         reached = max(reached, self.best)
         found = estimate(enclosure.model, reached)
         # A point whose enclosure is unbounded stays so in every box around it.

@@ -86,7 +86,8 @@ class Proof:
 
     def confirm(self) -> None:
         """Cross-check the function at the worst point, where a trace that is wrong matters most."""
-        self.owner(self.search.leader).confirm(self.search.leader.point)
+        if (leader := self.search.leader).witness is not None:
+            self.owner(leader).confirm(leader.point, leader.witness)
 
     def reason(self, ending: Ending) -> str:
         """Say why the search stopped short."""

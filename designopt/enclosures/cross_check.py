@@ -10,7 +10,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array
 from designopt.enclosures.trace import UntraceableError
-from designopt.enclosures.tracing import enclose
+from designopt.enclosures.tracing import Enclosure, enclose
 
 _SAMPLES = 11
 # NumPy may sum or solve in another order than the trace does, and so round differently.
@@ -28,12 +28,12 @@ def sample_points(lower: Array, upper: Array) -> Array:
     return np.clip(lower * (1 - shares) + upper * shares, lower, upper)
 
 
-def point_bounds(function: Callable[[Any], Any], points: Array) -> tuple[Array, bool]:
-    """Return bounds of shape (2, points, values), and whether the function branched."""
+def point_bounds(function: Callable[[Any], Any], points: Array) -> tuple[Array, Enclosure]:
+    """Return bounds of shape (2, points, values), and the enclosure that they are from."""
     enclosure = enclose(function, points, points)
     if enclosure.model.is_complex:
         raise UntraceableError("The values must be real numbers; take abs() or .real.")
-    return enclosure.model.bounds.transpose(0, 2, 1), enclosure.branched
+    return enclosure.model.bounds.transpose(0, 2, 1), enclosure
 
 
 def require_agreement(bounds: Array, plain: Array) -> None:
@@ -60,8 +60,8 @@ def require_independence(function: Callable[[Any], Any], point: Array, alone: Ar
     """
     blank = np.full(point.size, np.nan)
     row = np.concatenate((blank, point, blank))[None]
-    bounds, branched = point_bounds(lambda y: function(y.reshape(3, -1)), row)
-    if branched or bounds.shape[2] != 3 * alone.shape[1]:
+    bounds, enclosure = point_bounds(lambda y: function(y.reshape(3, -1)), row)
+    if enclosure.branched or bounds.shape[2] != 3 * alone.shape[1]:
         return
     if np.isnan(bounds.reshape(2, 3, -1)[:, 1])[~np.isnan(alone)].any():
         raise UntraceableError(

@@ -49,6 +49,21 @@ def _vdot(a: Any, b: Any) -> Any:
     return a.reshape(-1).conj() @ b.reshape(-1)
 
 
+@handles(np.cross)
+def _cross(a: Any, b: Any) -> Any:
+    a, b = lifted(a, b)
+    if a.shape[-1] != 3 or b.shape[-1] != 3:
+        a.owner.refuse("np.cross of vectors without three entries", "Write out its formula.")
+    return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
+
+
+@handles(np.kron)
+def _kron(a: Any, b: Any) -> Any:
+    a, b = lifted(a, b)
+    first = a.rearranged(lambda places: np.kron(places, np.ones(b.shape, int)))
+    return first * b.rearranged(lambda places: np.kron(np.ones(a.shape, int), places))
+
+
 @handles(np.trace)
 def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
     return np.diagonal(a, offset, axis1, axis2).sum(axis=-1)

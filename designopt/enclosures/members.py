@@ -121,19 +121,22 @@ class Member(ABC):
 
     def pieces(self, y: Traced) -> Any:
         """Return the smooth pieces at one traced point."""
-        values: Any = self.traced(y)
+        return self._as_pieces(self.traced(y))
+
+    def _as_pieces(self, values: Any) -> Any:
         return self.outer(np.concatenate((values, -values)) if self.leaf.absolute else values)
 
-    def confirm(self, point: Array) -> None:
-        """Cross-check the function at one more point."""
-        bounds, _ = cross_check.point_bounds(self.traced, point[None])
-        cross_check.require_agreement(bounds, self.plain(point[None]))
+    def confirm(self, point: Array, bounds: Array) -> None:
+        """Cross-check the bounds on the pieces at one more point."""
+        pieces = self._as_pieces(self.plain(point[None])[0])
+        cross_check.require_agreement(bounds[:, None], pieces[None])
 
     def _check(self, samples: Array, plain: Array) -> None:
-        bounds, branched = cross_check.point_bounds(self.traced, samples)
-        if len(samples) > 1 and not branched:
+        bounds, enclosure = cross_check.point_bounds(self.traced, samples)
+        if len(samples) > 1 and not enclosure.branched:
             cross_check.require_independence(self.traced, samples[-1], bounds[:, -1])
         cross_check.require_agreement(bounds, plain)
+        self.elements = enclosure.largest
 
 
 class _Continuum(Member):
@@ -150,7 +153,7 @@ class _Continuum(Member):
         return _family(leaf, x, y if self.leaf.index_set.shape else y[:, 0])
 
     def branches(self) -> list[Branches]:
-        return [Branches(self.pieces, each.lower, each.upper) for each in self.cells]
+        return [Branches(self.pieces, each.lower, each.upper, self.elements) for each in self.cells]
 
     def label(self, point: Array) -> Any:
         return point.copy() if self.leaf.index_set.shape else float(point[0])
@@ -184,7 +187,7 @@ class _Finite(Member):
         found = self.points[index * len(self.points) // values.size]
         return found.copy() if found.ndim else float(found)
 
-    def confirm(self, point: Array) -> None:
+    def confirm(self, point: Array, bounds: Array) -> None:
         """There is no other point."""
 
 

@@ -8,7 +8,7 @@ K. Makino and M. Berz, "Taylor models and other validated functional inclusion m
 International Journal of Pure and Applied Mathematics 4 (2003).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -251,11 +251,11 @@ def raw_sum(a: Taylor, b: Taylor) -> Taylor:
     """Return a + b, to be settled."""
     count = max(len(a.coefficients), len(b.coefficients))
     coefficients = _padded(a.coefficients, count) + _padded(b.coefficients, count)
-    total = Taylor(a.basis, coefficients, a.remainder, a.shares)
-    rounding = ROUNDOFF * (total.norms[0] + total.variation)
-    total.remainder = (a.remainder + b.remainder + rounding) * INFLATE + TINY
-    total.shares = a.shares + b.shares + ROUNDOFF * total.weights
-    return total
+    model = Taylor(a.basis, coefficients, a.remainder, a.shares)
+    rounding = ROUNDOFF * (model.norms[0] + model.variation)
+    model.remainder = (a.remainder + b.remainder + rounding) * INFLATE + TINY
+    model.shares = a.shares + b.shares + ROUNDOFF * model.weights
+    return model
 
 
 def raw_product(a: Taylor, b: Taylor) -> Taylor:
@@ -286,6 +286,31 @@ def add(a: Taylor, b: Taylor) -> Taylor:
     """Return a + b."""
     real = not (a.is_complex or b.is_complex)
     return settled(raw_sum(a, b), intervals.add(a.bounds, b.bounds) if real else None, a, b)
+
+
+def total(a: Taylor, count: int) -> Taylor:
+    """Return the sums of `count` rows, into which the elements divide, added pairwise."""
+
+    def rows(array: Array) -> Array:
+        return array.reshape(len(array), count, array.shape[1] // count, array.shape[2])
+
+    def pairwise(array: Array, plus: Callable[[Array, Array], Array]) -> Array:
+        length, width = count, array.shape[1] // count
+        while length > 1:
+            half = length // 2 * width
+            pairs = plus(array[:, :half], array[:, half : 2 * half])
+            array = np.hstack((pairs, array[:, 2 * half :])) if length % 2 else pairs
+            length -= length // 2
+        return array
+
+    rounding = ROUNDOFF * (count - 1).bit_length()  # each term passes through so many additions
+    errors = a.remainder + rounding * (a.norms[0] + a.variation)
+    remainder = pairwise(errors[None], np.add)[0] * INFLATE + TINY
+    shares = rows(a.shares + rounding * a.weights).sum(axis=1)
+    model = Taylor(a.basis, pairwise(a.coefficients, np.add), remainder, shares)
+    bounds = None if a.is_complex else pairwise(a.bounds, intervals.add)
+    terms = Taylor(a.basis, np.zeros_like(remainder)[None], remainder, rows(a.spread).sum(axis=1))
+    return settled(model, bounds, terms)
 
 
 def negative(a: Taylor) -> Taylor:

@@ -42,7 +42,7 @@ _NO_NUMBER = (
 )
 _METHODS = (
     "all any clip conj conjugate cumprod cumsum diagonal dot max mean min prod ravel repeat round "
-    "squeeze sum swapaxes take trace "
+    "squeeze std sum swapaxes take trace var "
     # NumPy looks for these on the items of an array of objects.
     "arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt cos cosh deg2rad degrees exp exp2 "
     "expm1 fabs hypot log log10 log1p log2 rad2deg radians rint sin sinh sqrt tan tanh"
@@ -316,6 +316,7 @@ class Traced(NDArrayOperatorsMixin):
             "Drop np.asarray, and build arrays with np.stack.",
         )
 
+    @np.errstate(all="ignore")  # whatever the user's code has asked for
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         current(self.owner)
         handler = HANDLERS.get(ufunc if method == "__call__" else (ufunc, method))
@@ -329,6 +330,7 @@ class Traced(NDArrayOperatorsMixin):
         result = handler(*(lift(self.owner, each) for each in inputs), **options)
         return result if out is None else _stored(result, out)
 
+    @np.errstate(all="ignore")
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         current(self.owner)
         if function not in HANDLERS:

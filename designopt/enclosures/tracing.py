@@ -18,7 +18,10 @@ from designopt.status import Halt
 
 # Each undecided `if` can double the number of calls.
 _MOST_PATHS = 256
-_LIBRARIES = (str(Path(__file__).parents[1]), str(Path(np.__file__).parents[1]))
+_LIBRARIES = "designopt", "numpy", "scipy", "control", "pandas"
+_WITHOUT_LIBRARIES = (
+    "Write it with NumPy, for example with np.polyval, np.interp or np.linalg.solve."
+)
 
 
 class Enclosure(NamedTuple):
@@ -101,11 +104,17 @@ def _refusal(error: Exception, first: UntraceableError | None = None) -> Untrace
             f"A step that needs plain numbers cannot be enclosed ({type(error).__name__}: "
             f"{text:.200}). Write it with NumPy's own functions, and build arrays with np.stack."
         )
+    called = None  # by the user's line
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if not (file := frame.f_code.co_filename).startswith(_LIBRARIES):
+        file, package = frame.f_code.co_filename, str(frame.f_globals.get("__name__")).split(".")[0]
+        if package not in _LIBRARIES:
+            if called:
+                text = f"{called} cannot be enclosed. {_WITHOUT_LIBRARIES}"
             line = linecache.getline(file, number).strip()
             text += f" See {Path(file).name}, line {number}{': ' * bool(line)}{line:.200}"
             break
+        if package not in ("designopt", "numpy") and "<locals>" not in frame.f_code.co_qualname:
+            called = f"{frame.f_code.co_qualname} of {package}"
     return UntraceableError(text)
 
 

@@ -99,6 +99,8 @@ def reduce(ufunc: Any, a: Traced, axis: Any = 0, dtype: Any = None, keepdims: bo
     rows = a.rearranged(lambda p: np.moveaxis(p, axes, range(len(axes))).reshape(count, prod(kept)))
     if not count:
         rows = lift(a.owner, ufunc.reduce(np.zeros(rows.shape, a.dtype), keepdims=True))
+    if ufunc is np.add and count > 2 and not a.boolean:
+        rows = Traced(a.owner, taylor.total(rows.model, count), (1, prod(kept)))
     while len(rows) > 1:
         half = len(rows) // 2
         pairs = ufunc(rows[:half], rows[half : 2 * half])

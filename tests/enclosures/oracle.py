@@ -141,6 +141,11 @@ for k, prefix in ("r", ""), ("c", "complex "):
         OPERATIONS[prefix + name] = k * 2, same, same
     for same in operator.add, operator.sub, operator.mul:
         OPERATIONS[prefix + same.__name__] = k * 3, same, same
+    OPERATIONS[prefix + "sum"] = (
+        k * 3,
+        lambda a, b: np.stack([a, b, 0.1 * a, -b, 0.3]).sum(),
+        lambda a, b: a + 0.1 * a + 0.3 + 0 * b,
+    )
     OPERATIONS[prefix + "divide"] = k * 3, operator.truediv, divide
     OPERATIONS[prefix + "where"] = "r" + k * 3, lambda a, b, c: np.where(a > 0.25, b, c), None
     OPERATIONS[prefix + "solve"] = (

@@ -102,7 +102,7 @@ def one_at_a_time(x, t):
 def validated(x, t):
     if np.any(t < LOW) or not np.all(t <= HIGH):
         raise ValueError("out of range")
-    with np.errstate(all="ignore"):
+    with np.errstate(all="raise"):
         return np.log(t) * x[1] * t
 
 
@@ -158,6 +158,8 @@ HANDLED = [
     lambda x, t: -np.linalg.norm(np.outer(t, [1, 1, 2]) - x, np.inf, axis=-1),
     lambda x, t: np.diff(np.sin(np.outer(t, [1, 2, 4]))).mean(axis=1),
     lambda x, t: np.trapezoid(np.sin(np.outer(t, np.arange(5))), np.arange(5) / 2),
+    lambda x, t: np.cross(np.c_[t, t**2, 1 - t], x) @ [1, 2, 3] + np.kron(t, [1, -2])[1::2],
+    lambda x, t: np.sin(np.linspace(0.1, 3 * t, 5)).std(axis=0, ddof=1) + np.isclose(t, 1, 0.1),
     lambda x, t: np.roll(np.outer(t, x), 1, axis=1).max(axis=1) - np.ravel(t) ** 2,
     lambda x, t: np.where(t < 1, 1, 10) * np.sin(3 * t) + (t > 1.5) * 0.1,
     lambda x, t: ((t > 0.5) & (t < 1)).astype(float) * t + ((t > 0.6) + (t > 0.7)),
@@ -275,7 +277,7 @@ def test_a_spike_that_no_sample_sees_is_never_lost(function):
         (lambda x, t: np.sort(np.outer(t, x))[:, 0], "function sort .* Use np.max"),
         (lambda x, t: np.linalg.eigvalsh(t[:, None, None] * MATRIX)[:, 0], "eigvalsh"),
         (lambda x, t: np.linalg.norm(t[:, None, None] * MATRIX, 2, (1, 2)), "ord=2"),
-        (lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]), "cannot be enclosed.*freqz"),
+        (lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]), "freqz of scipy .* np.polyval"),
         (lambda x, t: np.unwrap(t), "function unwrap"),
         (lambda x, t: t.astype(np.float32), "float64 to float32"),
         (lambda x, t: t - t.max(), "other index points"),
