@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -137,7 +137,7 @@ def _differences(
     second = np.where((here >= delta) & (first > 0), -first, 2 * first)
     # The steps that floating point really takes.
     first, second = (here + first) - here, (here + second) - here
-    paired = inner & coupled[:, None]
+    paired: Any = inner & coupled[:, None]
     columns = paired.any(axis=0).nonzero()[0]
     left, right = columns[_pairs(columns.size)]
     one, i = (held | inner).nonzero()
@@ -176,7 +176,7 @@ def _pairs(dimension: int) -> Rows:
 
 
 def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Array:
-    """Return the heights at each start's first two trials, and at the others if those fall short."""
+    """Return the heights at the first two trials, and at the others where those fall short."""
     found = np.full(trials.shape[:2], -np.inf)
     wanted, columns = np.arange(owners.size), slice(2)
     for _ in range(2):

@@ -80,7 +80,7 @@ def nearby_maxima(
     peaked = np.zeros(found.shape, bool)
     peaked[:, 1:-1] = (found[:, 1:-1] > found[:, :-2]) & (found[:, 1:-1] >= found[:, 2:])
     peaked[:, 1:-1] |= (rungs[:, 1:-1] == low) & (found[:, 1:-1] > found[:, 2:])
-    bracketed: Array = peaked.any(axis=1)
+    bracketed = peaked.sum(axis=1) > 0
     best = np.where(peaked | ~bracketed[:, None], found, -np.inf).argmax(axis=1)
     positions, heights = rungs[each, best], found[each, best]
     if (inner := (bracketed & (positions % 1 != 0)).nonzero()[0]).size:
