@@ -26,6 +26,7 @@ from designopt.scipy_method import scipy_method
 from designopt.solving.minimize import minimize
 from designopt.solving.multistart import MultistartResult, multistart
 from designopt.status import Status
+from designopt.verification.verify import Verification, verify
 
 __all__ = [
     "BFGS",
@@ -65,6 +66,7 @@ __all__ = [
     "StepRule",
     "Subproblem",
     "VariableMetric",
+    "Verification",
     "WrongEntry",
     "check_jacobian",
     "composite_max",
@@ -75,4 +77,5 @@ __all__ = [
     "scipy_method",
     "semi_infinite_max",
     "theory",
+    "verify",
 ]

@@ -22,6 +22,18 @@ def largest(vector: Array) -> float:
     return float(vector[vector.argmax()])
 
 
+def representatives(values: Array, number: int) -> Rows:
+    """Return about `number` rows, sorted: a third the largest, the rest spread over all."""
+    if values.size <= number:
+        return (values > -np.inf).nonzero()[0]
+    chosen = np.zeros(values.size, bool)
+    chosen[values.argpartition(-(number // 3))[-(number // 3) :]] = True
+    # Multiples of the golden ratio do not fall into step with a pattern in the rows.
+    chosen[(np.arange(2 * number // 3) * GOLDEN % 1 * values.size).astype(np.intp)] = True
+    rows = chosen.nonzero()[0]
+    return rows[values[rows] > -np.inf]
+
+
 def real_array(value: Any, what: str, *, copy: bool = True) -> Array:
     """Return `value` as a float array of any shape; `what` names it in errors."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -66,6 +78,16 @@ def finite_vector(value: Any, what: str) -> Array:
     if not np.isfinite(vector).all():
         index = int(np.argmin(np.isfinite(vector)))
         raise ValueError(f"{what} must be finite, got {vector[index]} at index {index}")
+    return vector
+
+
+def variables(value: Any, what: str) -> Array:
+    """As `finite_vector`, and refuse more variables than the stated limit."""
+    vector = finite_vector(value, what)
+    if vector.size > MAX_VARIABLES:
+        raise ValueError(
+            f"{what} must have at most {MAX_VARIABLES:,} variables, got {vector.size:,}"
+        )
     return vector
 
 

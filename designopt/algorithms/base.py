@@ -20,7 +20,7 @@ class Algorithm(Configurable, ABC):
     """A way to choose search directions. `minimize` runs the loop and gives the verdict.
 
     Subclass it and define `direction`, usually by way of `solve`. An algorithm holds settings
-    only: what it learns in a run is the state that `start` and `update` return.
+    only: what it learns in a run is the state that `start`, `update` and `reject` return.
 
     Parameters
     ----------
@@ -30,8 +30,8 @@ class Algorithm(Configurable, ABC):
     Attributes
     ----------
     second_order : bool
-        Whether the loop may add steps of its own: a correction when the unit step is refused, a
-        last Newton step, an escape from a saddle, and cuts at a kink. False here.
+        Whether the loop may add steps of its own: a second-order correction, and a last Newton
+        step. If False, as here, a run goes to a point that refutes it only when it is stuck.
 
     Examples
     --------
@@ -50,7 +50,7 @@ class Algorithm(Configurable, ABC):
     second_order = False
 
     def start(self, model: Model) -> Any:
-        """Return the first state, which must pickle. It is also called after a failed search."""
+        """Return the first state, which must pickle. It is also called to restart the method."""
         return None
 
     @abstractmethod
@@ -60,6 +60,14 @@ class Algorithm(Configurable, ABC):
     def update(self, state: Any, secant: Secant) -> Any:
         """Return the state after a step."""
         return state
+
+    def reject(self, state: Any, direction: Direction, decrease: float, predicted: float) -> Any:
+        """Return a state in which to try again after the step rule accepted no step, or None.
+
+        At the unit step the merit fell by `decrease`, which is -inf where it is undefined, and
+        the model had `predicted` another. After None, the default, the point is verified.
+        """
+        return None
 
     def solve(self, model: Model, factor: Array) -> Direction | None:
         """Find the direction with `direction_solver`, in the metric of inverse W W' = `factor`."""

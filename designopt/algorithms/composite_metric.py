@@ -6,9 +6,9 @@ from math import sqrt
 import attrs
 import numpy as np
 
-from designopt._arrays import TINY, Array, Rows
+from designopt._arrays import TINY, Array, Rows, representatives
 from designopt.algorithms.metrics import BFGS, Metric, Secant
-from designopt.algorithms.model import Model, representatives
+from designopt.algorithms.model import Model
 from designopt.algorithms.row_spaces import gram_root, split_space
 from designopt.problems.base import leaves
 

@@ -37,9 +37,11 @@ class Secant:
     changes : ndarray, shape (len(rows), n), or None
         The change of each of those rows' own gradients.
     probed : bool
-        True if x has not moved, and the pair was measured because the metric proved too large.
+        True for a pair that was measured without moving x. `minimize` makes none.
     corrections : int
         How many second-order corrections the step needed.
+    decrease, predicted : float
+        How much the merit fell, and how much the model predicted for the unit step.
 
     Examples
     --------
@@ -64,6 +66,8 @@ class Secant:
     changes: Array | None = None
     probed: bool = False
     corrections: int = 0
+    decrease: float = attrs.field(default=np.nan, kw_only=True)
+    predicted: float = attrs.field(default=np.nan, kw_only=True)
 
 
 class Metric(Configurable, ABC):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from designopt._arrays import GOLDEN, Array, Rows, largest
-from designopt.problems.base import Pieces, leaves
+from designopt._arrays import Array, Rows, largest, representatives
+from designopt.problems.base import Pieces
 from designopt.problems.maximum import Stacked
 
 # Up to this many Jacobian entries, choosing a working set costs more than it saves.
@@ -83,6 +83,19 @@ class Model:
         The number of the objective's pieces.
     sizes : ndarray, shape (n,)
         A natural unit for each variable, which changes with the user's units as x does.
+    first_linear : int
+        The first row of the linear constraints and bounds.
+    restoring : bool
+        Whether the objective is for now the violation of the nonlinear constraints.
+    warm_start : (rows, multipliers) or None
+        Those of the last direction, as numbered here.
+    negligible : float
+        An error in theta that would not matter.
+    small : bool
+        Whether the whole `jacobian` costs less than a working set.
+    pieces, parts, scales
+        The rows as one `Pieces` and function by function, and the factors that were applied to
+        them, or None.
 
     Examples
     --------
@@ -104,6 +117,8 @@ class Model:
         objectives: int,
         nonlinear: int,
         sizes: Array,
+        *,
+        restoring: bool = False,
     ) -> None:
         first = parts[0]
         self.x, self.sizes = first.x, sizes
@@ -130,22 +145,19 @@ class Model:
             self.values[: self.count] -= self.value
             # Linear constraints hold from the start; what exceeds them is round-off.
             np.minimum(self.values[self.first_linear :], 0.0, out=self.values[self.first_linear :])
-        self._small = self.values.size * self.x.size <= _SMALL
+        self.small = self.values.size * self.x.size <= _SMALL
         self._all: Array | None = None
-        # Left by the driver: the last direction's rows, renumbered, and the decrease that matters.
+        self.restoring, self.negligible = restoring, 0.0
         self.warm_start: tuple[Rows, Array] | None = None
-        self.negligible = 0.0
-        self.restoring = False
-        self._margin = 0.0
 
     def gradients(self, rows: Rows) -> Array:
         """Return the gradients of some rows, shape (len(rows), n)."""
-        return self._every_gradient().take(rows, 0) if self._small else self._gradients(rows)
+        return self.jacobian().take(rows, 0) if self.small else self._gradients(rows)
 
     def slopes(self, step: Array) -> Array:
         """Return every row's derivative along `step`."""
-        if self._small:
-            return self._every_gradient().dot(step)
+        if self.small:
+            return self.jacobian().dot(step)
         slopes = self.pieces.slopes(step)
         return slopes if self.scales is None else slopes * self.scales
 
@@ -164,23 +176,12 @@ class Model:
 
     def sampled_gradients(self) -> Array:
         """Return the gradients of the rows that `sample` names; in a small model, of all."""
-        if self._small:
-            return self._every_gradient()[: self.count]
+        if self.small:
+            return self.jacobian()[: self.count]
         return self._gradients(self.sample())
 
-    def _require_gradients(self, rows: Rows) -> Array:
-        """Return the gradients of `rows`; raise `UndefinedGradient` now if the top row has none."""
-        if self._small:
-            return self.gradients(rows)
-        return self._gradients(np.append(rows, self.values[: self.count].argmax()))[:-1]
-
-    def _release(self, rows: Rows) -> None:
-        """Let large Jacobians go, except for `rows`, before those of another point are made."""
-        if not self._small:
-            for pieces, own in leaves(self.pieces, rows):
-                pieces._release(own)
-
-    def _every_gradient(self) -> Array:
+    def jacobian(self) -> Array:
+        """Return the gradients of all the rows, which may be very many."""
         if self._all is None:
             self._all = self._gradients(None)
         return self._all
@@ -203,24 +204,12 @@ class Model:
             gradients = np.where(undefined[:, None], 0.0, gradients)
         return gradients
 
-    def shifted(self, values: Array, warm: tuple[Rows, Array] | None) -> "Model":
-        """The same gradients with other values."""
+    def shifted(self, values: Array, warm_start: tuple[Rows, Array] | None) -> "Model":
+        """Return a model with the same gradients, and other values and warm start."""
         other = object.__new__(Model)
-        other.__dict__ = self.__dict__ | {"values": values, "warm_start": warm}
+        other.__dict__ = self.__dict__ | {"values": values, "warm_start": warm_start}
         return other
 
     def follow(self, earlier: "Model", rows: Rows) -> Rows:
         """Return the rows here that continue `rows` of the model at a nearby point."""
         return self.pieces.follow(earlier.pieces, rows)
-
-
-def representatives(values: Array, number: int) -> Rows:
-    """Return about `number` rows, sorted: a third the largest, the rest spread over all."""
-    if values.size <= number:
-        return (values > -np.inf).nonzero()[0]
-    chosen = np.zeros(values.size, bool)
-    chosen[values.argpartition(-(number // 3))[-(number // 3) :]] = True
-    # Multiples of the golden ratio do not fall into step with a pattern in the rows.
-    chosen[(np.arange(2 * number // 3) * GOLDEN % 1 * values.size).astype(np.intp)] = True
-    rows = chosen.nonzero()[0]
-    return rows[values[rows] > -np.inf]

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from designopt._arrays import EPS, TINY, Array, Rows, largest
-from designopt.algorithms.model import Direction, Model, representatives
+from designopt._arrays import EPS, TINY, Array, Rows, largest, representatives
+from designopt.algorithms.model import Direction, Model
 from designopt.algorithms.piecewise_gamma import solve_with_gammas
 from designopt.algorithms.subproblem import DirectionSolver, Subproblem
 
@@ -31,10 +31,10 @@ def find_direction(
     start = np.zeros(values.size)
     if model.warm_start is not None:
         start[model.warm_start[0]] = model.warm_start[1]
-    if model._small and values[values.argmin()] > -np.inf:
-        rows, gradients, own = np.arange(values.size), model._every_gradient(), values
+    if model.small and values[values.argmin()] > -np.inf:
+        rows, gradients, own = np.arange(values.size), model.jacobian(), values
     else:
-        rows = (values > -np.inf).nonzero()[0] if model._small else _first_rows(model, values)
+        rows = (values > -np.inf).nonzero()[0] if model.small else _first_rows(model, values)
         gradients, own, start = model.gradients(rows), values[rows], start[rows]
     scaled, gap = gradients.dot(factor), max(1e-5 * shortfall, 1e-13)
     for rounds in itertools.count():
@@ -53,7 +53,7 @@ def find_direction(
         if gammas is not None:
             reached += (gammas[rows[:pieces]] - 1) * penalty
             level = largest(reached)
-        if model._small:
+        if model.small:
             break
 
         excess = model.slopes(step) + values

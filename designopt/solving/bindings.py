@@ -9,8 +9,8 @@ from designopt._arrays import Array
 from designopt.problems.base import Pieces, origins
 from designopt.problems.limits import CappedPieces, Limited, SidedPieces, Sides
 from designopt.problems.maximum import Stacked
+from designopt.problems.problem import Point, Problem
 from designopt.result import ActivePiece, Specification
-from designopt.solving.problem import Point, Problem
 from designopt.solving.run import Ending
 
 # A SciPy constraint with more rows than this reports only those that bind, and its tightest.

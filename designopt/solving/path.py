@@ -8,13 +8,14 @@ from numbers import Real
 import attrs
 import numpy as np
 
-from designopt._arrays import Array, largest
+from designopt._arrays import Array, Rows, largest
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.metrics import Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.algorithms.step_rules import Line, StepRule
-from designopt.solving.goal import Goal
-from designopt.solving.problem import Point
+from designopt.problems.base import release
+from designopt.problems.problem import Point
+from designopt.solving.merit import MeritFunction
 
 _MOST_CORRECTIONS = 8
 
@@ -24,19 +25,20 @@ class Path:
 
     def __init__(
         self,
-        goal: Goal,
+        merit: MeritFunction,
         evaluate: Callable[[Array], Point],
         point: Point,
         model: Model,
         direction: Direction,
         violation: float,
+        margin: float,
     ) -> None:
-        self.goal, self.evaluate, self.point = goal, evaluate, point
-        self.model, self.direction = model, direction
-        self.credit = goal.penalty * violation
+        self.merit, self.evaluate, self.point = merit, evaluate, point
+        self.model, self.direction, self.margin = model, direction, margin
+        self.credit = merit.penalty * violation
         self.value = model.value + self.credit
         # The part of the penalty that the step is to remove: all, unless it aims outside.
-        self.relief = goal.penalty * (violation + min(model._margin, 0.0))
+        self.relief = merit.penalty * (violation + min(margin, 0.0))
         self.predicted = direction.theta - self.relief
         self.corrected: Direction | None = None
         self.corrections = 0
@@ -47,14 +49,14 @@ class Path:
     def search(self, rule: StepRule, history: Sequence[float]) -> float:
         """Return the step that `rule` takes, shortened if it ends somewhere undefined; or 0."""
         line = Line(
-            self.merit, value=self.value, predicted=self.predicted, history=history,
+            self.merit_at, value=self.value, predicted=self.predicted, history=history,
             slope=self.direction.slope - self.relief, limit=self._limit,
         )  # fmt: skip
         length = rule.search(line)
         if not isinstance(length, (float, Real)) or not 0 <= float(length) < inf:
             raise ValueError(f"step_rule.search must return a number >= 0, got {length!r:.60}")
         length = float(length) if length <= 1 else min(float(length), line.limit)
-        if length > 0 and not self.merit(length) < inf:
+        if length > 0 and not self.merit_at(length) < inf:
             return self.shorten(length)
         return length if length > 0 and self.trial(length)[1] is not self.point else 0.0
 
@@ -62,7 +64,7 @@ class Path:
         """Return a step shorter than `length` that descends, or 0."""
         for _ in range(60):
             length /= 2
-            if self.merit(length) < self.value:
+            if self.merit_at(length) < self.value:
                 return length
         return 0.0
 
@@ -79,22 +81,29 @@ class Path:
             if flat and (refused := self._blocking_trial(length)) is not None:
                 with contextlib.suppress(UndefinedGradient):
                     beyond = self._secant(refused, first)
-                    return attrs.evolve(beyond, length=length, model=secant.model, rows=secant.rows)
+                    return attrs.evolve(
+                        beyond,
+                        length=length,
+                        model=secant.model,
+                        rows=secant.rows,
+                        decrease=secant.decrease,
+                    )
         return secant
 
     def _secant(self, length: float, first: bool) -> Secant:
         direction, point = self.direction, self.trial(length)[1]
-        self.model._release(direction.rows)
-        model = self.goal.model(point)
+        release(self.model.pieces, direction.rows)
+        model = self.merit.model(point)
         rows = model.follow(self.model, direction.rows)
-        changes = model._require_gradients(rows) - direction.gradients
+        changes = _gradients(model, rows) - direction.gradients
         return Secant(
             point.x - self.point.x, direction.multipliers.dot(changes), self._scaled_step(length),
             length, direction, model, rows, first, changes, False, self.corrections,
+            decrease=self.value - self.merits[length], predicted=-self.predicted,
         )  # fmt: skip
 
     def _limit(self) -> float:
-        polyhedron = self.goal.problem.polyhedron
+        polyhedron = self.merit.problem.polyhedron
         return (
             polyhedron.longest_step(self.model.x, self.direction.step) if polyhedron.size else inf
         )
@@ -108,7 +117,7 @@ class Path:
             return length * step
         return length * step + min(length, 1.0) ** 2 * (self.corrected.scaled_step - step)
 
-    def merit(self, length: float) -> float:
+    def merit_at(self, length: float) -> float:
         """Return the merit at `length`."""
         return self.trial(length)[0]
 
@@ -123,7 +132,7 @@ class Path:
             moved = x + length * step
         else:
             moved = x + length * step + min(length, 1.0) ** 2 * (self.corrected.step - step)
-        polyhedron = self.goal.problem.polyhedron
+        polyhedron = self.merit.problem.polyhedron
         if polyhedron.size:
             moved = polyhedron.clip(moved)
             if length > 1 and self.corrected is not None:
@@ -135,12 +144,16 @@ class Path:
         if not moved.dot(moved) < inf:
             return inf, self.point
         point = self.evaluate(moved)
-        if self.goal.vouching and point.violation() == 0 and self.goal.merit(point) < self.value:
+        if (
+            self.merit.verify_feasibility
+            and point.violation() == 0
+            and self.merit(point) < self.value
+        ):
             point = point.refined()
         if len(self.trials) > 3:
             best = min(self.trials, key=lambda each: self.trials[each][0])
             self.trials = {each: self.trials[each] for each in (best, [*self.trials][-1])}
-        self.trials[length] = found = self.goal.merit(point), point
+        self.trials[length] = found = self.merit(point), point
         self.merits[length] = found[0]
         return found
 
@@ -151,10 +164,10 @@ class Path:
         the refused point. In a narrow curved valley, repeating that allows much longer steps.
         """
         model, direction = self.model, self.direction
-        aim, scales = self.value + self.predicted, self.goal.scales
-        merit, trial = self.trial(1.0)
+        aim, scales = self.value + self.predicted, self.merit.scales
+        value, trial = self.trial(1.0)
         for _ in range(_MOST_CORRECTIONS):
-            if merit <= self.value + 0.5 * self.predicted or trial is self.point:
+            if value <= self.value + 0.5 * self.predicted or trial is self.point:
                 return
             present = self.corrected or direction
             if (values := self._shifted_values(trial, present.step)) is None:
@@ -175,21 +188,22 @@ class Path:
             before = self.corrected, self.trials
             self.corrections += 1
             self.corrected, self.trials = corrected, {}
-            last, refused, (merit, trial) = merit, trial, self.trial(1.0)
-            if last < merit:
+            last, refused, (value, trial) = value, trial, self.trial(1.0)
+            if last < value:
                 self.corrected, self.trials = before
-            if last == merit == inf:
+                self.merits[1.0] = last
+            if last == value == inf:
                 closer = trial.violation(scales) < refused.violation(scales) / 2
             else:
-                closer = merit - aim < (last - aim) / 2
+                closer = value - aim < (last - aim) / 2
             if not closer:
                 return
 
     def _shifted_values(self, trial: Point, step: Array) -> Array | None:
         """Return the values from which the model would have predicted `trial` exactly."""
-        if not self.goal.defined(trial):
+        if not self.merit.defined(trial):
             return None
-        model, there = self.model, self.goal.model(trial)
+        model, there = self.model, self.merit.model(trial)
         values = there.values
         if not there.pieces.fixed:
             values = values[there.follow(model, np.arange(model.values.size))]
@@ -197,20 +211,25 @@ class Path:
         values[: model.count] += there.value - model.value
         if model.count < values.size:
             values[model.first_linear :] = model.values[model.first_linear :]
-            values[model.count : model.first_linear] += model._margin
-            if self.goal.keep_feasible:
+            values[model.count : model.first_linear] += self.margin
+            if self.merit.keep_feasible:
                 # A correction has an error of its own, so it aims inside by a share of the miss.
-                miss = trial.violation(self.goal.scales)
+                miss = trial.violation(self.merit.scales)
                 values[model.count : model.first_linear] += 0.2 * miss
         return values if largest(values) < inf else None
 
     def _blocking_trial(self, length: float) -> float | None:
         """Return the nearest trial beyond `length`, if the binding pieces themselves rose there."""
-        longer = [each for each, (merit, _) in self.trials.items() if each > length and merit < inf]
+        longer = [each for each, (value, _) in self.trials.items() if each > length and value < inf]
         if not longer:
             return None
         refused, model, direction = min(longer), self.model, self.direction
-        there = self.goal.model(self.trials[refused][1])
+        there = self.merit.model(self.trials[refused][1])
         moved = there.values[there.follow(model, direction.rows)] - model.values[direction.rows]
         change = direction.multipliers @ moved + there.value - model.value
         return refused if change > 0.5 * refused * self.predicted else None
+
+
+def _gradients(model: Model, rows: Rows) -> Array:
+    """Return the gradients of `rows`; raise `UndefinedGradient` now if the top row has none."""
+    return model.gradients(np.append(rows, model.values[: model.count].argmax()))[:-1]

@@ -4,12 +4,14 @@ from math import inf
 
 import numpy as np
 
-from designopt._budget import UNLIMITED
+from designopt._arrays import Array
 from designopt.algorithms.model import UndefinedGradient
 from designopt.problems.context import set_budget
+from designopt.problems.polyhedron import Polyhedron
+from designopt.problems.problem import Point, Problem
+from designopt.problems.projection import project
 from designopt.solving.descent import Descent
-from designopt.solving.goal import Goal
-from designopt.solving.problem import Point
+from designopt.solving.merit import MeritFunction
 from designopt.solving.restoration import restore
 from designopt.solving.run import Ending, Run
 from designopt.solving.scaling import typical_sizes
@@ -25,17 +27,16 @@ class Phases:
         self.run = run
         self.main: Descent | None = None
 
-    def solve(self) -> Ending:
-        """Return how the run ends, unless a budget or an exception cuts it short."""
+    def solve(self, x0: Array, start: Array) -> Ending:
+        """Return how the run ends from `start`, the projection of `x0`, unless it is cut short."""
         run, problem, saved = self.run, self.run.problem, self.run.learnt
         problem.set_accuracy(False)
         set_budget(problem.context, run.options.budget)
-        problem.limited = run.options.budget is not UNLIMITED
-        point = run.evaluate(problem.start)
+        point = run.evaluate(start)
         run.offer(point, point.violation())
         if (
             not point.violation() + abs(point.objective.value) < inf
-            and (inner := problem.inner_start()) is not None
+            and (inner := _inner_start(problem, x0, start)) is not None
         ):
             point = run.evaluate(inner)
             run.offer(point, point.violation())
@@ -46,7 +47,7 @@ class Phases:
             run.record(point)
         defined = abs(point.objective.value) < inf
         if point.violation() == inf or not (defined or point.violation() > 0):
-            moved = (point.x != problem.x0).any()
+            moved = (point.x != x0).any()
             where = (
                 "at x0, once moved inside the bounds and linear constraints" if moved else "at x0"
             )
@@ -56,17 +57,17 @@ class Phases:
         if saved.typical is None:
             saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
         keep_feasible = run.options.keep_feasible and bool(point.constraints)
-        goal = Goal(
+        merit = MeritFunction(
             problem,
             saved.typical,
             run.options.tol,
             keep_feasible=keep_feasible,
-            vouching=keep_feasible,
+            verify_feasibility=keep_feasible,
         )
-        goal.landmarks, goal.extent = saved.landmarks, saved.extent
-        goal.rescale(point)
-        goal.ceiling = 10.0
-        self.main = main = Descent(run, goal, saved.state if run.options.warm_start else None)
+        merit.landmarks, merit.extent = saved.landmarks, saved.extent
+        merit.rescale(point)
+        merit.ceiling = 10.0
+        self.main = main = Descent(run, merit, saved.state if run.options.warm_start else None)
         try:
             return self._alternate(
                 main, point, not defined or (keep_feasible and point.violation() > 0)
@@ -75,20 +76,20 @@ class Phases:
             return Ending(Status.UNDEFINED, run.best, "a gradient is NaN or infinite")
 
     def _alternate(self, main: Descent, point: Point, infeasible: bool) -> Ending:
-        goal = main.goal
+        merit = main.merit
         for attempt in range(_MOST_RESTORATIONS):
             if infeasible:
-                ending = restore(self.run, goal, point)
+                ending = restore(self.run, merit, point)
                 if ending.status is not None:
                     return ending
                 assert ending.point is not None
                 if not abs(ending.point.objective.value) < inf:
                     return Ending(Status.UNDEFINED, ending.point, _first_undefined(ending.point))
                 # The objective's phase must not simply walk back to where it was stuck.
-                goal.rescale(ending.point)
-                stuck, point = point.violation(goal.scales), ending.point
-                goal.ceiling = max(
-                    min(goal.ceiling, stuck) / 2, 1e-4, 2 * point.violation(goal.scales)
+                merit.rescale(ending.point)
+                stuck, point = point.violation(merit.scales), ending.point
+                merit.ceiling = max(
+                    min(merit.ceiling, stuck) / 2, 1e-4, 2 * point.violation(merit.scales)
                 )
                 if attempt % 2:
                     main.state = None
@@ -104,12 +105,26 @@ class Phases:
         if self.main is not None:
             saved = self.run.learnt
             saved.algorithm, saved.state = repr(self.run.options.algorithm), self.main.state
-            saved.extent = self.main.goal.extent
+            saved.typical, saved.extent = self.main.merit.typical, self.main.merit.extent
+
+
+def _inner_start(problem: Problem, x0: Array, start: Array) -> Array | None:
+    """Return a start that keeps off the bounds, where logarithms and roots often fail."""
+    lower, upper = problem.context.lower, problem.context.upper
+    inset = 0.01 * np.minimum(np.abs(x0 - start), upper - lower)
+    if not inset.any():
+        return None
+    inset = np.where(inset > 0, inset, np.minimum(inset[inset > 0].min(), (upper - lower) / 4))
+    for share in (1.0, 1e-3):
+        inner = Polyhedron(lower + share * inset, upper - share * inset, [*problem.linear.values()])
+        if (found := project(inner, x0)) is not None:
+            return found
+    return None
 
 
 def _first_undefined(point: Point) -> str:
     """Name a piece that is NaN or infinite."""
-    functions = [point.objective, *point.constraints]
+    functions = point.functions
     pieces = next((each for each in functions if each.value == inf), point.objective)
     row = int(np.argmin(pieces.values < inf))
     name, where = pieces.label(row)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from math import inf, nan
+from operator import itemgetter
 from typing import Any
 
 import attrs
@@ -11,9 +12,10 @@ from designopt._arrays import Array, Rows
 from designopt._budget import UNLIMITED, Budget
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Model
-from designopt.problems.context import Map
+from designopt.problems.context import Map, check_budget, family
+from designopt.problems.problem import Point, Problem
+from designopt.problems.projection import project
 from designopt.result import Iterate, Result
-from designopt.solving.problem import Point, Problem
 from designopt.solving.stopping import StoppingCriterion
 from designopt.status import Halt, Status
 
@@ -31,6 +33,7 @@ class Ending:
     model: Model | None = None
     rows: Rows | None = None
     multipliers: Array | None = None
+    final: bool = False  # whether a stall has a cause that no other start would mend
 
 
 @attrs.define(eq=False)
@@ -76,8 +79,15 @@ class Run:
     """The record of one run, from the start or from an `earlier` result."""
 
     def __init__(
-        self, problem: Problem, options: Options, learnt: WarmStart, earlier: Result | None
+        self,
+        problem: Problem,
+        options: Options,
+        learnt: WarmStart,
+        earlier: Result | None,
+        *,
+        quiet: bool = False,
     ) -> None:
+        self.quiet = quiet
         self.problem, self.options, self.learnt, self.earlier = problem, options, learnt, earlier
         self.history = list(earlier.history) if earlier else []
         self.latest: Ending | None = None  # the last iterate, with the multipliers last found
@@ -86,6 +96,9 @@ class Run:
         self.stopped_by: StoppingCriterion | None = None
         self._iterates: list[Iterate] = []
         self._since_step = 0
+        self._feasible: list[
+            tuple[float, Array]
+        ] = []  # the best few: a thorough search may fail some
 
     @property
     def may_iterate(self) -> bool:
@@ -98,7 +111,28 @@ class Run:
             if criterion.before_evaluation(self._since_step):
                 self._stop(criterion)
         self._since_step += 1
-        return self.problem.evaluate(x)
+        return self.probe(x)
+
+    def probe(self, x: Array) -> Point:
+        """Evaluate the problem at `x` for the verifier, which only a budget may interrupt."""
+        if self.options.budget is not UNLIMITED:  # a new kind of function does not check for itself
+            for context in family(self.problem.context):
+                check_budget(context)
+        point = self.problem.evaluate(x)
+        if point.constraints and point.violation() == 0 and abs(point.objective.value) < inf:
+            self._feasible = sorted(
+                [*self._feasible, (point.objective.value, x)], key=itemgetter(0)
+            )[:3]
+        return point
+
+    def feasible_point(self) -> Point | None:
+        """Return the best feasible point that any evaluation has met."""
+        while self._feasible:
+            x = project(self.problem.polyhedron, self._feasible[0][1])
+            if x is not None and (point := self.problem.evaluate(x).refined()).violation() == 0:
+                return point
+            del self._feasible[0]
+        return None
 
     def check_iterations(self) -> None:
         """Raise `Halt` if no further iteration is allowed."""
@@ -118,7 +152,7 @@ class Run:
         fun, violation = point.objective.value, point.violation()
         iterate = Iterate(len(self.history), x, fun, violation, optimality, step)
         self.history.append(iterate)
-        if logger.isEnabledFor(logging.INFO):
+        if not self.quiet and logger.isEnabledFor(logging.INFO):
             _log(iterate)
         if not iterate.iteration:
             return

@@ -2,43 +2,53 @@
 
 import numpy as np
 
-from designopt._arrays import TINY, Array
-from designopt.algorithms.model import representatives
+from designopt._arrays import TINY, Array, representatives
 from designopt.problems.base import Pieces
-from designopt.solving.problem import Point
+from designopt.problems.problem import Point
+from designopt.problems.projection import without_round_off
+
+# Values that differ by less than this share are tied: their spread says nothing of the variables.
+_TIED = 1e-6
+# A reach below this is round-off in a value that stands for zero, and no unit of a variable.
+_LEAST_REACH = 1e-14
+# A variable whose reach exceeds the least by this factor has a faint effect, not a large unit.
+_REACH_RATIO = 1e10
 
 
 def typical_sizes(point: Point, lower: Array, upper: Array) -> Array:
-    """Return a unit for each variable: its size, or the change that moves the functions."""
+    """Return a unit for each variable: its size, or its reach, the change that moves a function."""
     size = np.abs(point.x)
     reach = np.full(size.size, np.inf)
-    for pieces in (point.objective, *point.constraints):
+    for pieces in point.functions:
         if not abs(pieces.value) < np.inf:
             continue
         rows = representatives(pieces.values, 3 * size.size + 20)
         values, slopes = pieces.values[rows], np.abs(pieces.gradients(rows))
-        slopes[~np.isfinite(slopes)] = 0.0
+        slopes = without_round_off(np.where(np.isfinite(slopes), slopes, 0.0), point.x, values)
         if pieces is point.objective:
-            # The spread of the values, unlike their size, does not see a constant offset.
             columns = np.sqrt((slopes**2).mean(axis=0))
             if columns @ size < 1e-13 * abs(pieces.value) and columns.any():
                 size = np.where(columns > 0, 0.0, size)  # too small to have any effect
-            variation = float(columns @ size) or pieces.value - values.min() or abs(pieces.value)
-            if variation > 0:
-                reach = variation / columns
+            # The spread of the values, unlike their size, does not see a constant offset.
+            spread = pieces.value - values.min()
+            spread = spread if spread > _TIED * abs(pieces.value) else abs(pieces.value)
+            distances = (float(columns @ size) or spread) / columns[None]
         else:
             distances = (np.abs(values) + slopes @ size)[:, None] / slopes
-            reach = np.minimum(reach, np.where(distances > 0, distances, np.inf).min(axis=0))
+        real = distances > np.where(size > 0, 0.0, _LEAST_REACH)
+        reach = np.minimum(reach, np.where(real, distances, np.inf).min(axis=0))
+    faint = (reach > _REACH_RATIO * reach.min()) & (reach < np.inf)
     reach = np.minimum(reach, upper - lower)
 
-    known = (reach > 0) & (reach < np.inf)
+    known = (reach > 0) & (reach < np.inf) & ~faint
     others = size[size > 0] if size.any() else reach[known]
     common = float(others.max()) if others.size else 1.0
     # A start that is tiny beside both its reach and the other variables stands for zero.
     negligible = (size < 1e-9 * reach) & (size < 1e-3 * common)
     sizes = np.clip(0.1 * reach, size, 100 * size)
     sizes = np.where(negligible, np.minimum(reach, common), sizes)
-    sizes = np.where(size == 0, np.where(known, reach, common), sizes)
+    unknown = np.where(faint, np.minimum(reach, max(common, 1.0)), common)
+    sizes = np.where(size == 0, np.where(known, reach, unknown), sizes)
     return np.where(sizes > 0, sizes, common)
 
 

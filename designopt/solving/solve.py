@@ -7,18 +7,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from designopt._arrays import MAX_VARIABLES, Array, finite_vector
+from designopt._arrays import Array, variables
 from designopt.problems.base import MaxFunction
 from designopt.problems.constraints import read_constraints
 from designopt.problems.limits import Limited
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
+from designopt.problems.problem import Problem
+from designopt.problems.projection import project
 from designopt.result import Result, warm_start_of
+from designopt.solving.conclusion import conclude
 from designopt.solving.phases import Phases
-from designopt.solving.problem import Problem
 from designopt.solving.run import Ending, Options, Run, WarmStart
 from designopt.solving.stopping import StoppingCriterion
-from designopt.solving.verdict import conclude
 from designopt.status import Halt, Status
 
 
@@ -38,21 +39,24 @@ def solve(
     learnt = copy.deepcopy(warm_start_of(earlier)) if earlier else WarmStart()
     # Trial points overflow and leave domains as a matter of course; the loop checks for that.
     with np.errstate(all="ignore"):
-        problem = Problem(function, functions, limits, start, options.map, learnt.memory)
+        problem = Problem(function, functions, limits, options.map, learnt.memory)
+        if (inside := project(problem.polyhedron, start)) is None:
+            problem = Problem(function, functions, limits, options.map, learnt.memory, linear=False)
+            inside = problem.polyhedron.clip(start)
         run = Run(problem, options, learnt, earlier)
-        return _result_of(run), run.stopped_by
+        return _result_of(run, start, inside), run.stopped_by
 
 
-def _result_of(run: Run) -> Result:
+def _result_of(run: Run, x0: Array, start: Array) -> Result:
     phases = Phases(run)
 
     def concluded(ending: Ending) -> Result:
         phases.save()
-        return conclude(run, ending, phases.main.goal if phases.main else None, run.earlier)
+        return conclude(run, ending, phases.main.merit if phases.main else None, start)
 
     try:
         try:
-            ending = phases.solve()
+            ending = phases.solve(x0, start)
         except Halt as halt:
             why = f": {run.stopped_by.reason}" if run.stopped_by else " by the callback"
             ending = Ending(halt.status, None, why)
@@ -66,10 +70,7 @@ def _result_of(run: Run) -> Result:
 
 def start_of(x0: Any) -> Array:
     """Return the checked vector of a start, which may be a `Result`."""
-    start = finite_vector(x0.x if isinstance(x0, Result) else x0, "x0")
-    if start.size > MAX_VARIABLES:
-        raise ValueError(f"x0 must have at most {MAX_VARIABLES:,} variables, got {start.size:,}")
-    return start
+    return variables(x0.x if isinstance(x0, Result) else x0, "x0")
 
 
 def _refuse_equalities(functions: dict[int, MaxFunction]) -> None:

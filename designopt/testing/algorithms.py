@@ -115,6 +115,9 @@ class _WatchedAlgorithm(Algorithm):
     def update(self, state: Any, secant: Secant) -> Any:
         return _checked_state(self.inner.update(state, secant), "update")
 
+    def reject(self, state: Any, direction: Direction, decrease: float, predicted: float) -> Any:
+        return _checked_state(self.inner.reject(state, direction, decrease, predicted), "reject")
+
     def direction(self, model: Model, state: Any) -> Direction | None:
         values, x = model.values.copy(), model.x.copy()
         found = self.inner.direction(model, state)

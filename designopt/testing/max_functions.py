@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from designopt._arrays import Array, Rows, finite_vector
+from designopt._arrays import Array, Rows, finite_vector, representatives
 from designopt._settings import require_between, require_instance
-from designopt.algorithms.model import representatives
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context, family
 from designopt.problems.derivatives.jacobian_check import wrong_entries

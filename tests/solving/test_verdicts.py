@@ -94,7 +94,7 @@ def test_a_distant_bound_is_not_unbounded(objective, limit):
 
 
 def test_a_piecewise_constant_model_is_flat():
-    result = do.minimize(lambda x: np.floor(x) ** 2, [3.3, 2.2])
+    result = do.minimize(lambda x: np.floor(x) ** 2 + 1, [3.3, 2.2])
     assert result.status is do.Status.FLAT
     assert "piecewise constant" in result.message
 
@@ -260,8 +260,13 @@ def test_a_degenerate_zero_optimum_by_differences(seed):
 
 
 def test_a_variable_with_no_effect_is_pointed_out():
-    result = do.minimize(lambda x: (np.round(x[0]) - 3) ** 2 + (x[1] - 1) ** 2, [0, 0])
+    result = do.minimize(lambda x: (x[1] - 1) ** 2, [0, 0])
     assert "No effect of x[0]" in result.message
+
+
+def test_a_rounded_variable_is_moved_by_whole_steps():
+    result = do.minimize(lambda x: (np.round(x[0]) - 3) ** 2 + (x[1] - 1) ** 2, [0, 0])
+    assert result.fun == pytest.approx(0, abs=1e-14)
 
 
 def test_a_complex_step_through_abs_is_no_success():

@@ -1,17 +1,17 @@
-"""The one exit: every `Result` is made here, and only here can a run be called a success."""
+"""The one exit: every `Result` is made here."""
 
 from math import inf, nan
 
 import attrs
-import numpy as np
 
+from designopt._arrays import Array
 from designopt._budget import UNLIMITED
 from designopt.problems.context import family, set_budget
+from designopt.problems.problem import Point
 from designopt.report import joined_clauses
 from designopt.result import ActivePiece, Result, Specification
 from designopt.solving.bindings import bindings
-from designopt.solving.goal import Goal
-from designopt.solving.problem import Point
+from designopt.solving.merit import MeritFunction
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
 
@@ -44,8 +44,9 @@ _STALL_ADVICE = (
 )
 
 
-def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None) -> Result:
-    """Return the result of a run that ended so. `earlier` is the result that it continued."""
+def conclude(run: Run, ending: Ending, merit: MeritFunction | None, start: Array) -> Result:
+    """Return the result of a run from `start` that ended so."""
+    earlier = run.earlier
     if ending.point is None and run.latest is not None and run.latest.point is run.best:
         ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
     if ending.status not in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
@@ -54,21 +55,18 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
     status, detail = ending.status or Status.STALLED, ending.detail
-    x = problem.start if point is None else point.x
+    x = start if point is None else point.x
     fun, violation, coverage = nan, nan, ""
     active: tuple[ActivePiece, ...] = ()
     specifications: tuple[Specification, ...] = ()
     if point is not None:
         excess = problem.polyhedron.matrix @ x - problem.polyhedron.limit
-        fun = point.objective.value if not np.isnan(point.objective.values).any() else nan
+        fun = point.fun
         violation = max(point.violation(), float(excess.max(initial=0.0)))
         active, specifications = bindings(problem, point, ending)
-        covered = (each.coverage() for each in (point.objective, *point.constraints))
+        covered = (each.coverage() for each in point.functions)
         coverage = joined_clauses(covered)
-        if status is Status.CONVERGED and not _is_solution(point, ending, goal):
-            status, detail = Status.STALLED, "The last point is infeasible or overflows."
-
-        elif status is Status.STALLED and violation > 0 and goal and not goal.feasible(point):
+        if status is Status.STALLED and violation > 0 and merit and not merit.feasible(point):
             detail = f"No feasible point was found. {detail or _STALL_ADVICE}"
 
     conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
@@ -101,7 +99,7 @@ def conclude(run: Run, ending: Ending, goal: Goal | None, earlier: Result | None
 def _returned_point(run: Run, ending: Ending) -> Point | None:
     """The point that was judged, or else the best one, searched over the whole index sets."""
     if ending.status in (Status.INTERRUPTED, Status.MAX_TIME, Status.MAX_EVALUATIONS):
-        return run.best  # the user's function may be what failed, so it is not called again
+        return run.best  # the user's function may be what failed, or have spent the budget
     if ending.status is Status.CONVERGED:
         return ending.point
     point = ending.point
@@ -113,17 +111,6 @@ def _returned_point(run: Run, ending: Ending) -> Point | None:
     if point is ending.point:
         ending.point = refined
     return refined
-
-
-def _is_solution(point: Point, ending: Ending, goal: Goal | None) -> bool:
-    """Success: the audit bounded the further decrease, and the point is finite and feasible."""
-    if (
-        goal is None
-        or not abs(point.objective.value) + abs(point.x.sum()) + ending.optimality < inf
-    ):
-        return False
-    linear = goal.problem.polyhedron.holds(point.x, goal.typical, max(0.1 * goal.tol, 1e-12))
-    return linear and goal.feasible(point)
 
 
 def _conflicts(specifications: tuple[Specification, ...]) -> tuple[str, ...]:

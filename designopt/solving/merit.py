@@ -8,31 +8,32 @@ import numpy as np
 from designopt._arrays import EPS, Array, largest
 from designopt.algorithms.model import Direction, Model
 from designopt.problems.polyhedron import LinearPieces
-from designopt.solving.problem import Point, Problem
+from designopt.problems.problem import Point, Problem
+from designopt.problems.projection import without_round_off
 from designopt.solving.scaling import constraint_scale
 
 
 @attrs.define(eq=False)
-class Gauge:
+class Magnitudes:
     """The magnitudes, in the objective's units, against which a decrease is judged.
 
     Attributes
     ----------
     scale : float
         What the tolerance is relative to: |psi|, unless most of that is a constant offset.
-    magnitude : float
+    terms : float
         The size of the terms that make up psi, and so of its round-off.
     threshold : float
         A decrease below this is not worth another iteration.
     """
 
     scale: float
-    magnitude: float
+    terms: float
     threshold: float
 
 
 @attrs.define(eq=False)
-class Goal:
+class MeritFunction:
     """The merit function of one phase, ``psi + penalty * violation``, and its local models.
 
     While `restoring`, psi is the largest scaled constraint and there is no penalty.
@@ -43,14 +44,16 @@ class Goal:
     tol: float
     restoring: bool = False
     keep_feasible: bool = False
-    vouching: bool = False  # whether a point must be searched thoroughly to count as feasible
+    verify_feasibility: bool = (
+        False  # whether a point must be searched thoroughly to count as feasible
+    )
     scales: list[float | Array] = attrs.Factory(list)
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation
     landmarks: list[tuple[Array, float]] = attrs.Factory(list)  # two earlier x, with their psi
     extent: float = 0.0  # the objective's size and variation at the start
     floor: float = -inf  # while restoring: how far inside the constraints is far enough
-    leeway: float = 0.0  # scaled violation that proved to be only the constraints' own noise
+    excused: float = 0.0  # scaled violation that proved to be only noise or round-off
 
     def sizes(self, x: Array) -> Array:
         """Return the natural unit of each variable at `x`."""
@@ -71,11 +74,8 @@ class Goal:
         nonlinear = len(parts)
         if self.problem.polyhedron.size:
             parts, scales = [*parts, LinearPieces(self.problem.polyhedron, point.x)], [*scales, 1.0]
-        model = Model(
-            parts, scales, nonlinear if self.restoring else 1, nonlinear, self.sizes(point.x)
-        )
-        model.restoring = self.restoring
-        return model
+        objectives, sizes = nonlinear if self.restoring else 1, self.sizes(point.x)
+        return Model(parts, scales, objectives, nonlinear, sizes, restoring=self.restoring)
 
     def levels(self, point: Point) -> tuple[float, float]:
         """Return psi and the scaled violation; psi is inf at a point that must be refused."""
@@ -94,7 +94,7 @@ class Goal:
         """Whether the functions that this phase looks at are finite."""
         return point.violation() + (0 if self.restoring else abs(point.objective.value)) < inf
 
-    def merit(self, point: Point) -> float:
+    def __call__(self, point: Point) -> float:
         """Return the merit function's value."""
         value, violation = self.levels(point)
         return value + self.penalty * violation
@@ -107,14 +107,14 @@ class Goal:
             if pieces.value <= 0:
                 continue
             scaled = pieces.values * scale
-            if not scaled.max() <= max(1e6 * share, self.leeway):
+            if not scaled.max() <= max(1e6 * share, self.excused):
                 return False
-            rows = (scaled > self.leeway).nonzero()[0]
+            rows = (scaled > self.excused).nonzero()[0]
             if not (pieces.values[rows] <= share * np.abs(pieces.gradients(rows)) @ size).all():
                 return False
         return True
 
-    def gauge(self, model: Model, direction: Direction) -> Gauge:
+    def magnitudes(self, model: Model, direction: Direction) -> Magnitudes:
         """Return the magnitudes that hold at a model, given its multipliers."""
         x, value = np.abs(model.x), abs(model.value)
         weighted = direction.multipliers.dot(np.abs(direction.gradients))
@@ -133,7 +133,7 @@ class Goal:
             residual = np.abs(direction.multipliers.dot(direction.gradients))
             local = np.maximum(x, 1e-3 * self.typical)
             threshold = max(threshold, 1e-5 * self.tol * min(residual @ local, self.extent))
-        return Gauge(scale, value + variation, threshold)
+        return Magnitudes(scale, value + variation, threshold)
 
     def nearby_fall(self, model: Model) -> float:
         """Return how much psi has fallen over a distance about as large as x itself.
@@ -147,7 +147,7 @@ class Goal:
         distance = largest(np.abs(x - marks[0][0]) / unit)
         return max(marks[0][1] - model.value, 0.0) / max(distance, 1.0) ** 2
 
-    def price(self, point: Point, model: Model, direction: Direction) -> float:
+    def update_penalty(self, point: Point, model: Model, direction: Direction) -> float:
         """Set the penalty above the constraints' multipliers, and return the scaled violation."""
         if self.restoring:
             self.floor = -max(model.value, 1e-12)
@@ -162,20 +162,23 @@ class Goal:
         self.penalty = max(needed, (needed + self.penalty) / 2)
         return violation
 
-    def diverged(self, model: Model, origin: tuple[float, Array]) -> bool:
-        """Whether psi and the sizes of x have moved from `origin` as only an endless fall does."""
+    def diverged(self, model: Model, origin: tuple[float, Array], *, stuck: bool = False) -> bool:
+        """Whether psi and the sizes of x have moved from `origin` as only an endless fall does.
+
+        A run that follows a curved valley is `stuck` sooner, when round-off hides its width.
+        """
         fall = origin[0] - model.value
         if model.value < -1e150 and fall > 1e30 * self.extent:
             return True
         growth = model.sizes / origin[1]
-        if not (fall > 0 and largest(growth) > 1e14):
+        if not (fall > 0 and largest(growth) > (1e8 if stuck else 1e14)):
             return False
         # A distant limit that x is heading for will stop it yet.
-        heading = model.x * (growth > 1e7)
+        heading = model.x * (growth > max(1e7, 1e-10 * largest(growth)))
         rows = np.arange(model.count, model.values.size)
         slopes, room = model.slopes(heading)[rows], -model.values[rows]
         rows = rows[(slopes > 0) & ((room > 0.1 * slopes) | (rows >= model.first_linear))]
-        gradients = model.gradients(rows)
+        gradients = without_round_off(model.gradients(rows), 0 * model.x, np.zeros(rows.size))
         if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
             return False
-        return largest(growth) > 1e25 or fall > 1e10 * self.extent
+        return largest(growth) > 1e25 or fall > (1e6 if stuck else 1e10) * self.extent

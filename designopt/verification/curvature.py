@@ -1,0 +1,183 @@
+"""Measure whether curvature explains the KKT residual, and look for negative curvature."""
+
+from math import copysign, inf, sqrt
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import TINY, Array
+from designopt.problems.base import release
+from designopt.verification.neighbourhood import ROUND_OFF, SLOPE_SHARE, Neighbourhood
+from designopt.verification.stack import irregular
+
+# The reduced Hessian is measured in full up to this order, or at a symmetric point up to that.
+_FULL, _FULL_IF_SYMMETRIC = 4, 30
+# The width of a probe relative to the sizes: to begin with, and when it is given up.
+_PROBE, _NARROWEST = 1e-4, 1e-8
+
+
+@attrs.define(eq=False)
+class Curvature:
+    """What probes along the null space of the binding rows showed.
+
+    Attributes
+    ----------
+    decrease : float
+        The estimated further decrease; inf if a slope lies along a kink.
+    newton : ndarray
+        The step that should earn it.
+    remainder : ndarray
+        The direction of the slope that was too faint to probe.
+    axes, curvatures : ndarray
+        The eigenvectors of the Hessian over the probes, as rows of relative width 1, and the
+        second derivatives along them, lowest first.
+    effects : ndarray, shape (n,)
+        How much any probe changed each variable's slope, across the neighbourhood.
+    flat : bool
+        Whether no probe changed any slope at all.
+    """
+
+    decrease: float
+    newton: Array
+    remainder: Array
+    axes: Array
+    curvatures: Array
+    effects: Array
+    flat: bool
+
+
+def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
+    """Run Newton's method along the binding rows by conjugate gradients, one probe a step.
+
+    `guide` is a factor of a guess at the inverse Hessian. It only sets the order of the probes.
+    """
+    size, (tangent, normal) = near.sizes.size, _null_space(near)
+    basis = near.sizes[:, None] * tangent
+    left = near.multipliers @ near.gradients @ basis
+    if guide is not None and left.size:
+        guide = guide / near.sizes[:, None]
+        across = np.linalg.qr((normal.T @ guide).T)[0]
+        guide = tangent.T @ (guide - guide @ across @ across.T)
+    wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
+    decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
+    radii = np.vecdot(near.region.T, near.region.T)  # squared
+    flat = True
+    axes: list[Array] = []
+    duals: list[Array] = []  # later axes are kept orthogonal to these
+    changes: list[Array] = []
+    while len(axes) < left.size and not (decrease > 10 * near.limit and len(axes) > 2):
+        if sloping := near.is_sloping(tangent @ left):
+            # The guide is good where it is right, and blind where it is too large.
+            guided = [] if guide is None or len(axes) % 4 == 3 else [guide @ (left @ guide)]
+            candidates = [*guided, near.region @ (tangent @ left @ near.region) @ tangent]
+        elif len(axes) < wanted:
+            candidates = [generic]
+        else:
+            break
+        axis = _conjugate([*candidates, irregular(left.size, len(axes) + 1)], axes, duals)
+        if axis is None:
+            break
+        change, smooth = _hessian_times(near, basis @ axis)
+        flat = flat and not change.any()
+        if not smooth:
+            decrease, change = inf if sloping else decrease, np.zeros(size)
+        curvature, along = float(change @ basis @ axis), float(axis @ left)
+        slope = max(abs(along) - float(np.abs(tangent @ axis) @ near.error), 0.0)
+        reach = 1 / np.linalg.norm(tangent @ axis @ near.region / radii)
+        length = min(slope / curvature, reach) if curvature > 0 else reach * (slope > 0)
+        decrease += slope * min(length / 2, SLOPE_SHARE * reach)
+        move -= copysign(length, along) * axis
+        generic = change @ basis  # as in Lanczos' method, which soon finds the extreme curvatures
+        axes.append(axis)
+        changes.append(change)
+        duals.append(generic / curvature if curvature > abs(along) / reach else axis)
+        left = left - along * duals[-1]
+
+    shapes, curvatures, effects = np.empty((0, size)), np.empty(0), np.zeros(size)
+    if axes:
+        span, triangle = np.linalg.qr(np.transpose(axes))
+        images = np.linalg.lstsq(triangle.T, np.array(changes))[0]
+        hessian = images @ basis @ span
+        curvatures, mixes = np.linalg.eigh((hessian + hessian.T) / 2)
+        shapes = (basis @ span @ mixes).T
+        widths = np.abs(shapes / near.sizes).max(axis=1)
+        shapes, curvatures = shapes / widths[:, None], curvatures / widths**2
+        effects = np.abs(mixes.T @ images / widths[:, None]).max(axis=0) * near.sizes
+    left = left if len(axes) < left.size else 0 * left
+    return Curvature(decrease, basis @ move, -basis @ left, shapes, curvatures, effects, flat)
+
+
+def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
+    """Return orthonormal bases, in units of sizes, of the binding rows' tangents and normals."""
+    is_piece, context = near.rows < near.here.count, near.here.polyhedron.context
+    scaled, anchor = near.gradients * near.sizes, np.argmax(near.multipliers * is_piece)
+    edges = np.delete(scaled - is_piece[:, None] * scaled[anchor], anchor, axis=0)
+    norms = np.sqrt(np.vecdot(scaled, scaled))
+    lengths = np.delete(norms + is_piece * norms[anchor], anchor)
+    # A row with a negligible multiplier is no reason to stay on it.
+    effects = np.delete(near.multipliers, anchor) * np.sqrt(np.vecdot(edges, edges))
+    firm = effects > 100 * near.limit
+    if firm.any() and not near.scale > 0:
+        firm &= effects > near.tol * near.variation
+    edges, lengths = edges[firm], lengths[firm]
+    fixed = np.eye(near.sizes.size)[context.lower == context.upper]
+    edges = np.concatenate((edges, fixed))
+    edges /= np.append(lengths, np.ones(len(fixed)))[:, None] + TINY
+    if not len(edges):
+        return np.eye(near.sizes.size), edges.T
+    basis, triangle, _ = scipy.linalg.qr(edges.T, pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > max(near.precision, 1e-14))
+    return basis[:, rank:], basis[:, :rank]
+
+
+def _is_symmetric(near: Neighbourhood) -> bool:
+    """Whether x has the zeros or equal entries that a symmetric start leaves behind."""
+    magnitudes = np.sort(np.append(np.abs(near.here.x), 0.0))
+    return bool((np.diff(magnitudes) <= 1e-7 * magnitudes[1:] + 1e-12 * magnitudes[-1]).any())
+
+
+def _conjugate(candidates: list[Array], axes: list[Array], duals: list[Array]) -> Array | None:
+    """Return the first candidate that has a real part conjugate to `axes`, as a unit vector."""
+    for vector in candidates:
+        if 0 < (largest := np.abs(vector).max()) < inf:
+            vector = vector / largest
+            for axis, dual in zip(2 * axes, 2 * duals, strict=True):
+                vector -= (dual @ vector) * axis
+            if (norm := sqrt(vector @ vector)) > 1e-10:
+                return vector / norm
+    return None
+
+
+def _hessian_times(near: Neighbourhood, step: Array) -> tuple[Array, bool]:
+    """Return the Lagrangian's Hessian times `step`, and whether a probe found it smooth there."""
+    here, slopes = near.here, near.multipliers @ near.gradients
+    release(here.pieces, np.union1d(near.rows, near.sampled))
+    width = np.abs(step / near.sizes).max()
+    length = min(max(_PROBE, 1e3 * near.roughness), 0.03) / width
+    least = _NARROWEST / np.abs(step / np.maximum(np.abs(here.x), 1e-6 * near.sizes)).max()
+    seen = np.zeros(step.size)
+    while length >= least:
+        # What a bound cuts off going forwards is measured going backwards.
+        change, missing, smooth = np.zeros(step.size), length * step, True
+        for sign in (1, -1):
+            if (there := here.moved(sign * missing, near.sizes)) is None:
+                continue
+            if not (moved := there.x - here.x).any():
+                continue
+            rows = there.follow(here, near.rows)
+            own = near.multipliers @ (there.gradients(rows, near.sizes) - near.gradients)
+            # The trapezoid rule is exact on a quadratic, and fails across a kink.
+            bend = own @ moved / 2
+            misfit = abs(near.lagrangian(there) - slopes @ moved - bend)
+            error = (
+                ROUND_OFF * near.terms + 10 * near.noise + np.abs(moved / near.sizes) @ near.error
+            )
+            smooth &= misfit <= 0.2 * abs(bend) + error + 0.01 * near.limit
+            change, missing = change + sign * own, missing - sign * moved
+            if np.abs(missing / near.sizes).max() <= 1e-3 * length * width:
+                if smooth:
+                    return change / length, True
+                break
+        seen, length = seen + np.abs(change), length / 30
+    return seen, False

@@ -1,0 +1,55 @@
+"""Faults of the functions themselves: noise, and a wrong Jacobian."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from designopt._arrays import EPS, Array, Rows
+from designopt.problems.base import leaves
+from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
+from designopt.problems.projection import project
+from designopt.verification.stack import Stack, irregular
+
+
+def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> WrongEntry | None:
+    """Return an entry in `rows` that differences contradict.
+
+    With `screen`, entries are only compared one by one if a single direction looks wrong.
+    """
+    x, step = here.x, 1e-6 * sizes * irregular(sizes.size)
+    for pieces, own in leaves(here.pieces, rows):
+        if not pieces.analytic:
+            continue
+        gradients, context = pieces.gradients(own), pieces.context
+        inside = np.abs(step) <= np.minimum(context.upper - x, x - context.lower)
+        noise = 20 * EPS * (np.abs(pieces.values[own]) + np.abs(gradients) @ np.abs(x))
+        suspect = not screen
+        for part in step * inside, step * (~inside & (context.lower < context.upper)):
+            if part.any() and not suspect:
+                misfit = np.abs(unexplained(pieces, own, gradients, part, slice(None)))
+                allowed = 1e-4 * np.abs(gradients) @ np.abs(part) + noise
+                suspect = bool((misfit * np.abs(part).max() > allowed).any())
+        if suspect and (wrong := wrong_entries(pieces, np.unique(own), 1e-3)):
+            return wrong[0]
+    return None
+
+
+def noise_in(here: Stack, rows: Rows, sizes: Array) -> Array:
+    """Return the noise in each of `rows`, from fourth differences along a short line.
+
+    See Moré and Wild, *Estimating computational noise*, SIAM J. Sci. Comput. 33, 2011.
+    """
+    noise, span = np.zeros(rows.size), 1e-6 * sizes * np.abs(irregular(sizes.size))
+    context = here.polyhedron.context
+    span = np.where(context.upper - here.x >= here.x - context.lower, span, -span)
+    for _ in range(4):
+        if (end := project(here.polyhedron, here.x + span, sizes)) is None:
+            break
+        line = (here.polyhedron.clip(here.x + k / 8 * (end - here.x)) for k in range(1, 9))
+        samples = np.array([here.pieces.values_at(each)[rows] for each in line])
+        # The median ignores one kink or jump.
+        noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
+        if np.ptp(samples, axis=0).any() or np.abs(span).max() > 1e-9:
+            break
+        span *= 1e5  # x is too small to register beside a constant
+    return np.where(noise < inf, noise, 0.0)

@@ -1,0 +1,140 @@
+"""The verdict on one point."""
+
+from math import inf, nan
+
+import attrs
+import numpy as np
+
+from designopt._arrays import EPS, Array, Rows
+from designopt.verification.curvature import measure
+from designopt.verification.diagnosis import noise_in, wrong_jacobian
+from designopt.verification.feasibility import corrected, violated_rows
+from designopt.verification.kinks import cut_through
+from designopt.verification.neighbourhood import Neighbourhood
+from designopt.verification.refutation import Search
+from designopt.verification.stack import Stack
+
+# Noise or round-off may loosen the tolerance by this factor, and no more.
+NOISE_TOLERANCE = 100
+
+_NOISY = (
+    "The values carry noise, or have kinks, of about {:.1e}, which hides any further decrease. "
+    "Compute them more accurately, or raise tol."
+)
+ROUNDING = (
+    "Round-off in the values, about {:.1e}, hides any further decrease: they are small "
+    "differences of large terms. Use a better-conditioned basis, or raise tol."
+)
+NO_ROWS = np.empty(0, np.intp)
+
+
+@attrs.define(eq=False)
+class Finding:
+    """What examining a point found.
+
+    Attributes
+    ----------
+    fault : str
+        Empty for a local solution. Otherwise "infeasible", "refuted", "flat", "derivative",
+        "noise", "round-off", or "slope" if one was seen and not explained.
+    detail : str
+        Advice, or for a solution any warning.
+    better : Stack or None
+        A feasible point that refutes this one.
+    decrease : float
+        An estimate of how much further psi could fall.
+    rows, multipliers, noise : ndarray
+        The rows that bind, and the noise in each if it was measured.
+    """
+
+    fault: str
+    detail: str = ""
+    better: Stack | None = None
+    decrease: float = nan
+    rows: Rows = NO_ROWS
+    multipliers: Array = attrs.Factory(lambda: np.empty(0))
+    noise: Array | None = None
+
+
+def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None = None) -> Finding:
+    """Try to refute a point whose index sets have been searched thoroughly.
+
+    The rows in `hint`, and the factor `guide` of an inverse Hessian, suggest where to look first.
+    Neither can make a point pass.
+    """
+    near = Neighbourhood(here, tol, hint)
+    if violated_rows(here, tol, near.sizes).size:
+        return Finding("infeasible", better=corrected(here, near.sizes))
+    near.allow_for_zero(1e-4 * tol)
+    finding = _last_checks(near, _refute(near, guide), screen=True)
+    if finding.fault not in ("refuted", "slope"):
+        return finding
+
+    finding.noise = noise_in(here, near.rows, near.sizes)
+    noise = float(near.multipliers @ finding.noise)
+    gain = here.value - finding.better.value if finding.better else 0.0
+    if gain > 10 * noise:
+        return finding
+    if noise > _tolerable(near, noise):
+        return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise), better=None)
+    # No step gains more than noise, so the first picture may have been too fine.
+    near.noise, levels = noise, dict(zip(near.rows.tolist(), finding.noise, strict=True))
+    near.bind(1.0)
+    near.allow_for_zero(0.1 * tol)
+    finding = _refute(near, guide)
+    finding.noise = np.array([levels.get(row, 0.0) for row in near.rows.tolist()])
+    if finding.fault == "slope":
+        finding = _last_checks(near, finding, screen=False)
+    if finding.fault == "slope":
+        # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is.
+        if abs(here.value) <= 0.1 * tol * (np.abs(near.sample) @ np.abs(here.x)).max():
+            near.limit = max(near.limit, abs(here.value))
+        search = Search(near, near.limit)
+        if isinstance(found := cut_through(search), Stack):
+            return attrs.evolve(finding, fault="refuted", better=search.with_zeros(found))
+        if found is not None:
+            return Finding("", "", None, found, near.rows, near.multipliers)
+    return finding
+
+
+def _refute(near: Neighbourhood, guide: Array | None) -> Finding:
+    """Estimate the further decrease, and try to earn it or any other with real steps."""
+    found = measure(near, guide)
+    # If the estimate is already too large, any real gain lets the solver go on.
+    search = Search(near, near.limit / (4 if found.decrease > near.limit else 1))
+    finding = Finding("", "", None, found.decrease, near.rows, near.multipliers)
+    if better := search.along(found):
+        finding.fault, finding.better = "refuted", search.with_zeros(better)
+        gain = near.here.value - finding.better.value
+        finding.decrease = max(gain, found.decrease if found.decrease < inf else 0.0)
+    elif found.decrease > near.limit:
+        finding.fault = "slope"
+    elif found.flat and not near.sample.any() and not 0 < abs(near.here.value) <= near.limit:
+        finding.fault = "flat"
+    elif names := ", ".join(f"x[{index}]" for index in search.idle[:5]):
+        finding.detail = f" No effect of {names} shows here."
+    return finding
+
+
+def _tolerable(near: Neighbourhood, noise: float) -> float:
+    """Return the most noise under which a solution still counts as one."""
+    unit_change = near.multipliers @ np.abs(near.gradients) @ np.maximum(near.sizes, 1.0)
+    variation = near.variation + unit_change
+    if abs(near.here.value) > NOISE_TOLERANCE * noise:  # else psi is zero, by cancellation
+        variation = min(variation, 1.0)
+    return max(NOISE_TOLERANCE * near.tol * near.scale, 1e3 * EPS * (near.terms + variation))
+
+
+def _last_checks(near: Neighbourhood, finding: Finding, *, screen: bool) -> Finding:
+    """Check the derivatives and the round-off on which `finding` rests."""
+    here = near.here
+    if wrong := wrong_jacobian(here, near.rows, near.sizes, screen=screen):
+        detail = f"A derivative is wrong: {wrong}. Correct it, or use differences."
+        return attrs.evolve(finding, fault="derivative", detail=detail, better=None)
+    # Far along a flat direction the terms are huge, and every decrease looks like round-off.
+    constants = np.abs(here.values[near.sampled] - near.sample @ here.x).max()
+    slopes = float(near.multipliers @ np.abs(near.gradients).sum(axis=1))
+    ordinary = max(1e3 * EPS * constants, 1e-8 * slopes, NOISE_TOLERANCE * near.tol * near.scale)
+    if not finding.better and EPS * near.terms > max(ordinary, 1e3 * EPS * abs(here.value)):
+        return attrs.evolve(finding, fault="round-off", detail=ROUNDING.format(EPS * near.terms))
+    return finding

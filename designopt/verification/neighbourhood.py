@@ -1,0 +1,210 @@
+"""The first-order picture at a point: its scales, its multipliers and its KKT residual."""
+
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+import scipy.linalg
+
+from designopt._arrays import EPS, TINY, Array, Rows, representatives
+from designopt.problems.derivatives.differences import precision
+from designopt.problems.projection import nonnegative_least_squares
+from designopt.verification.stack import Stack, irregular
+
+# A slope counts for this share of the decrease that it would give across the whole neighbourhood.
+SLOPE_SHARE = 0.1
+# A slope below this share of the steepest is round-off in the data, as in cos(7 pi / 2).
+ROUND_OFF_SLOPE = 1e-14
+# A value is computed to within this share of the sum of its terms.
+ROUND_OFF = 20 * EPS
+# A value below this share of its terms is zero: a whole residual has that much round-off.
+_ZERO = 1e-13
+# A variable that is smaller than this, as its reach is, stands for zero and has no size of its own.
+_LEAST_SIZE = 1e-14
+# Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
+_DEPENDENT = 1e-8
+# A direction is weak if the rows respond less to it than this share of their strongest response.
+_WEAK = 1e-2
+# Rows that a step of this width reaches may bind. Farther ones would get spurious multipliers.
+_ADJACENT = 1e-7
+
+
+class Neighbourhood:
+    """What the values and gradients at `here` say. `hint` names rows that are likely to bind.
+
+    Attributes
+    ----------
+    sizes : ndarray, shape (n,)
+        A natural unit for each variable.
+    region : ndarray, shape (n, n)
+        The neighbourhood is x + sizes * (region @ z) for |z| <= 1.
+    rows, multipliers, gradients : ndarray
+        The rows that bind.
+    error : ndarray, shape (n,)
+        A bound on the error in the Lagrangian's gradient, in units of `sizes`.
+    limit : float
+        The largest decrease that counts as none.
+    """
+
+    def __init__(self, here: Stack, tol: float, hint: Rows) -> None:
+        self.here, self.tol, self.levels = here, tol, here.levels(here.value)
+        x, count = np.abs(here.x), here.count
+        self.sizes = np.where(x > 0, x, 1.0)
+        top = here.values[:count].argmax(0, keepdims=True)
+        self.rows = np.union1d(np.append(hint, (self.levels[count:] > 0).nonzero()[0] + count), top)
+        self.sampled = representatives(here.values[:count], 3 * x.size + 20)
+        self.sample = here.gradients(self.sampled, self.sizes)
+        self.gradients = here.gradients(self.rows, self.sizes)
+        # Worse derivatives than these excuse nothing more.
+        self.roughness = max(precision(part.context) for part in here.point.functions)
+        self.precision = 8 * min(self.roughness, 1e-8)
+        self.sizes = self._sizes()
+        self.region, self.noise, self.zero = self._stretch(), 0.0, TINY
+        self.bind(_ADJACENT)
+
+    def _sizes(self) -> Array:
+        """Each variable's own size or, if larger, the change that moves some function as much."""
+        here, x = self.here, np.abs(self.here.x)
+        columns = np.sqrt(np.vecdot(self.sample.T, self.sample.T) / len(self.sample))
+        visible = max(columns @ x, 1e-6 * abs(here.value))
+        reach = np.where(columns > 0, (visible or np.inf) / columns, np.inf)
+        slopes = np.abs(self.gradients[(self.rows >= here.count) & (self.rows < here.first_linear)])
+        if len(slopes):
+            reaches = (slopes @ x)[:, None] / slopes
+            reach = np.minimum(reach, np.where(reaches > 2 * x, reaches, np.inf).min(axis=0))
+        context = here.polyhedron.context
+        sizes = np.minimum(np.minimum(reach, max(x.max(), 1.0)), context.upper - context.lower)
+        sizes = np.maximum(x, sizes)
+        sizes[sizes < _LEAST_SIZE] = 1.0
+        # Where slopes vanish they overstate the reach, so it is measured.
+        doubtful = (sizes > 100 * x) & (x > 0) & (reach >= 0.01 * sizes)
+        allowed = max(abs(here.value), visible, np.ptp(here.values[self.sampled]))
+        if allowed > ROUND_OFF and doubtful.any() and self._rise(doubtful * sizes, sizes) > allowed:
+            for unit in np.eye(x.size)[doubtful]:
+                for _ in range(4):
+                    if not (rise := self._rise(unit * sizes, sizes)) > allowed:
+                        break
+                    shrink = max(sqrt(0.01 * allowed / rise), 1e-4)
+                    sizes = np.maximum(x, sizes * np.where(unit, shrink, 1.0))
+        return sizes
+
+    def _rise(self, step: Array, sizes: Array) -> float:
+        """Return how much the sampled pieces change over a tenth of `step`, away from zero."""
+        here = self.here
+        if (there := here.moved(0.1 * np.copysign(step, here.x), sizes)) is None:
+            return np.inf
+        change = there.values[there.follow(here, self.sampled)] - here.values[self.sampled]
+        return float(np.abs(change).max())
+
+    def _stretch(self) -> Array:
+        """Return axes of the neighbourhood, lengthened where the rows respond weakly.
+
+        In an ill-conditioned basis a small slope can last for many times the size of x. It takes
+        more pieces than variables to show that.
+        """
+        size = self.sizes.size
+        if len(self.sample) <= size:
+            return np.eye(size)
+        response = np.concatenate((self.sample, self.gradients[self.rows >= self.here.count]))
+        response *= self.sizes
+        response /= np.sqrt(np.vecdot(response, response))[:, None] + TINY
+        gains = np.sqrt(np.abs(scipy.linalg.eigvalsh(response.T @ response, check_finite=False)))
+        if not gains[0] < _WEAK * gains[-1]:
+            return np.eye(size)
+        _, gains, axes = np.linalg.svd(response, full_matrices=False)
+        real = gains > max(30 * self.precision, 1e-13) * gains[0]
+        return axes.T * np.where(real, np.maximum(_WEAK * gains[0] / gains, 1.0), 1.0)
+
+    def bind(self, width: float) -> None:
+        """Find the multipliers, adding each row within `width` that blocks a worthwhile descent."""
+        here, rows, gradients = self.here, self.rows, self.gradients
+        while True:
+            multipliers = self.cancel(rows, self.levels[rows], gradients)
+            binding = multipliers > 0
+            self.rows, self.gradients = rows[binding], gradients[binding]
+            self.multipliers = multipliers[binding]
+            self._set_limit()
+            residual = self.multipliers @ self.gradients * self.sizes
+            if here.values.size == rows.size or not self.is_sloping(residual):
+                return
+            slope = sqrt(residual @ residual)
+            step = self.sizes * residual * (-min(0.1 * self.limit / slope, width) / slope)
+            excess = self.levels + here.pieces.slopes(step)
+            excess[: here.count] -= excess[self.rows[self.rows < here.count]].max()
+            excess[rows] = 0.0
+            if not (blocking := (excess > 0).nonzero()[0]).size:
+                return
+            blocking = blocking[representatives(excess[blocking], 2 * residual.size + 10)]
+            rows = np.append(rows, blocking)
+            gradients = np.concatenate((gradients, here.gradients(blocking, self.sizes)))
+
+    def cancel(self, rows: Rows, levels: Array, gradients: Array, weight: float = 1.0) -> Array:
+        """Return the multipliers that least leave a residual, or `weight` times their slack."""
+        scaled, is_piece = gradients * self.sizes, rows < self.here.count
+        weight /= np.abs(self.region).max()
+        columns = np.concatenate((scaled.T, [weight * np.abs(levels)]))
+        norms = np.sqrt(np.vecdot(columns.T, columns.T))
+        unit = norms[is_piece].max()
+        units = np.where(is_piece | (norms == 0), unit or 1.0, norms)
+        # Redundant constraints must not cancel a slope with the errors of their gradients.
+        curved = ~is_piece & (rows < self.here.first_linear)
+        ridge = np.eye(rows.size)[curved] * max(_DEPENDENT, 30 * self.precision)
+        found = nonnegative_least_squares(np.concatenate((columns / units, ridge, [is_piece])))
+        if found is None or not (total := found[is_piece].sum()) > 0:
+            return np.eye(rows.size)[np.where(is_piece, levels, -np.inf).argmax()]
+        found[found < 10 * EPS * total] = 0.0
+        return found * ((unit or 1.0) / total) / units
+
+    def is_sloping(self, residual: Array) -> bool:
+        """Whether a gradient, in units of `sizes`, promises more than the limit and its error."""
+        excess = np.abs(residual @ self.region) - self.error @ np.abs(self.region)
+        return SLOPE_SHARE * float(np.linalg.norm(np.maximum(excess, 0.0))) > self.limit
+
+    @property
+    def slack(self) -> float:
+        """What closing the gaps of the binding rows would gain, or mending them would cost."""
+        return float(self.multipliers @ np.abs(self.levels[self.rows]))
+
+    def lagrangian(self, there: Stack) -> float:
+        """Return by how much the Lagrangian is higher at another point."""
+        values = there.values[there.follow(self.here, self.rows)]
+        return float(self.multipliers @ (values - self.here.values[self.rows]))
+
+    @cached_property
+    def variation(self) -> float:
+        """About how much the Lagrangian's curvature changes it across the neighbourhood."""
+        step = 0.01 * self.sizes * np.abs(irregular(self.sizes.size))
+        for signed in np.copysign(step, self.here.x), -np.copysign(step, self.here.x):
+            there = self.here.moved(signed, self.sizes)
+            if there and (change := abs(self.lagrangian(there))):
+                return 1e4 * change
+        return 0.0
+
+    def _set_limit(self) -> None:
+        value, x = abs(self.here.value), np.abs(self.here.x)
+        slopes = self.multipliers @ np.abs(self.gradients)
+        scaled = slopes * self.sizes
+        self.error = self.precision * scaled + ROUND_OFF_SLOPE * scaled.max()
+        self.terms = value + float(slopes @ x)
+        # A constant offset must not loosen the tolerance, nor a solution at x = 0 tighten it.
+        growth = max(1.0, 1 / self.sizes.max())
+        scale = float(slopes @ self.sizes) * growth
+        self.scale = min(value, scale + self.variation * growth**2) if scale < value else value
+        self.limit = max(self.tol * self.scale, ROUND_OFF * self.terms, 10 * self.noise, self.zero)
+
+    def allow_for_zero(self, share: float) -> None:
+        """Raise the limit if psi is zero to working accuracy, where no decrease is small.
+
+        It must then be round-off beside its own variation. It must also be round-off as a number,
+        or within what a change of x by `share` of its size gains.
+        """
+        here, value = self.here, abs(self.here.value)
+        terms = _ZERO * np.abs(self.sample) @ np.abs(here.x)
+        if value <= (floor := terms[-self.levels[self.sampled] <= terms].max(initial=0.0)):
+            self.zero = max(self.zero, 2 * value, floor / 10)
+        slopes = np.abs(self.multipliers @ self.gradients) @ self.sizes
+        if value <= (floor := max(EPS, share * slopes)):
+            variation = self.variation + self.multipliers @ np.abs(self.gradients) @ self.sizes
+            if value <= (floor := min(floor, EPS * variation)):
+                self.zero = max(self.zero, floor)
+        self.limit = max(self.limit, self.zero)

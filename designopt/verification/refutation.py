@@ -1,0 +1,169 @@
+"""Look for a better feasible point with real, finite steps."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from math import sqrt
+
+import numpy as np
+
+from designopt._arrays import TINY, Array
+from designopt.verification.curvature import Curvature
+from designopt.verification.feasibility import corrected, holds
+from designopt.verification.neighbourhood import ROUND_OFF_SLOPE, Neighbourhood
+from designopt.verification.stack import Stack, irregular
+
+_RUNG = 5.0  # the ratio of successive lengths along a ray
+_FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to change
+# A variable or an axis is nearly inert if it changes the Lagrangian by less than this share of
+# the most that any does.
+_INERT = 1e-3
+_MOST_INERT = 12  # tried one by one; all are also tried together
+
+
+class Search:
+    """Searches rays from one point. A point refutes it if psi is lower by more than `gain`."""
+
+    def __init__(self, near: Neighbourhood, gain: float) -> None:
+        self.near, self.here, self.sizes, self.gain = near, near.here, near.sizes, gain
+        self.effects: dict[int, bool] = defaultdict(bool)  # of variables that moved alone
+        slopes, x = np.abs(near.gradients), np.abs(near.here.x)
+        self.steepest = float((near.multipliers @ slopes * near.sizes).max())
+        # A rival may be as infeasible as x is.
+        bound = near.rows >= near.here.count
+        distances = near.levels[near.rows[bound]] / (slopes[bound] @ x + TINY)
+        self.allowed = min(distances.max(initial=0.0), near.tol)
+
+    @property
+    def idle(self) -> list[int]:
+        """The variables that have no slope in any row, and did not change psi when they moved."""
+        slopes = np.abs(np.concatenate((self.near.sample, self.near.gradients))).max(axis=0)
+        return [index for index, effect in self.effects.items() if not (effect or slopes[index])]
+
+    def along(self, found: Curvature) -> Stack | None:
+        """Try the Newton step, the faint slopes, the softest axes and the inert variables."""
+        near = self.near
+        if found.decrease > near.limit:
+            if better := self._descend(found.newton, found.decrease):
+                return better
+        elif found.newton.any():
+            # Far enough that a quadratic would have risen by the limit, as an inflection has not
+            first = 3 * sqrt(near.limit / (found.decrease - near.slack + TINY))
+            if better := self._climb(found.newton, min(first, _FIRST / self._width(found.newton))):
+                return better
+        if found.remainder.any() and (better := self._climb(found.remainder)):
+            return better
+        for axis, curvature in zip(found.axes[:3], found.curvatures, strict=False):
+            for sign in (1, -1) if curvature < -10 * near.limit else ():
+                if better := self._descend(0.5 * sign * axis, -curvature / 8, power=2):
+                    return better
+        return next(filter(None, map(self._climb, self._flat_directions(found))), None)
+
+    def _flat_directions(self, found: Curvature) -> Iterator[Array]:
+        near, context = self.near, self.here.polyhedron.context
+        is_bound = near.rows >= self.here.values.size - self.here.polyhedron.sides[-1].index.size
+        effects = near.multipliers * ~is_bound @ np.abs(near.gradients) * self.sizes + found.effects
+        faint = _INERT * max(effects.max(), near.scale or near.variation)
+        inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
+        soft = found.axes[found.curvatures <= faint]
+        directions = list(np.diag(self.sizes)[inert[:_MOST_INERT]])
+        if inert.size > 1:
+            # Away from the nearer bound, since products of zeros grow only if all move
+            inwards = np.where(context.upper - self.here.x < self.here.x - context.lower, -1, 1)
+            together = np.isin(np.arange(self.sizes.size), inert) * self.sizes
+            weights = irregular(self.sizes.size)
+            directions += [together * inwards * np.abs(weights), together * weights]
+        if len(soft) > inert.size or (len(found.axes) == 1 and not inert.size):
+            directions.append(found.axes[0])
+            directions += [irregular(len(soft), k) @ soft for k in range(2 * (len(soft) > 1))]
+        return (sign * each for each in directions for sign in (1, -1))
+
+    def _width(self, step: Array) -> float:
+        return float(np.abs(step / self.sizes).max()) + TINY
+
+    def trial(self, step: Array, there: Stack | None = None) -> tuple[Stack | None, float]:
+        """Return the refutation that `step` leads to, if any, and the Lagrangian's rise there.
+
+        The rise is NaN if the step goes nowhere new, or gains nothing because other rows block it.
+        """
+        here, near = self.here, self.near
+        there = there or (here.moved(step, self.sizes) if step.any() else here)
+        if there is None:
+            return None, np.inf
+        if np.count_nonzero(step) == 1:
+            self.effects[int(step.nonzero()[0][0])] |= there.value != here.value
+        gain = self.gain + ROUND_OFF_SLOPE * self.steepest * self._width(there.x - here.x)
+        rise = near.lagrangian(there)
+        hoped = near.multipliers @ near.levels[near.rows] + rise
+        if there.value > here.value - gain and hoped > -gain:
+            worse = there.value > here.value + gain or not holds(there, self.sizes, 1e-3)
+            cut_short = self._width(there.x - here.x) < 0.5 * self._width(step)
+            return None, np.nan if rise <= gain and (worse or cut_short) else rise
+        level = here.value - max(gain, -hoped / 2)
+        if there.value < here.value - gain and holds(there, self.sizes, self.allowed):
+            better: Stack | None = there
+        else:
+            better = corrected(there, self.sizes, level, self.allowed)
+        # Only the thorough search can say that a point is better.
+        if better and (finer := better.refined()) is not better:
+            better = corrected(finer, self.sizes, here.value - gain, self.allowed)
+        return better, rise if better else np.nan
+
+    def _descend(self, step: Array, decrease: float, power: int = 1) -> Stack | None:
+        """Shorten a step that promises `decrease`, until it refutes x or promises too little."""
+        length = 1.0
+        for _ in range(25):
+            if better := self.trial(length * step)[0]:
+                return self._extended(better, length * step) if length == 1 else better
+            length /= _RUNG
+            if not step.any() or decrease * length**power < self.gain:
+                break
+        return self._climb(step, _RUNG) if power == 1 and step.any() else None
+
+    def _climb(self, direction: Array, length: float = 0.0) -> Stack | None:
+        """Lengthen a step until the Lagrangian rises, and then look for a dip that was missed."""
+        length, level = length or _FIRST / self._width(direction), 0.0
+        # Entries that stand for zero have no size to go by.
+        while np.abs(length * direction / np.maximum(self.sizes, 1.0)).max() <= _LAST:
+            better, rise = self.trial(length * direction)
+            if better:
+                return self._extended(better, length * direction)
+            if not rise <= self.gain:
+                break
+            level, length = length, length * (_RUNG if rise or length < 1 else _RUNG**2)
+        else:
+            return None
+        for _ in range(3 if level and rise == rise else 0):
+            better, rise = self.trial((middle := (level + length) / 2) * direction)
+            if better:
+                return better
+            level, length = (middle, length) if rise <= self.gain else (level, middle)
+        return None
+
+    def _extended(self, better: Stack, step: Array) -> Stack:
+        """Lengthen a refuting step while it does better still."""
+        for _ in range(30):
+            step = 3 * step
+            further = self.here.moved(step, self.sizes)
+            if not (further and further.value < better.value and holds(further, self.sizes)):
+                break
+            if not (further := further.refined()).value < better.value:
+                break
+            better = further if holds(further, self.sizes) else better
+            if self._width(step) > 1 and np.abs(step).max() > 1:
+                break  # the rest is the solver's work
+        return better
+
+    def with_zeros(self, better: Stack) -> Stack:
+        """Set the entries that are heading for zero to zero, if that is no worse.
+
+        Where psi is a power of x, each step gains the same share and no other point is optimal.
+        """
+        x, old = better.x, np.abs(self.here.x)
+        tiny, shrinking = old <= self.near.tol * max(old.max(), 1.0), np.abs(x) < 0.99 * old
+        small = shrinking & (old <= 1e-3 * max(old.max(), 1.0))
+        for chosen in np.unique([tiny, tiny | small, tiny | shrinking], axis=0)[::-1]:
+            if (x * chosen).any() and (zero := better.moved(-x * chosen, self.sizes)):
+                zero = zero.refined() if zero.value <= better.value else zero
+                if zero.value <= better.value and holds(zero, self.sizes):
+                    return zero
+        return better

@@ -1,0 +1,88 @@
+"""All the functions of a problem at one point, as numbered rows in the user's units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from designopt._arrays import GOLDEN, Array, Rows
+from designopt.problems.base import Pieces
+from designopt.problems.maximum import Stacked
+from designopt.problems.polyhedron import LinearPieces, Polyhedron
+from designopt.problems.problem import Point
+from designopt.problems.projection import project
+
+# A longer step, relative to the sizes, may leave a domain that the solver never came near.
+_LOCAL = 1e-2
+
+
+def irregular(size: int, pattern: int = 0) -> Array:
+    """Return a direction that shares no symmetry of a problem; each `pattern` gives another."""
+    places = np.arange(1, size + 1) + 7 * pattern
+    signs = np.where(places**2 * 2**0.5 % 1 < 0.4, -1.0, 1.0)
+    return signs * (0.5 + places * GOLDEN % 1 / 2)
+
+
+class Stack:
+    """The objective's pieces, the nonlinear constraints, then linear ones and bounds.
+
+    The constraints begin at row `count`, and the linear ones at `first_linear`.
+    """
+
+    def __init__(
+        self, point: Point, polyhedron: Polyhedron, evaluate: Callable[[Array], Point]
+    ) -> None:
+        self.point, self.polyhedron, self.evaluate = point, polyhedron, evaluate
+        self.x, self.value = point.x, point.objective.value
+        parts = [point.objective, *point.constraints]
+        self.count, self.first_linear = parts[0].values.size, sum(p.values.size for p in parts)
+        if polyhedron.size:
+            parts.append(LinearPieces(polyhedron, point.x))
+        self.pieces: Pieces = Stacked(parts, parts[0].context) if len(parts) > 1 else parts[0]
+        self.values = self.pieces.values
+        self.defined = abs(self.value) + point.violation() < np.inf
+
+    def of(self, point: Point) -> "Stack":
+        """Return the same problem at a point that is already evaluated."""
+        return self if point is self.point else Stack(point, self.polyhedron, self.evaluate)
+
+    def refined(self) -> "Stack":
+        """Return the stack after the thorough search of every index set."""
+        return self.of(self.point.refined())
+
+    def moved(self, step: Array, sizes: Array) -> "Stack | None":
+        """Evaluate at the point of the polyhedron nearest to x + `step`; None if undefined."""
+        x = project(self.polyhedron, self.x + step, sizes)
+        if x is None or not x.dot(x) < np.inf:
+            return None
+        try:
+            there = self.of(self.evaluate(x))
+        except (ArithmeticError, ValueError):  # as math.log raises
+            if np.abs(step / sizes).max() < _LOCAL:
+                raise
+            return None
+        return there if there.defined else None
+
+    def gradients(self, rows: Rows, sizes: Array) -> Array:
+        """Return the gradients of `rows`. One that is missing, as at |0|, comes from close by."""
+        gradients = self.pieces.gradients(rows)
+        if np.vdot(gradients, gradients) < np.inf:
+            return gradients
+        missing: Any = ~np.isfinite(gradients).all(axis=1)
+        for sign in (1, -1):
+            if there := self.moved(sign * 1e-14 * sizes * np.abs(irregular(sizes.size)), sizes):
+                nearby = there.pieces.gradients(there.follow(self, rows))
+                gradients = np.where(missing[:, None], nearby, gradients)
+                if not (missing := ~np.isfinite(gradients).all(axis=1)).any():
+                    break
+        return np.where(missing[:, None], 0.0, gradients)
+
+    def follow(self, earlier: "Stack", rows: Rows) -> Rows:
+        """Return the rows here that continue `rows` of `earlier`."""
+        return self.pieces.follow(earlier.pieces, rows)
+
+    def levels(self, level: float) -> Array:
+        """Return the values, with those of the objective measured from `level`."""
+        values = self.values.copy()
+        values[: self.count] -= level
+        return values
