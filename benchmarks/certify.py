@@ -13,7 +13,6 @@ import scipy.signal
 import designopt as do
 from benchmarks.measure import Meter, Settings, measure
 from benchmarks.report import Ratio, Section, duration, overall, paragraph, table
-from designopt.enclosures import certify
 
 _WAIT = 4  # times the limit on CPU time, by the wall clock, for a busy machine
 
@@ -158,7 +157,7 @@ _PEERS = {"SCIP": ("pyscipopt", _scip), "MAiNGO": ("maingopy", _maingo)}
 
 def _ours(case: Case, gap: float, meter: Meter) -> tuple[float, float, float]:
     start = time.process_time()
-    proof = certify(case.function, case.x, tol=gap)
+    proof = do.certify(case.function, case.x, tol=gap)
     return time.process_time() - start, proof.lower, proof.upper
 
 

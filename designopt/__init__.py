@@ -13,6 +13,7 @@ from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.step_rules import Armijo, ExactLineSearch, Interpolation, Line, StepRule
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 from designopt.algorithms.variable_metric import VariableMetric
+from designopt.enclosures.certificate import Certificate, certify
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.composite import CompositeMax, composite_max
 from designopt.problems.context import Context
@@ -35,6 +36,7 @@ __all__ = [
     "Algorithm",
     "Armijo",
     "Box",
+    "Certificate",
     "CompositeMax",
     "CompositeMetric",
     "Context",
@@ -68,6 +70,7 @@ __all__ = [
     "VariableMetric",
     "Verification",
     "WrongEntry",
+    "certify",
     "check_jacobian",
     "composite_max",
     "finite_max",

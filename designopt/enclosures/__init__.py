@@ -3,6 +3,3 @@
 `tracing.enclose` and `branch_and_bound.Search` work on plain functions of a point. Only `members`
 and `certificate` know of `MaxFunction`.
 """
-
-from designopt.enclosures.certificate import Certificate as Certificate
-from designopt.enclosures.certificate import certify as certify

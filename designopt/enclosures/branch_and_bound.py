@@ -117,8 +117,12 @@ class Branches:
             lower, upper, inherited = self._children(size, target)
         trials, self._trials = self._trials, self._trials[:0]
         lower, upper = np.vstack((lower, trials)), np.vstack((upper, trials))
-        with np.errstate(all="ignore"):
-            self._bound(lower, upper, inherited, reached)
+        try:
+            with np.errstate(all="ignore"):
+                self._bound(lower, upper, inherited, reached)
+        except BaseException:
+            self._give_up(inf, True, False, self.point)  # the boxes that were taken are lost
+            raise
 
     def _batch_size(self) -> int:
         each = self._coefficients * max(self._elements, 1)

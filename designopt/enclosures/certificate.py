@@ -57,7 +57,7 @@ class Certificate:
     Examples
     --------
     >>> import designopt as do
-    >>> proof = certify(do.semi_infinite_max(lambda x, t: x[0] * t, do.Interval(0, 2)), [3])
+    >>> proof = do.certify(do.semi_infinite_max(lambda x, t: x[0] * t, do.Interval(0, 2)), [3])
     >>> proof.lower, proof.upper, proof.point
     (6.0, 6.0, 2.0)
     """
@@ -181,7 +181,7 @@ def certify(
     >>> spike = do.semi_infinite_max(
     ...     lambda x, t: x[0] * t + np.exp(-(((t - 0.25) / 1e-9) ** 2)), do.Interval(0, 0.7)
     ... )
-    >>> proof = certify(spike, [1.0])
+    >>> proof = do.certify(spike, [1.0])
     >>> proof.success, proof.lower <= 1.25 <= proof.upper, round(proof.point, 6)
     (True, True, 0.25)
     """

@@ -366,13 +366,14 @@ def _whole_power(a: Taylor, exponents: Array) -> Taylor:
     if (exponents < 0).any():
         a = select(exponents < 0, reciprocal(a), a)
     remaining, result = np.abs(exponents), None
+    one = select(
+        a.remainder == np.inf if a.is_complex else np.isnan(a.bounds[0]), a, _number(a, 1.0)
+    )
     while remaining.any():
         if (odd := remaining % 2 == 1).any():
             product = a if result is None else multiply(result, a)
-            result = product if odd.size == 1 else select(odd, product, result or _number(a, 1.0))
+            result = product if odd.size == 1 else select(odd, product, result or one)
         remaining = remaining // 2
         if remaining.any():
             a = multiply(a, a)
-    if result is None:
-        return select(np.ones(exponents.shape, bool), _number(a, 1.0), a)
-    return result
+    return result or one

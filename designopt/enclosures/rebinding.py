@@ -52,15 +52,14 @@ class Rebinder:
             return partial(self(value.func), *value.args, **value.keywords)
         if kind is tuple and value and all(type(each) is FunctionType for each in value):
             return tuple(map(self, value))
-        if issubclass(kind, MaxFunction):
+        if issubclass(kind, MaxFunction) or (callable(value) and _is_users(kind.__call__)):
             return _Attributes(value, self)
         return value
 
     def _function(self, function: FunctionType) -> FunctionType:
         if function in self._copies:
             return self._copies[function]
-        package = str(function.__globals__.get("__name__")).partition(".")[0]
-        if package in _LIBRARIES or _assigns_outside(function.__code__):
+        if not _is_users(function) or _assigns_outside(function.__code__):
             return function
         cells = function.__closure__ or ()
         # Other cells are shared, since the enclosing function may still assign to them.
@@ -102,7 +101,24 @@ class _Attributes:
         setattr(object.__getattribute__(self, "both")[0], name, value)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return object.__getattribute__(self, "both")[0](*arguments, **options)
+        target = object.__getattribute__(self, "both")[0]
+        return (target if isinstance(target, MaxFunction) else self.__call__)(*arguments, **options)
+
+    def __bool__(self) -> bool:
+        return bool(object.__getattribute__(self, "both")[0])
+
+    def __eq__(self, other: object) -> bool:
+        return other == object.__getattribute__(self, "both")[0]
+
+    def __hash__(self) -> int:
+        return hash(object.__getattribute__(self, "both")[0])
+
+
+def _is_users(function: Any) -> bool:
+    """Whether this is a Python function from outside the libraries."""
+    if type(function) is not FunctionType:
+        return False
+    return str(function.__globals__.get("__name__")).partition(".")[0] not in _LIBRARIES
 
 
 def _holds_code(cell: CellType) -> bool:

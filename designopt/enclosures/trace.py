@@ -47,7 +47,6 @@ class Trace:
         self.in_objects = self.finished = False
         self.refusal: UntraceableError | None = None
         self._answers: dict[Hashable, Array] = {}
-        self.spoiled: list[tuple[Array, Array]] = []
 
     def refuse(self, what: str, advice: str) -> NoReturn:
         """Raise the refusal, and keep it in case the function catches it."""
@@ -78,18 +77,3 @@ class Trace:
         self.alive = may_hold if choice else may_fail
         self.decisions.append(choice)
         return choice
-
-    def spoil(self, array: Array) -> None:
-        """Fill a plain array with NaN until the call ends, since it should now hold traced values.
-
-        ``total += traced`` gives the name a traced array, and other names for the plain one must
-        not go on with its old numbers.
-        """
-        self.spoiled.append((array, array.copy()))
-        array[...] = np.nan
-
-    def finish(self) -> None:
-        """End the call, and put back what was spoiled."""
-        self.finished = True
-        for array, saved in reversed(self.spoiled):
-            np.copyto(array, saved, where=np.isnan(array))

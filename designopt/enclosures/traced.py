@@ -351,21 +351,16 @@ for _name in _METHODS.split():
 
 
 def _stored(result: Traced, out: Any) -> Traced:
-    """Finish an operation in place, as far as that can be done."""
-    if isinstance(out, Traced):
-        if out.is_scalar:
-            return result  # a NumPy scalar is never changed in place
-        out[...] = result
-        return out
-    if out.dtype.kind == "O":
-        out[...] = result
-        return out
-    if out.dtype.kind not in "fc" or not np.can_cast(result.dtype, out.dtype):
+    """Finish an operation in place."""
+    if isinstance(out, Traced) and out.is_scalar:
+        return result  # a NumPy scalar is never changed in place
+    if not isinstance(out, Traced) and out.dtype.kind != "O":
         result.owner.refuse(
-            f"An update in place of a plain array of {out.dtype}", "Write a = a + b."
+            "An update in place of a plain array",
+            "Write a = a + b, not a += b, or make the array with np.zeros_like(y).",
         )
-    result.owner.spoil(out)
-    return result.astype(out.dtype)
+    out[...] = result
+    return out
 
 
 def _plain_key(key: Any) -> Any:
@@ -406,8 +401,6 @@ def lift(owner: Trace, value: Any) -> Traced:
         array = np.array(array.tolist())
     if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
         owner.refuse(f"A value of type {array.dtype}", "Use numbers in double precision.")
-    if owner.spoiled and np.isnan(array).any():
-        owner.refuse("An update in place of a plain array that is used again", _NO_NUMBER)
     model = taylor.constant(owner.basis, array.reshape(-1, 1))
     # A constant is made outside any array of objects, so it is no scalar until it is reshaped.
     result = Traced(owner, model, -1, array.dtype.kind == "b")

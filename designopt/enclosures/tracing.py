@@ -92,7 +92,7 @@ def _call(function: Callable[[Any], Any], trace: Trace, point: Taylor, path: int
             raise _RaisedOnBranch from error
         raise _refusal(error, trace.refusal) from error
     finally:
-        trace.finish()
+        trace.finished = True
 
 
 def _refusal(error: Exception, first: UntraceableError | None = None) -> UntraceableError:

@@ -175,11 +175,7 @@ class _Loop:
         if not self.problem.is_continuous and self._spare() < _FINITE_CALLS:
             raise Halt(Status.MAX_EVALUATIONS)
         proof, tol = Proof(self.problem.objective, result.x), self.options.tol
-        first = abs(result.history[0].fun)
-        goal = {"tol": self.gap / 2, "atol": _ZERO * first if first < inf else 0.0}
-        ending = self._refine(proof, **goal)
-        if ending is Ending.CLOSED:
-            self._refine(proof, _CHEAP_BOXES, tol=min(tol, self.gap) / 2)
+        ending = self._close_gap(proof, result)
         self.certificate = proof.certificate(ending)
         if ending is Ending.MAX_TIME:
             raise Halt(Status.MAX_TIME)
@@ -194,6 +190,17 @@ class _Loop:
             bounds = bracket(proof.search.lower, proof.search.upper)
             self.failures.append(f"the worst case lies in {bounds}. {proof.reason(ending)}")
         return True
+
+    def _close_gap(self, proof: Proof, result: Result) -> Ending:
+        """Close the relative gap. A tiny absolute one serves if round-off, or a 0, prevents it."""
+        first, search = abs(result.history[0].fun), proof.search
+        ending = self._refine(proof, tol=self.gap / 2, atol=_ZERO * first if first < inf else 0.0)
+        if ending is not Ending.CLOSED:
+            return ending
+        self._refine(proof, _CHEAP_BOXES, tol=self.options.tol / 2)
+        if abs(result.fun) > search.upper - search.lower:
+            ending = self._refine(proof, tol=self.gap / 2)
+        return Ending.CLOSED if ending is Ending.ROUND_OFF else ending
 
     def _concluded(self) -> Result:
         if self.failures:

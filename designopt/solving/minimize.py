@@ -79,7 +79,8 @@ def minimize(
     certify : bool
         Prove the result, as `certify` does, and go on from any worse index point that the proof
         finds. A success then has a `certificate` whose gap is at most the larger of `tol` and
-        1e-6, and each semi-infinite constraint is proved to hold. The budgets cover the proofs.
+        1e-6, or is round-off, and each semi-infinite constraint is proved to hold. The budgets
+        cover the proofs too.
 
     Returns
     -------

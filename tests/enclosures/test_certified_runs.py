@@ -9,7 +9,6 @@ import scipy.special
 from scipy.optimize import NonlinearConstraint
 
 import designopt as do
-from designopt.enclosures import certify
 
 UNIT = do.Interval(0, 1)
 
@@ -57,7 +56,7 @@ def test_a_constraint_is_backed_off_until_it_is_proved(keep_feasible):
         lambda x: -x @ [1, 2], [0, 0], constraints=limits, keep_feasible=keep_feasible, certify=True
     )
     assert result.success and result.violation == 0
-    assert certify(reach, result.x, tol=1e-14).upper <= 3
+    assert do.certify(reach, result.x, tol=1e-14).upper <= 3
     assert result.fun == pytest.approx(-3 * 5**0.5, rel=1e-8)
     assert [each.limit for each in result.specifications] == [None, 9, 3]
 

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.special
 
 import designopt as do
-from designopt.enclosures import certificate, certify
+from designopt.enclosures import certificate
 from designopt.enclosures.branch_and_bound import Branches, Ending, Search
 from designopt.problems.constraints import read_constraints
 
@@ -87,14 +87,14 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_function(kind):
     function, x, true = KINDS[kind]
-    assert_proves(certify(function, x), true, tol=1e-6)
+    assert_proves(do.certify(function, x), true, tol=1e-6)
 
 
 def test_the_point_is_where_the_lower_bound_is_reached():
-    proof = certify(over(UNIT, spike), [0])
+    proof = do.certify(over(UNIT, spike), [0])
     assert isinstance(proof.point, float) and spike(proof.point) >= proof.lower
-    assert certify(*KINDS["finite"][:2]).point == 1
-    assert certify(*KINDS["points"][:2]).point.tolist() == [3, -1]
+    assert do.certify(*KINDS["finite"][:2]).point == 1
+    assert do.certify(*KINDS["points"][:2]).point.tolist() == [3, -1]
     assert pickle.loads(pickle.dumps(proof)).upper == proof.upper
 
 
@@ -105,19 +105,19 @@ def test_the_wrappers_of_constraints():
         scipy.optimize.LinearConstraint([[1, 1]], -1, 1),
     ]
     for function, true in zip(read_constraints(given, 2)[0].values(), [0.75, 5, 2], strict=True):
-        assert_proves(certify(function, [1, 2]), true)
+        assert_proves(do.certify(function, [1, 2]), true)
 
 
 def test_rounding_in_arithmetic_on_x_is_enclosed():
     x = [0.1, 1e16]
-    proof = certify(do.semi_infinite_max(lambda x, t: (x[0] + x[1] - x[1]) * t, UNIT), x)
+    proof = do.certify(do.semi_infinite_max(lambda x, t: (x[0] + x[1] - x[1]) * t, UNIT), x)
     assert proof.lower <= 0.1 <= proof.upper and "Round-off" in proof.message
-    proof = certify(lambda x: x[0] * x[0], x)
+    proof = do.certify(lambda x: x[0] * x[0], x)
     assert Fraction(proof.lower) < Fraction(0.1) ** 2 < Fraction(proof.upper)
 
 
 def test_an_x_that_cannot_be_traced_is_said_to_be_rounded():
-    proof = certify(do.semi_infinite_max(lambda x, t: scipy.special.gamma(x[0]) * t, UNIT), [4])
+    proof = do.certify(do.semi_infinite_max(lambda x, t: scipy.special.gamma(x[0]) * t, UNIT), [4])
     assert_proves(proof, 6)
     assert "x alone" in proof.message
 
@@ -134,14 +134,14 @@ def test_an_x_that_cannot_be_traced_is_said_to_be_rounded():
     ],
 )
 def test_no_bound_is_claimed_where_there_may_be_none(phi, words):
-    proof = certify(over(UNIT, phi), [0])
+    proof = do.certify(over(UNIT, phi), [0])
     assert proof.upper == np.inf and not proof.success and words in proof.message
 
 
 def test_a_worst_case_of_zero_needs_atol():
     function = over(UNIT, lambda t: np.sin(2 * t) * 3 - 3 + t * 0.1 - t / 10)
-    assert "Round-off" in certify(function, [0]).message
-    proof = certify(function, [0], atol=1e-12)
+    assert "Round-off" in do.certify(function, [0]).message
+    proof = do.certify(function, [0], atol=1e-12)
     assert proof.success and abs(proof.upper) < 1e-12
 
 
@@ -149,8 +149,8 @@ def test_bounds_hold_when_a_budget_ends_the_search(monkeypatch):
     ridge = over(do.Box([0] * 3, [1] * 3), lambda y: np.sin(y.sum(axis=1)) + np.cos(y.sum(axis=1)))
     monkeypatch.setattr(certificate, "MOST_BOXES", 500)
     for proof, words in (
-        (certify(ridge, [0]), "Gave up"),
-        (certify(ridge, [0], max_time=1e-9), "max_time"),
+        (do.certify(ridge, [0]), "Gave up"),
+        (do.certify(ridge, [0], max_time=1e-9), "max_time"),
     ):
         assert not proof.success and words in proof.message
         assert proof.lower <= 2**0.5 <= proof.upper
@@ -195,6 +195,16 @@ def test_the_engine_decides_a_hurwitz_condition_over_a_box(gain, ending):
     assert search.refine(limit=0) is ending
 
 
+def test_an_interrupted_search_claims_nothing_for_the_boxes_that_it_lost():
+    def interrupted(y):
+        raise KeyboardInterrupt
+
+    search = Search([Branches(interrupted, np.zeros((1, 1)), np.ones((1, 1)))])
+    with pytest.raises(KeyboardInterrupt):
+        search.refine(limit=0)
+    assert search.upper == np.inf
+
+
 @pytest.mark.parametrize("base", [do.MaxFunction, do.SemiInfiniteMax])
 def test_a_function_that_finds_its_own_pieces_is_refused(base):
     class Own(base):
@@ -204,7 +214,7 @@ def test_a_function_that_finds_its_own_pieces_is_refused(base):
             return do.finite_max(np.sum).pieces(x, context)
 
     with pytest.raises(TypeError, match="is a Own, which defines its own `pieces`"):
-        certify(do.maximum(np.sum, Own()), [0])
+        do.certify(do.maximum(np.sum, Own()), [0])
 
 
 @pytest.mark.parametrize(
@@ -221,4 +231,4 @@ def test_a_function_that_finds_its_own_pieces_is_refused(base):
 )
 def test_bad_input(arguments, words):
     with pytest.raises((TypeError, ValueError), match=words):
-        certify(**{"function": over(UNIT, np.sin), "x": [0]} | arguments)
+        do.certify(**{"function": over(UNIT, np.sin), "x": [0]} | arguments)

@@ -82,6 +82,7 @@ def test_rounding_does_not_push_an_argument_over_the_edge_of_its_domain(function
         lambda t: 1.0 if np.sqrt(t) > 5 else 0.0,
         lambda t: np.tanh(np.linalg.solve(t.reshape(1, 1), [1.0])),
         lambda t: 0 * np.sqrt(t),
+        lambda t: np.sqrt(t) ** 0,
     ],
 )
 def test_what_may_be_undefined_stays_so(function):

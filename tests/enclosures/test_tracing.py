@@ -15,7 +15,6 @@ from numpy import zeros
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev, legendre, polynomial
 
 import designopt as do
-from designopt.enclosures import certify
 
 X = np.array([0.7, -1.3, 0.4])
 LOW, HIGH = 0.1, 2.0
@@ -28,7 +27,7 @@ def spike(t):
 
 
 def proved(function, **options):
-    return certify(do.semi_infinite_max(function, do.Interval(LOW, HIGH)), X, **options)
+    return do.certify(do.semi_infinite_max(function, do.Interval(LOW, HIGH)), X, **options)
 
 
 def accumulated(x, t):
@@ -227,27 +226,31 @@ def cached_by_length(x, t, cache={}):  # noqa: B006
 
 
 class Hidden:
-    """Its code is out of the reach of rebinding, so NumPy makes arrays of objects."""
+    """Its methods are out of the reach of rebinding, so NumPy makes arrays of objects."""
 
-    def __call__(self, x, t):
+    def imaginary(self, t):
         return t + np.asarray(1j * spike(t)).imag
 
-
-class HiddenLater:
-    def __call__(self, x, t):
+    def imaginary_later(self, t):
         return t + (1j * np.asarray(spike(t))).imag
 
-
-class HiddenAlias:
-    def __call__(self, x, t):
+    def aliased(self, t):
         seen = np.asarray(t)
         t += spike(t)
         return seen
 
+    def nested(self, t):
+        return np.array([np.array([[0, 1], [-k, 0]]).dot([10, 0])[1] for k in -spike(t)])
 
+
+HIDDEN = Hidden()
 ESCAPES = [
     update_through_a_helper, update_through_a_view, stale_real_part, caught, cached_by_text,
-    cached_by_length, Hidden(), HiddenLater(), HiddenAlias(),
+    cached_by_length,
+    lambda x, t: HIDDEN.imaginary(t),
+    lambda x, t: HIDDEN.imaginary_later(t),
+    lambda x, t: HIDDEN.aliased(t),
+    lambda x, t: HIDDEN.nested(t),
     lambda x, t: t + np.array([math.exp(-(((v - 0.7312345) / 1e-9) ** 2)) * 10 for v in t]),
     lambda x, t: t + np.array([10.0 if abs(v - 0.7312345) < 1e-9 else 0.0 for v in t]),
     lambda x, t: t + 10.0 * np.isclose(t, 0.7312345, 0, 1e-9),
@@ -288,23 +291,11 @@ def test_a_spike_that_no_sample_sees_is_never_lost(function):
         (lambda x, t: t + 1e-9 * np.random.default_rng().random(len(t)), "random numbers"),
         (lambda x, t: t if isinstance(t, np.ndarray) else -t, "type of its arguments"),
         (cached_by_length, "cannot be enclosed"),
+        (update_through_a_helper, r"in place.*total \+= spike"),
+        (lambda x, t: HIDDEN.imaginary(t), "np.asarray"),
         (lambda x, t: np.maximum(1j * t, 0).imag, "maximum of complex values"),
     ],
 )
 def test_a_refusal_names_its_cause(function, words):
     with pytest.raises(TypeError, match=words):
         proved(function)
-
-
-def test_a_plain_array_that_is_updated_in_place_is_put_back():
-    buffers = {}
-
-    def reusing(x, t):
-        total = buffers.setdefault(len(t), np.arange(float(len(t))))
-        total[:] = 0
-        total += t * (2 - t)
-        return total
-
-    proof = proved(reusing)
-    assert proof.lower <= 1 <= proof.upper and proof.success
-    assert np.isfinite(buffers[1]).all()
