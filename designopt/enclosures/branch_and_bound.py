@@ -103,6 +103,7 @@ class Branches:
         """Whether the open boxes take all the memory that they may."""
         return len(self._open) > _MOST_OPEN
 
+    @np.errstate(all="ignore")
     def step(self, reached: float, target: float) -> None:
         """Split some boxes whose bounds exceed `target`, and drop what is not above `reached`."""
         size = self._batch_size()
@@ -118,10 +119,9 @@ class Branches:
         trials, self._trials = self._trials, self._trials[:0]
         lower, upper = np.vstack((lower, trials)), np.vstack((upper, trials))
         try:
-            with np.errstate(all="ignore"):
-                self._bound(lower, upper, inherited, reached)
+            self._bound(lower, upper, inherited, reached)
         except BaseException:
-            self._give_up(inf, True, False, self.point)  # the boxes that were taken are lost
+            self.give_up(inf, True, False, self.point)  # the boxes that were taken are lost
             raise
 
     def _batch_size(self) -> int:
@@ -189,7 +189,7 @@ class Branches:
         found = estimate(enclosure.model, reached)
         # A point whose enclosure is unbounded stays so in every box around it.
         for index in count + np.flatnonzero(found.upper[count:] == inf)[:1]:
-            self._give_up(inf, found.undefined[index], False, centres[index])
+            self.give_up(inf, found.undefined[index], False, centres[index])
 
         bounds = np.minimum(found.upper[:count], inherited)
         live = np.flatnonzero(bounds > reached)
@@ -218,12 +218,13 @@ class Branches:
         if final.any():
             index = np.where(final, bounds, -inf).argmax()
             undefined = found.undefined[live[index]]
-            self._give_up(bounds[index], undefined, resolved[index], centres[index])
+            self.give_up(bounds[index], undefined, resolved[index], centres[index])
         rows = np.stack((lower, upper, blame), axis=1)[~final]
         for bound, row in zip(bounds[~final].tolist(), rows, strict=True):
             heapq.heappush(self._open, (-bound, -next(self._arrivals), row))
 
-    def _give_up(self, bound: float, undefined: bool, resolved: bool, place: Array) -> None:
+    def give_up(self, bound: float, undefined: bool, resolved: bool, place: Array) -> None:
+        """Note a bound that splitting cannot improve."""
         if bound > self.ceiling:
             self.ceiling, self.place = float(bound), place
             if bound == inf:
@@ -285,6 +286,9 @@ class Search:
         while True:
             lower, ceiling = self.lower, self.blocked.ceiling
             target = _target(lower, tol, atol) if limit is None else limit
+            if lower == inf:
+                self.leader.give_up(inf, False, False, self.leader.point)
+                return Ending.UNBOUNDED if limit is None else Ending.REFUTED
             if self.upper <= target:
                 return Ending.CLOSED
             if limit is not None and lower > limit:

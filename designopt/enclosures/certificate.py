@@ -3,7 +3,7 @@
 import decimal
 import time
 from collections.abc import Callable
-from math import inf, isfinite
+from math import inf
 from typing import Any
 
 import attrs
@@ -24,6 +24,7 @@ _RIDGE = (
     "Many boxes are needed if the worst case is reached along a whole curve or surface, or if "
     "there are many coordinates. Raise tol or atol, or give a longer max_time."
 )
+_NO_BOUND = "The function may have a pole, or be undefined somewhere; if not, give it more time."
 _REASONS = {
     Ending.ROUND_OFF: "Round-off keeps the gap open near {place}. Raise tol or atol.",
     Ending.UNRESOLVED: (
@@ -34,8 +35,8 @@ _REASONS = {
         "The function may be undefined near {place}: a pole, 0 / 0, or a root or logarithm of a "
         "negative number. Leave that point out, or guard the argument with np.maximum."
     ),
-    Ending.MAX_TIME: f"Reached max_time after {{boxes:,}} boxes. {_RIDGE}",
-    Ending.MAX_BOXES: f"Gave up after {{boxes:,}} boxes. {_RIDGE}",
+    Ending.MAX_TIME: "Reached max_time after {boxes:,} boxes.",
+    Ending.MAX_BOXES: "Gave up after {boxes:,} boxes.",
 }
 
 
@@ -96,7 +97,10 @@ class Proof:
         place = location(member.label(blocked.place))
         place = f"y = {place}" if hasattr(member.leaf, "index_set") else f"piece {place}"
         place += f" of {member.leaf.name}" if member.leaf.name else ""
-        return _REASONS[ending].format(place=place, boxes=self.search.boxes)
+        text = _REASONS[ending].format(place=place, boxes=self.search.boxes)
+        if ending in (Ending.MAX_TIME, Ending.MAX_BOXES):
+            text += f" {_RIDGE if self.search.upper < inf else _NO_BOUND}"
+        return text
 
     def caveat(self) -> str:
         """Say what was left out of the enclosure, if anything was."""
@@ -108,7 +112,6 @@ class Proof:
         """Return the present bounds, for a search that ended so."""
         self.confirm()
         search, closed = self.search, ending is Ending.CLOSED
-        closed = closed and isfinite(search.upper)
         sentences = [
             f"{'Proved' if closed else 'Not within tolerance'}: the worst case lies in "
             f"{bracket(search.lower, search.upper)}.",

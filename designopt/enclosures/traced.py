@@ -84,7 +84,6 @@ class Traced(NDArrayOperatorsMixin):
     Indexing and reshaping are left to NumPy, on `places`, so views behave as NumPy's own do.
     """
 
-    __hash__ = None  # type: ignore[assignment]
     __array_priority__ = 1000.0  # so that pandas and sparse matrices leave their operators to us
 
     def __init__(self, owner: Trace, model: Taylor, shape: Any, boolean: bool = False) -> None:
@@ -209,6 +208,9 @@ class Traced(NDArrayOperatorsMixin):
 
     def __deepcopy__(self, memo: Any) -> "Traced":
         return self.copy()
+
+    def __hash__(self) -> NoReturn:
+        self.owner.refuse("A cache or look-up by a traced value", "Call the model directly.")
 
     def __reduce__(self) -> NoReturn:
         self.owner.refuse("Pickling a traced value", "Call the model directly, without a cache.")

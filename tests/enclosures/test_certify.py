@@ -127,6 +127,7 @@ def test_an_x_that_cannot_be_traced_is_said_to_be_rounded():
     [
         (lambda t: 1 / (t - 0.1234) ** 2, "pole or overflows"),
         (lambda t: -np.log(t), "pole or overflows"),
+        (lambda t: np.where(t > 0.5, np.inf, t), "pole or overflows"),
         (lambda t: np.tan(2 * t), "pole or overflows"),
         (lambda t: abs(1 / (1j * t - 0.3j)), "may be undefined"),
         (lambda t: -np.sqrt(1 - 1.5 * spike(t)), "may be undefined"),

@@ -281,6 +281,7 @@ def test_a_spike_that_no_sample_sees_is_never_lost(function):
         (lambda x, t: np.linalg.eigvalsh(t[:, None, None] * MATRIX)[:, 0], "eigvalsh"),
         (lambda x, t: np.linalg.norm(t[:, None, None] * MATRIX, 2, (1, 2)), "ord=2"),
         (lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]), "freqz of scipy .* np.polyval"),
+        (lambda x, t: np.array([functools.cache(abs)(v) for v in t]), "A cache"),
         (lambda x, t: np.unwrap(t), "function unwrap"),
         (lambda x, t: t.astype(np.float32), "float64 to float32"),
         (lambda x, t: t - t.max(), "other index points"),
