@@ -1,9 +1,8 @@
 """Plots of a run and of its solution. Each takes matplotlib axes, and returns them."""
 
+from numbers import Integral
 from typing import Any
 
-import attrs
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
@@ -11,10 +10,11 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, finite_vector
+from designopt._plotting import axes, plain
 from designopt._settings import require_between, require_instance
 from designopt.problems.context import Context
-from designopt.problems.family import Family
-from designopt.problems.index_sets import Box, IndexSet, Interval, Points
+from designopt.problems.family import Family, piece_name
+from designopt.problems.index_sets import Cells, cells
 from designopt.problems.maximum import Maximum
 from designopt.problems.semi_infinite import SemiInfiniteMax
 from designopt.report import number
@@ -24,6 +24,7 @@ __all__ = ["convergence", "semi_infinite"]
 
 _CURVE_POINTS = 2001
 _MAP_POINTS = 121
+_LABELLED = 10  # more pieces than there are colours share one colour and one label
 _MARK: dict[str, Any] = {"linestyle": "none", "clip_on": False, "zorder": 4}
 _LEVEL: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 0.9}
 
@@ -64,7 +65,7 @@ def convergence(
     require_instance(result, "result", Result)
     if optimum is not None:
         require_between(optimum, "optimum", -np.inf)
-    ax = _axes(ax)
+    ax = axes(ax)
     rows = [(each.iteration, each.fun, each.optimality, each.violation) for each in result.history]
     iterations, values, predicted, violations = np.reshape(rows, (-1, 4)).T
     distance = "|worst case \N{MINUS SIGN} " + ("final value|" if optimum is None else "optimum|")
@@ -90,19 +91,26 @@ def convergence(
     return ax
 
 
-def semi_infinite(function: Any, result: Result | ArrayLike, *, ax: Axes | None = None) -> Axes:
+def semi_infinite(
+    function: Any, result: Result | ArrayLike, *, along: int | None = None, ax: Axes | None = None
+) -> Axes:
     """Plot a semi-infinite function over its index set, and mark the points that bind.
 
     One dimension gives a curve, with the worst case or the limit as a dashed line. Two give a
-    colour map. A function that binds nowhere has its worst point marked.
+    colour map. A function that binds nowhere has its worst point marked. Several pieces at each
+    point give a curve for each, or a map of the largest.
 
     Parameters
     ----------
     function : SemiInfiniteMax
         The objective or a constraint. In one dimension it may be a `maximum`, whose semi-infinite
-        members are drawn together. At most two coordinates of the index set may vary.
+        members are drawn together. At most two coordinates of the index set may vary, unless
+        `along` is given.
     result : Result or array_like
         A result, or any x.
+    along : int, optional
+        Draw curves along this coordinate of y, such as the frequency in a product with tolerances:
+        one through each binding point, with the other coordinates held at that point's.
     ax : matplotlib.axes.Axes, optional
         The default is a new figure.
 
@@ -129,18 +137,21 @@ def semi_infinite(function: Any, result: Result | ArrayLike, *, ax: Axes | None 
         )
     x = result.x if isinstance(result, Result) else finite_vector(result, "result")
     sections = [_Section(each, x, result) for each in members]
+    if along is not None:
+        for section in sections:
+            section.cut(along)
     dimension = max(each.varying.size for each in sections)
     if dimension > 2:
         raise ValueError(
             f"function must have an index set in which 1 or 2 coordinates vary, got {dimension}; "
-            "to plot a slice, give the other sides of the Box no width"
+            "pass along= for curves, or for a slice give the other sides of the Box no width"
         )
     if dimension == 2 and len(sections) > 1:
         raise ValueError(
             f"function must be a single function when its index set has 2 dimensions, "
             f"got a maximum of {len(sections)}; plot each member"
         )
-    ax = _axes(ax)
+    ax = axes(ax)
     if dimension == 1:
         _draw_curves(ax, sections)
     else:
@@ -157,8 +168,8 @@ class _Section:
         self.worst = pieces.value
         highest = np.argsort(-pieces.values)[:500]
         self.peaks = self.rows([pieces.label(int(row))[1] for row in highest])
-        self.parts = function.index_set.parts
-        corners = np.concatenate([self.extent(part) for part in self.parts])
+        self.parts = [cells(part) for part in function.index_set.parts]
+        corners = np.concatenate([each for part in self.parts for each in part[:2]])
         varying = np.ptp(corners, axis=0).nonzero()[0]
         self.varying = varying if varying.size else np.array([0])
         self.family = Family(
@@ -166,6 +177,12 @@ class _Section:
         )
         self.limit: float | None = None
         self.binding = self.peaks[:0]
+        self.binding_pieces: list[int] = []
+        self.names = [
+            piece_name(function.name, piece, count)
+            for count in [self(self.peaks[:1]).shape[1]]
+            for piece in range(count)
+        ]
         if isinstance(result, Result) and result.specifications:
             self.adopt(result)
 
@@ -175,31 +192,65 @@ class _Section:
         if self.misfit(own) > 1:
             return
         self.limit, self.worst = own.limit, own.value
-        named = [each for each in result.active if each.name == own.name]
-        self.binding = self.rows([p.point for p in named if self.misfit(p, own.limit or 0) <= 1])
+        binding = [
+            (each.point, piece)
+            for each in result.active
+            for piece in [self.piece_named(each.name, own.name)]
+            if piece is not None and self.misfit(each, own.limit or 0, piece) <= 1
+        ]
+        self.binding = self.rows([point for point, _ in binding])
+        self.binding_pieces = [piece for _, piece in binding]
         # The run may have found a narrow peak that a single search misses.
         self.peaks = np.concatenate((self.rows(own.point), self.binding, self.peaks))
 
     def rows(self, points: Any) -> Array:
         return np.reshape(points, (-1, *(self.function.index_set.shape or (1,))))
 
-    def extent(self, part: IndexSet) -> Array:
-        """Return the two ends or corners of a part, or all of its points."""
-        if isinstance(part, Points):
-            return self.rows(part.array)
-        return self.rows(attrs.astuple(part)[:2])  # type: ignore[arg-type]
+    def piece_named(self, name: str, specification: str) -> int | None:
+        """Return the number of the piece that a result calls `name`, if it can be one of these."""
+        if len(self.names) == 1:
+            return 0 if name == specification else None
+        return self.names.index(name) if name in self.names else None
+
+    def cut(self, axis: int) -> None:
+        """Keep of the index set only the lines along `axis` through the marked points."""
+        size = self.peaks.shape[1]
+        if not isinstance(axis, Integral) or not -size <= axis < size:
+            raise ValueError(f"along must be a coordinate of y, 0 to {size - 1}, got {axis!r:.60}")
+        self.varying, others = np.array([axis % size]), np.arange(size) != axis % size
+        through = self.binding if len(self.binding) else self.peaks[:1]
+        lines = []
+        for part in self.parts:
+            for point in np.unique(through * others, axis=0):
+                met = ((part.lower <= point) & (point <= part.upper))[:, others].all(axis=1)
+                if met.any():
+                    ends = (np.where(others, point, each[met]) for each in part[:2])
+                    lines.append(Cells(next(ends), next(ends), part.log & ~others))
+        self.parts = lines
+
+    def largest(self, points: Array) -> Array:
+        """Return at each point the value of the piece that counts there."""
+        values = self(points)
+        heights = np.abs(values) if self.function.absolute else values
+        return values[np.arange(len(values)), heights.argmax(axis=1)]
+
+    def marked_values(self, points: Array) -> Array:
+        if points is self.binding:
+            return self(points)[np.arange(len(points)), self.binding_pieces]
+        return self.largest(points)
 
     def __call__(self, points: Array) -> Array:
+        """Return every piece at `points`, shape (m, k)."""
         y = points.reshape(-1, *self.function.index_set.shape)
         with np.errstate(all="ignore"):
             # In batches, since matrix(y) holds a whole matrix for each point.
             values = [
-                self.family.values(self.x, batch, self.family.matrices(batch))[:, 0]
+                self.family.values(self.x, batch, self.family.matrices(batch))
                 for batch in np.array_split(y, len(y) // 2500 + 1)
             ]
         return np.concatenate(values)
 
-    def misfit(self, entry: Any, limit: float = 0.0) -> float:
+    def misfit(self, entry: Any, limit: float = 0.0, piece: int | None = None) -> float:
         """Return at most 1 if a specification or an active piece can be this function's.
 
         Names are optional, so it must also lie in the index set and have the value found there.
@@ -207,37 +258,68 @@ class _Section:
         if (
             np.shape(entry.point) != self.function.index_set.shape
             or np.asarray(entry.point).dtype.kind != "f"
-            or (self.function.name or entry.name) != entry.name
-            or not any(self.inside(part, self.rows(entry.point))[0] for part in self.parts)
+            or (piece is None and (self.function.name or entry.name) != entry.name)
+            or not any(_inside(part, self.rows(entry.point))[0] for part in self.parts)
         ):
             return np.inf
-        here, low = self(self.rows(entry.point))[0], self(self.peaks[-1:])[0]
+        point, low = self.rows(entry.point), self.largest(self.peaks[-1:])[0]
+        here = self.largest(point)[0] if piece is None else self(point)[0, piece]
         here = abs(here) if self.function.absolute else here
         error = abs(here - limit - entry.value) / (1e-4 * (abs(here) + abs(low)) + 1e-14)
         return float(error) if error < np.inf else np.inf
-
-    def inside(self, part: IndexSet, points: Array) -> Array:
-        extent = self.extent(part)
-        if isinstance(part, Points):
-            return np.array([(extent == point).all(axis=1).any() for point in points])
-        slack = 1e-12 * np.abs(extent)
-        return ((points >= extent[0] - slack[0]) & (points <= extent[1] + slack[1])).all(axis=1)
 
     def axis_label(self, axis: int) -> str:
         return f"y[{self.varying[axis]}]" if self.function.index_set.shape else "y"
 
 
+def _inside(part: Cells, points: Array) -> Array:
+    """Return which of `points` lie in one of the cells."""
+    lower, upper = part.lower - 1e-12 * np.abs(part.lower), part.upper + 1e-12 * np.abs(part.upper)
+    return np.array([((lower <= point) & (point <= upper)).all(axis=1).any() for point in points])
+
+
+def _singly(part: Cells) -> list[Cells]:
+    """Return each cell of a part by itself; single points stay together."""
+    if not part.wide.any():
+        return [part]
+    return [Cells(low[None], high[None], part.log) for low, high in zip(*part[:2], strict=True)]
+
+
+def _line(cell: Cells, count: int) -> Array:
+    """Return evenly spaced points from the lowest corner of a cell to its highest."""
+    low, high = cell.lower[0], cell.upper[0]
+    points = np.linspace(low, high, count)
+    points[:, cell.log] = np.geomspace(low[cell.log], high[cell.log], count)
+    return points
+
+
+def _scale(parts: list[Cells], axis: int) -> dict[str, Any]:
+    """Return the arguments of `set_xscale` that suit one coordinate."""
+    starts = [part.lower[:, axis].min() for part in parts if part.log[axis]]
+    if not starts:
+        return {}
+    if min(part.lower[:, axis].min() for part in parts) > 0:
+        return {"value": "log"}
+    return {"value": "symlog", "linthresh": min(starts)}
+
+
 def _draw_curves(ax: Axes, sections: list[_Section]) -> None:
     for index, section in enumerate(sections):
-        name = _plain(
+        name = plain(
             section.function.name or ("value" if len(sections) == 1 else f"member {index}")
         )
-        style: dict[str, Any] = {"label": name}
-        for part in section.parts:
-            points = _along(section, part)
-            shape = ".-"[not isinstance(part, Points) and bool(np.ptp(points, axis=0).any())]
-            (line,) = ax.plot(points[:, section.varying[0]], section(points), shape, **style)
-            style = {"color": line.get_color()}
+        labels = [name] if len(section.names) == 1 else [plain(str(each)) for each in section.names]
+        styles: list[dict[str, Any]] = [{"label": each} for each in labels]
+        if len(styles) > _LABELLED:
+            styles = [{"label": name, "color": f"C{index}"}] + [{"color": f"C{index}"}] * (
+                len(styles) - 1
+            )
+        for cell in (each for part in section.parts for each in _singly(part)):
+            points = _along(section, cell)
+            place, shape = points[:, section.varying[0]], "-" if cell.wide.any() else "."
+            for piece, values in enumerate(section(points).T):
+                (line,) = ax.plot(place, values, shape, **styles[piece])
+                styles[piece] = {"color": line.get_color()}
 
     worst = max(sections, key=lambda section: section.worst)
     level, title = (worst.worst, "worst case") if worst.limit is None else (worst.limit, "limit")
@@ -251,15 +333,12 @@ def _draw_curves(ax: Axes, sections: list[_Section]) -> None:
     label = "binding points" if marked else "worst point"
     marked = marked or [(worst, worst.peaks[:1])]
     places = np.concatenate([points[:, each.varying[0]] for each, points in marked])
-    heights = np.concatenate([each(points) for each, points in marked])
+    heights = np.concatenate([each.marked_values(points) for each, points in marked])
     ax.plot(places, heights, marker="o", ms=5, mfc="none", mec="black", label=label, **_MARK)
 
-    parts = [(section, part) for section in sections for part in section.parts]
-    if starts := [part.low for _, part in parts if isinstance(part, Interval) and part.log]:
-        if min(section.extent(part).min() for section, part in parts) > 0:
-            ax.set_xscale("log")
-        else:
-            ax.set_xscale("symlog", linthresh=min(starts))
+    drawn = [Cells(*(each[..., s.varying] for each in part)) for s in sections for part in s.parts]
+    if scale := _scale(drawn, 0):
+        ax.set_xscale(**scale)
     ax.set(xlabel=sections[0].axis_label(0), ylabel=name if len(sections) == 1 else "value")
     if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
         formatter.set_powerlimits((-3, 5))
@@ -272,22 +351,21 @@ def _draw_curves(ax: Axes, sections: list[_Section]) -> None:
     ax.legend(loc="upper center", ncols=3, fontsize="small", columnspacing=1.0, borderaxespad=0.3)
 
 
-def _along(section: _Section, part: IndexSet) -> Array:
-    """Return ordered points of one part. The search's peaks are among them, however narrow."""
-    extent = section.extent(part)
-    if isinstance(part, Points):
-        return extent
-    spaced = np.geomspace if isinstance(part, Interval) and part.log else np.linspace
-    grid = spaced(extent[0], extent[1], _CURVE_POINTS)
-    points = np.concatenate((grid, section.peaks[section.inside(part, section.peaks)]))
+def _along(section: _Section, cell: Cells) -> Array:
+    """Return ordered points of one cell. The search's peaks are among them, however narrow."""
+    if not cell.wide.any():
+        return cell.lower
+    points = np.concatenate(
+        (_line(cell, _CURVE_POINTS), section.peaks[_inside(cell, section.peaks)])
+    )
     return points[points[:, section.varying[0]].argsort()]
 
 
 def _draw_map(ax: Axes, section: _Section) -> None:
     across, up = section.varying
-    samples = [_over(section, part) for part in section.parts]
-    values = [section(points.reshape(-1, points.shape[-1])) for points in samples]
-    known = np.concatenate([*values, section(section.peaks)])
+    samples = [_over(section, cell) for part in section.parts for cell in _singly(part)]
+    values = [section.largest(points.reshape(-1, points.shape[-1])) for points in samples]
+    known = np.concatenate([*values, section.largest(section.peaks)])
     known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
     if section.function.absolute:
         colours, norm = "RdBu_r", Normalize(-np.abs(known).max(), np.abs(known).max())
@@ -303,7 +381,7 @@ def _draw_map(ax: Axes, section: _Section) -> None:
         else:
             edges = "0.3" if len(own) < _MAP_POINTS else "none"
             shown = ax.scatter(*place, c=own, s=25, edgecolors=edges, lw=0.4, zorder=3, **style)
-    ax.figure.colorbar(shown, ax=ax, label=_plain(section.function.name or "value"))
+    ax.figure.colorbar(shown, ax=ax, label=plain(section.function.name or "value"))
     ax.use_sticky_edges = all(points.ndim == 3 for points in samples)
 
     label = "binding points" if len(section.binding) else "worst point"
@@ -312,17 +390,19 @@ def _draw_map(ax: Axes, section: _Section) -> None:
         marked[:, across], marked[:, up], marker="o", ms=7, mfc="white", mec="black",
         label=f"{label} (worst case {number(section.worst, 4)})", **_MARK,
     )  # fmt: skip
+    for axis, set_scale in (across, ax.set_xscale), (up, ax.set_yscale):
+        if scale := _scale(section.parts, axis):
+            set_scale(**scale)
     ax.set(xlabel=section.axis_label(0), ylabel=section.axis_label(1))
     ax.legend(fontsize="small")
 
 
-def _over(section: _Section, part: IndexSet) -> Array:
+def _over(section: _Section, cell: Cells) -> Array:
     """Return a grid over a box, shape (k, k, s), or else a list of points, shape (m, s)."""
-    extent = section.extent(part)
-    if not isinstance(part, Box):
-        return extent
-    line = np.linspace(extent[0], extent[1], _MAP_POINTS)
-    if np.count_nonzero(extent[1] - extent[0]) < 2:
+    if not cell.wide.any():
+        return cell.lower
+    line = _line(cell, _MAP_POINTS)
+    if cell.wide.sum() < 2:
         return line
     grid = np.repeat(line[None], _MAP_POINTS, axis=0)
     grid[..., section.varying[1]] = line[:, section.varying[1], None]
@@ -333,15 +413,3 @@ def _members(function: Any) -> list[SemiInfiniteMax]:
     if isinstance(function, Maximum):
         return [each for member in function.members for each in _members(member)]
     return [function] if isinstance(function, SemiInfiniteMax) else []
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        return plt.subplots(layout="constrained")[1]
-    require_instance(ax, "ax", Axes)
-    return ax
-
-
-def _plain(name: str) -> str:
-    """Keep matplotlib from reading a user's name as a formula, or hiding it from the legend."""
-    return str(name).replace("$", r"\$").lstrip("_")

@@ -197,3 +197,46 @@ def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
     assert not plt.get_fignums()
+
+
+def test_a_map_over_a_product_has_a_logarithmic_axis():
+    index_set = do.Interval(0, 1) * do.Interval(0.01, 100, log=True)
+    function = do.semi_infinite_max(lambda x, y: y[:, 0] - np.log10(y[:, 1]) ** 2, index_set)
+    ax = plots.semi_infinite(function, [0])
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+    assert_allclose(ax.collections[0].get_coordinates()[::60, 0, 1], [0.01, 1, 100])
+    assert_allclose(drawn(ax, "worst point"), [[1, 1]], atol=1e-5)
+
+
+@pytest.mark.parametrize("others", [do.Box([1, 0], [2, 1]), do.Points([[1, 0], [1, 1], [2, 1]])])
+def test_curves_along_one_coordinate_pass_through_the_binding_points(others):
+    def phi(x, y):
+        return x[0] - y[:, 0] * y[:, 2] - y[:, 1]
+
+    error = do.semi_infinite_max(phi, others * do.Interval(1, 10, log=True), absolute=True)
+    ax = plots.semi_infinite(error, do.minimize(error, [0]), along=2)
+    assert_allclose(drawn(ax, "binding"), [[1, 10], [10, -10]])
+    for line, (gain, offset) in zip(ax.lines, [(1, 0), (2, 1)], strict=False):
+        assert_allclose(line.get_ydata(), 11 - gain * line.get_xdata() - offset, atol=1e-7)
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "y[2]")
+    with pytest.raises(ValueError, match=r"along.*0 to 2, got 3"):
+        plots.semi_infinite(error, [0], along=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"), [("gap", ["gap[0]", "gap[1]"]), (None, ["piece 0", "piece 1"])]
+)
+def test_each_piece_has_its_curve(name, labels):
+    gap = do.semi_infinite_max(
+        lambda x, t: np.c_[x[0] - t, 3 * t - x[0]], do.Interval(0, 1), name=name
+    )
+    ax = plots.semi_infinite(gap, do.minimize(gap, [0]))
+    assert_allclose(drawn(ax, labels[0])[[0, -1], 1], [1.5, 0.5])
+    assert_allclose(drawn(ax, labels[1])[[0, -1], 1], [-1.5, 1.5])
+    assert_allclose(drawn(ax, "binding"), [[0, 1.5], [1, 1.5]])
+
+
+def test_a_map_shows_the_largest_piece():
+    function = do.semi_infinite_max(lambda x, y: y, do.Box([0, 0], [1, 2]))
+    (mesh,) = plots.semi_infinite(function, [0]).collections
+    assert_allclose(mesh.get_array(), mesh.get_coordinates().max(axis=-1))

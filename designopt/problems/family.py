@@ -77,7 +77,7 @@ class Family:
         try:
             given = self._raw(y, matrices, x)
         except (TypeError, ValueError, IndexError) as error:
-            if self.count or not self._takes_one_point(x, y, matrices):
+            if self.count or not self._size_for(x, y, matrices, 0):
                 raise
             got = f"It works for one point, but for many it raised {error!r:.90}"
             raise TypeError(self._advice(y, got)) from error
@@ -87,9 +87,13 @@ class Family:
             values = values.reshape(-1, 1)
         elif len(shape) != 2 or shape[0] != len(y) or not shape[1]:
             raise ValueError(self._advice(y, f"It returned shape {shape}"))
-        elif not self.count and shape[1] == len(y):
-            # A column broadcast against a row has this shape too, whatever the number of points.
-            self.values(x, y[:1], self.part(matrices, slice(1)))
+        elif (
+            not self.count and shape[1] == len(y) and self._size_for(x, y, matrices, slice(1)) == 1
+        ):
+            # A column has been broadcast against a row: k follows the number of points.
+            raise ValueError(
+                self._advice(y, f"It returned shape {shape}, but k was 1 in another call")
+            )
         if values.shape[1] != self.count:
             if self.count:
                 got = f"It returned shape {shape}, but k was {self.count} in another call"
@@ -151,16 +155,24 @@ class Family:
     def _raw(self, y: Array, matrices: Any, x: Array) -> Any:
         return self._values(_argument(x, matrices), y.copy())
 
-    def _takes_one_point(self, x: Array, y: Array, matrices: Any) -> bool:
+    def _size_for(self, x: Array, y: Array, matrices: Any, point: int | slice) -> int:
+        """Return how many values one point gives, or 0 if the function raises."""
         try:
-            return np.ndim(self._raw(y[0], self.part(matrices, 0), x)) <= 1
+            return np.size(self._raw(y[point], self.part(matrices, point), x))
         except (TypeError, ValueError, IndexError):
-            return False
+            return 0
 
     def _advice(self, y: Array, got: str) -> str:
         columns = " (a coordinate is y[:, 0], not y[0])" if y.ndim == 2 else ""
         advice = _VECTORISE.format(shape=y.shape, count=len(y), got=got, columns=columns)
         return f"{self.what} {advice}"
+
+
+def piece_name(name: str | None, piece: int, count: int) -> str | None:
+    """Return what reports call one of the `count` pieces of the function `name`."""
+    if count == 1:
+        return name
+    return f"{name}[{piece}]" if name else f"piece {piece}"
 
 
 def _argument(x: Array, matrices: Any) -> Array:

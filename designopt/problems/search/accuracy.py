@@ -40,7 +40,10 @@ def accuracy_of(
     point, piece = divmod(int(heights.argmax()), values.shape[1])
     top = float(heights[point, piece])
     level = abs(top)
-    spread = top if request.absolute else top - values[values > -np.inf].min(initial=level)
+    lowest = 0.0 if request.absolute else float(values.min())
+    if lowest == -np.inf:
+        lowest = values[values > -np.inf].min(initial=level)
+    spread = top - lowest
     floor, noise = 4 * EPS * level + request.round_off, 0.0
     if hints.noisy or request.thorough:
         measured = _noise(surface, points[point], piece)

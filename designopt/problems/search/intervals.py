@@ -64,7 +64,7 @@ class Intervals(Region):
         if self.count > 1 or self.corners is not None:
             cell = (position / 2).astype(np.intp)
             position = position - 2 * cell
-        low, high = self.ends[:, cell]
+        low, high = self.ends[0, cell], self.ends[1, cell]
         if self.any_log:
             y = self.scaled[0, cell] * (1 - position) + self.scaled[1, cell] * position
             y = np.exp(y, out=y, where=self.log[cell]).clip(low, high)
@@ -93,12 +93,14 @@ class Intervals(Region):
         if anchors.size:
             nearest = squared_distances(anchors, peaks).min(axis=1)
             anchors = anchors[nearest > (_LADDER[-1] / steps) ** 2]
-        on_regular = values[nodes.searchsorted(regular)]
-        grid = regular[:, :: steps // offered].reshape(-1, 1)
+        on_regular = values.take(nodes.searchsorted(regular), axis=0)
+        grid = _offered(self.count, steps, offered, values.shape[1])
         on_grid = on_regular[:, :: steps // offered].reshape(-1)
-        anchored = values[nodes.searchsorted(anchors[:, 0]), pieces_of(anchors)]
+        anchored = on_grid[:0]
+        if anchors.size:
+            anchored = values[nodes.searchsorted(anchors[:, 0]), pieces_of(anchors)]
         return Found(
-            np.concatenate((every_piece(grid, values.shape[1]), anchors, peaks)),
+            np.concatenate((grid, anchors, peaks)),
             np.concatenate((on_grid, anchored, maxima.signs * maxima.heights)),
             on_grid.size, maxima.signs, _narrow_axes(maxima, regular, on_regular, accuracy),
             nodes.size, accuracy.noise,
@@ -135,14 +137,26 @@ def _distinct(maxima: Maxima, distance: float, tolerance: float) -> Maxima:
 
 def _narrow_axes(maxima: Maxima, regular: Array, values: Array, accuracy: Accuracy) -> Rows:
     """Return 0 for each peak that the `regular` grid does not resolve, and else BROAD."""
-    positions, heights, pieces, signs = maxima
-    length = regular.shape[1]
-    cell, node = np.divmod(regular.reshape(-1).searchsorted(positions), length)
-    around = np.minimum(np.maximum(node, 2), length - 3)[:, None] + np.array([-1, 1, -2, 2])
-    falls = heights[:, None] - signs[:, None] * values[cell[:, None], around, pieces[:, None]]
-    near, far = falls[:, 0] + falls[:, 1], falls[:, 2] + falls[:, 3]
-    narrow = (far < _RESOLVED * near) & (near > accuracy.prominent) & (positions % 1 != 0)
-    return np.where(narrow, 0, BROAD)
+    length, axes = regular.shape[1], []
+    places = regular.reshape(-1).searchsorted(maxima.positions).tolist()
+    # There are few peaks as a rule, so plain Python is faster.
+    for place, position, height, piece, sign in zip(
+        places, *(a.tolist() for a in maxima), strict=True
+    ):
+        cell, node = divmod(place, length)
+        node = min(max(node, 2), length - 3)
+        a, b, _, c, d = values[cell, node - 2 : node + 3, piece].tolist()
+        near, far = 2 * height - sign * (b + c), 2 * height - sign * (a + d)
+        narrow = position % 1 and far < _RESOLVED * near and near > accuracy.prominent
+        axes.append(0 if narrow else BROAD)
+    return np.array(axes)
+
+
+@lru_cache(maxsize=32)
+def _offered(count: int, steps: int, offered: int, pieces: int) -> Array:
+    """Return the sites of the grid that is offered as pieces: a part of the regular one."""
+    regular = _nodes(count, steps, False)[0]
+    return every_piece(regular[:, :: steps // offered].reshape(-1, 1), pieces)
 
 
 @lru_cache(maxsize=32)

@@ -19,8 +19,6 @@ _AROUND = np.array([-1 / 16, -1 / 128, -1 / 2048, 0, 1 / 2048, 1 / 128, 1 / 16])
 _ACROSS = np.array([0.2, 0.4, 0.6, 0.8])
 _ROUNDS = 60  # each shrinks a bracket to 0.4 or less, so this many reach round-off
 _VALLEY = 10  # standard deviations: noise alone rarely makes a deeper dip between two peaks
-# Offsets that bracket a peak of any width, as shares of the furthest.
-_RUNGS = np.concatenate((-(3.0 ** -np.arange(13)), [0], 3.0 ** -np.arange(12, -1, -1)))
 
 
 class Maxima(NamedTuple):
@@ -58,7 +56,10 @@ def line_maxima(
 
         def lines(trials: Array, which: Rows) -> Array:
             found, own = surface(trials.reshape(-1)).reshape(*trials.shape, -1), inner[which]
-            return found[np.arange(own.size), :, pieces[own]] * signs[own, None]
+            chosen = (
+                found[..., 0] if found.shape[2] == 1 else found[np.arange(own.size), :, pieces[own]]
+            )
+            return chosen * signs[own][:, None] if absolute else chosen
 
         brackets = nodes[at[inner, None] + np.arange(-1, 2)]
         levels = np.array([sides[0, inner], heights[inner], sides[1, inner]]).T
@@ -66,16 +67,22 @@ def line_maxima(
     return Maxima(positions, heights, pieces, signs)
 
 
-def nearby_maxima(
-    lines: Lines, guesses: Array, reach: float, tolerance: float
-) -> tuple[Array, Array, Array]:
-    """Return the highest local maximum within `reach` of a guess on each line.
+def ladder(reach: float, rungs: int) -> Array:
+    """Return offsets that bracket a peak of any width: `rungs` a side, over six decades."""
+    side = np.geomspace(1e-6 * reach, reach, rungs)
+    return np.concatenate((-side[::-1], [0], side))
 
-    Returns positions, heights, and by how much each stands above both ends of the reach. Where
+
+def nearby_maxima(
+    lines: Lines, guesses: Array, offsets: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Return the highest local maximum on a `ladder` around a guess on each line.
+
+    Returns positions, heights, and by how much each stands above both ends of the ladder. Where
     there is no local maximum, the highest point stands in.
     """
     each, low = np.arange(guesses.size), cell_start(guesses)[:, None]
-    rungs = np.clip(guesses[:, None] + reach * _RUNGS, low, low + 1)
+    rungs = np.clip(guesses[:, None] + offsets, low, low + 1)
     found = lines(rungs, each)
     peaked = np.zeros(found.shape, bool)
     peaked[:, 1:-1] = (found[:, 1:-1] > found[:, :-2]) & (found[:, 1:-1] >= found[:, 2:])
@@ -139,27 +146,25 @@ def _polish(lines: Lines, bracket: Array, levels: Array, tolerance: float) -> tu
     live = np.arange(len(bracket))
     places, heights = bracket, levels
     for _ in range(_ROUNDS):
-        left, right = places[:, 1] - places[:, 0], places[:, 2] - places[:, 1]
-        rise, fall = (heights[:, 1] - heights[:, 0]) / left, (heights[:, 1] - heights[:, 2]) / right
+        gaps = places[:, 1:] - places[:, :2]
+        slopes = (heights[:, 1:2] - heights[:, ::2]) / gaps
         # Near a peak the curve is concave, so it stays under each side's slope carried on.
-        hidden = np.maximum(rise * right, fall * left)
-        width = left + right
-        going = (hidden > tolerance) & (width > 8 * EPS * places[:, 2] + 1e-18)
-        if not going.all():
+        hidden = slopes * gaps[:, ::-1]
+        going = np.maximum(hidden[:, 0], hidden[:, 1]) > tolerance
+        going &= places[:, 0] < (1 - 8 * EPS) * places[:, 2] - 1e-18
+        if (count := np.count_nonzero(going)) < live.size:
             bracket[live], levels[live] = places, heights
-            if not going.any():
+            if not count:
                 break
             live, places, heights = live[going], places[going], heights[going]
-            left, right, rise, fall, width = (a[going] for a in (left, right, rise, fall, width))
-        vertex = places[:, 1] + (rise * right - fall * left) / (2 * (rise + fall))
-        vertex = np.where(vertex == vertex, vertex, places[:, 1])
-        low, high = places[:, :1], places[:, 2:]
-        trials = np.concatenate(
-            (vertex[:, None] + width[:, None] * _AROUND, low + width[:, None] * _ACROSS), axis=1
-        )
+            slopes, hidden = slopes[going], hidden[going]
+        low, middle, high = places[:, :1], places[:, 1:2], places[:, 2:]
+        vertex = middle + (hidden[:, :1] - hidden[:, 1:]) / (2 * (slopes[:, :1] + slopes[:, 1:]))
+        vertex, width = np.where(vertex == vertex, vertex, middle), high - low
+        trials = np.concatenate((vertex + width * _AROUND, low + width * _ACROSS), axis=1)
         trials = np.minimum(np.maximum(trials, low), high)
         found = np.concatenate((heights[:, 1:2], lines(trials, live), heights[:, ::2]), axis=1)
-        trials = np.concatenate((places[:, 1:2], trials, low, high), axis=1)
+        trials = np.concatenate((middle, trials, low, high), axis=1)
         each = np.arange(live.size)[:, None]
         chosen = np.empty((live.size, 3), np.intp)
         chosen[:, 1] = found[:, :-2].argmax(axis=1)

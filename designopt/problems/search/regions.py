@@ -82,6 +82,7 @@ class NarrowPeak:
     sign: float
     axis: int
     x: Array
+    deficit: float  # how far it was below the highest peak, as a share of that peak's size
     misses: int = 0  # how often in a row it has been looked for in vain
 
 

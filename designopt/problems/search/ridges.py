@@ -5,9 +5,9 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.problems.search.accuracy import Accuracy
 from designopt.problems.search.ascent import Heights, Outcome, ascend
-from designopt.problems.search.lines import nearby_maxima
+from designopt.problems.search.lines import ladder, nearby_maxima
 
-_REACH = 0.03  # how far from its predicted place the crest is looked for
+_LADDER = ladder(0.03, 13)  # where the crest is looked for, around its predicted place
 _POPULATION = 40  # points for each dimension, of which the best eighth shape the next cloud
 _FIRST_CLOUD = 3e-3  # its standard deviation
 
@@ -31,7 +31,7 @@ def follow_ridges(
             return evaluate(trials, owners[each]).reshape(positions.shape)
 
         crest = np.arange(len(points)), axes
-        points[crest], found, _ = nearby_maxima(lines, points[crest], _REACH, accuracy.tolerance)
+        points[crest], found, _ = nearby_maxima(lines, points[crest], _LADDER, accuracy.tolerance)
         return found
 
     reached = places.copy()

@@ -10,6 +10,7 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.problems.base import Pieces
 from designopt.problems.context import Context
+from designopt.problems.family import piece_name
 from designopt.problems.search.regions import APART, Found, Hints, pieces_of, squared_distances
 from designopt.problems.search.sampler import Sampler
 from designopt.problems.search.tracking import remember
@@ -19,31 +20,29 @@ from designopt.report import counted
 # known only roughly. A value that is higher by less than this many is no news.
 _LUCK = 10
 _MISSED = 1e-10  # a peak that is higher by this share was missed, and not merely polished further
+_SAME_SITE = 1e-6  # sites that are closer differ only in how well they were polished
 _MOST_MISSED = 20  # of these are remembered as narrow, whatever they look like
 _HIGHEST_LEVEL = 12  # of density; no region's sample grows beyond it
 
 
 class SampledPieces(Pieces):
-    """For each region in turn: its fixed points, their negatives if absolute, then its peaks."""
+    """For each region in turn: its fixed sites, their negatives if absolute, then its peaks."""
 
     revisions: list[int] | None = None  # of the hints, once the thorough search has been made
 
     def __init__(self, sampler: Sampler, x: Array, found: list[Found], context: Context) -> None:
         self.sampler, self.found = sampler, found
         self.fixed = not sampler.continuous
-        which, signs, offset = [], [], 0
-        for each in found:
-            total = len(each.values)
-            fixed = np.arange(offset, offset + total - each.signs.size)
-            which += [fixed] * (1 + sampler.absolute) + [
-                np.arange(offset + fixed.size, offset + total)
-            ]
-            signs += [np.ones(fixed.size), np.full(fixed.size * sampler.absolute, -1.0), each.signs]
-            offset += total
-        self.which, self.signs = np.concatenate(which), np.concatenate(signs)
         self.raw = found[0].values if len(found) == 1 else np.concatenate([f.values for f in found])
-        counts = (each.fixed * (1 + sampler.absolute) + each.signs.size for each in found)
-        self.starts = [0, *accumulate(counts)]
+        self.starts = [0, *accumulate(len(f.sites) + f.fixed * sampler.absolute for f in found)]
+        # Row j is signs[j] times raw[which[j]].
+        self.which, self.signs = np.arange(self.starts[-1]), np.ones(self.starts[-1])
+        if sampler.absolute:
+            for each, start, end in zip(found, self.starts, self.starts[1:], strict=False):
+                negatives = start + (fixed := each.fixed)
+                self.which[negatives:] -= fixed
+                self.signs[negatives : negatives + fixed] = -1.0
+                self.signs[negatives + fixed : end] = each.signs
         self.count = sampler.family.count
         self._located: tuple[Array, Any, Rows | slice] | None = None
         self._raw_jacobian: Array | None = None
@@ -100,10 +99,8 @@ class SampledPieces(Pieces):
     def label(self, row: int) -> tuple[str | None, Any]:
         index = bisect(self.starts, row) - 1
         site = self._sites(index, np.array([row]))
-        point, name = self.sampler.regions[index].points(site[:, :-1])[0], self.name
-        if self.count > 1:
-            piece = pieces_of(site)[0]
-            name = f"{name}[{piece}]" if name else f"piece {piece}"
+        point = self.sampler.regions[index].points(site[:, :-1])[0]
+        name = piece_name(self.name, int(site[0, -1]), self.count)
         return name, float(point) if point.ndim == 0 else point.copy()
 
     def coverage(self) -> str:
@@ -148,7 +145,7 @@ class SampledPieces(Pieces):
             block = slice(side * old_fixed, side * old_fixed + grid)
             successors[block], loose[block] = np.arange(grid) + side * new_fixed, False
 
-        # A peak continues as the nearest peak, if that one has no nearer ancestor.
+        # A peak continues as the nearest peak, if that one has no ancestor at half the distance.
         if old.signs.size and new.signs.size:
             distances = squared_distances(old.peaks, new.peaks) + APART * (
                 old.signs[:, None] != new.signs
@@ -156,9 +153,9 @@ class SampledPieces(Pieces):
             nearest = distances.argmin(axis=1)
             own = distances[np.arange(nearest.size), nearest]
             successors[sides * old_fixed :] = sides * new_fixed + nearest
-            loose[sides * old_fixed :] = (own > 4 * distances.min(axis=0)[nearest] + 1e-10) | (
-                own > self.sampler.regions[index].stride ** 2
-            )
+            loose[sides * old_fixed :] = (
+                own > 4 * distances.min(axis=0)[nearest] + (10 * _SAME_SITE) ** 2
+            ) | (own > self.sampler.regions[index].stride ** 2)
         if loose.any():
             new_rows = np.arange(self.starts[index], self.starts[index + 1])
             distances = squared_distances(
@@ -195,7 +192,7 @@ class SampledPieces(Pieces):
         if row in successors[successors.size - self.found[index].signs.size :]:
             return self
         old, place = self.found[index], trial._sites(index, np.array([row]))
-        if squared_distances(place, old.sites).min() < 1e-14:
+        if squared_distances(place, old.sites).min() < (_SAME_SITE / 10) ** 2:
             return self
         y = self.sampler.regions[index].points(place[:, :-1])
         value = self.sampler.values(self.x, y, self.context)[0, pieces_of(place)]
@@ -234,11 +231,12 @@ class SampledPieces(Pieces):
         """Make later searches find the peaks above `level` that `old` lacks."""
         missed = (new.heights > level).nonzero()[0]
         if missed.size and old.signs.size:
-            missed = missed[squared_distances(new.peaks[missed], old.peaks).min(axis=1) > 1e-12]
+            nearest = squared_distances(new.peaks[missed], old.peaks).min(axis=1)
+            missed = missed[nearest > _SAME_SITE**2]
         if not missed.size:
             return
         hints.level = min(hints.level + 1 + (hints.level > 0), _HIGHEST_LEVEL)
         hints.peaks = new.peaks
-        if new.sites.shape[1] == 2:
+        if new.sites.shape[1] == 2:  # on a line; in a box they are among the leaders
             new.axes[missed[np.argsort(-new.heights[missed])[:_MOST_MISSED]]] = 0
             remember(hints, new, self.x)

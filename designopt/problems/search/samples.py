@@ -9,21 +9,20 @@ from designopt._arrays import Array, Rows
 
 TOURS = 2  # each crosses a resonance twice, at other values of the remaining coordinates
 _LEAST_SIDE = 7  # a lattice with fewer points a side says little about where the peaks are
-_OFFERED_CORNERS = 64
 _OVERHANG = 0.15  # a scatter is stretched this far past each face, so that faces get points
-_KRONECKER = 6  # dimensions up to which Kronecker's sequence is more even than random points
+_FEW_DIMENSIONS = 6  # beyond it corners are many, and random points as even as Kronecker's
 _COMPARED = 800  # the most points of a scatter among which neighbours are sought
 
 
 @lru_cache(maxsize=32)
 def offered_grid(dimension: int, count: int) -> Array:
-    """Return corners, and `count` scattered points."""
-    return np.concatenate(
-        (
-            _corners(dimension, 64 if dimension <= 6 else count // 3),
-            _scattered(dimension, count if dimension <= 6 else count // 3),
-        )
-    )
+    """Return all corners and `count` scattered points, or in many dimensions a few of each.
+
+    There they lie so far below the peaks that they seldom repay the cost of their derivatives.
+    """
+    if dimension > _FEW_DIMENSIONS:
+        return np.concatenate((_corners(dimension, count // 3), _scattered(dimension, count // 3)))
+    return np.concatenate((_corners(dimension, 2**dimension), _scattered(dimension, count)))
 
 
 @lru_cache(maxsize=32)
@@ -84,7 +83,7 @@ def _kronecker_steps(dimension: int) -> Array:
 
 
 def _scattered(dimension: int, count: int) -> Array:
-    if dimension > _KRONECKER:
+    if dimension > _FEW_DIMENSIONS:
         points: Array = np.random.default_rng(0).random((count, dimension))
     else:
         points = (0.5 + np.arange(count)[:, None] * _kronecker_steps(dimension)) % 1

@@ -4,13 +4,15 @@ A sample sees such a peak only by luck. One that stays in place is kept in sight
 it was. One that moves with x is followed from the x at which it was seen, by continuation.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from functools import partial
+from math import prod
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
-from designopt.problems.search.lines import nearby_maxima
+from designopt._arrays import EPS, TINY, Array, Rows
+from designopt.problems.search.lines import ladder, nearby_maxima
 from designopt.problems.search.regions import (
     APART,
     BROAD,
@@ -27,8 +29,10 @@ _REMEMBERED = 32  # narrow peaks in a region; a function with more is given a de
 DORMANT = 3  # a peak that has been missed this often is followed only before a thorough search
 _FOLLOWED = 4  # peaks in an ordinary search, and twice as many before a thorough one
 _REACH = 2e-3  # a peak is looked for this far from where it is expected: a quarter of a grid step
-_ATTEMPTS = 30  # steps of one continuation, failures included
-_SHORTEST = 1e-6  # step, as a share of the way
+_LADDER = ladder(_REACH, 60)  # close rungs, since a spike has no flanks to lead to it
+_PREDICTOR = 4  # points of the path, which a cubic carries on
+_ATTEMPTS = 60  # steps of one continuation, failures included
+_SHORTEST = 5e-8  # step, as a share of the way
 
 
 def remember(hints: Hints, found: Found, x: Array) -> list[NarrowPeak]:
@@ -36,8 +40,13 @@ def remember(hints: Hints, found: Found, x: Array) -> list[NarrowPeak]:
     narrow = (found.axes != BROAD).nonzero()[0]
     if not (narrow.size or hints.narrow) or not found.signs.size:
         return []
-    narrow = narrow[np.argsort(-found.heights[narrow], kind="stable")[:_REMEMBERED]]
-    fresh = [NarrowPeak(found.peaks[i], found.signs[i], found.axes[i], x) for i in narrow]
+    narrow = _distinct(found, narrow)[:_REMEMBERED]
+    top = found.heights.max()
+    deficits = (top - found.heights) / (abs(top) + TINY)
+    fresh = [
+        NarrowPeak(found.peaks[i].copy(), found.signs[i], found.axes[i], x.copy(), deficits[i])
+        for i in narrow
+    ]
     kept, superseded, lacking = [], [], []
     if hints.narrow:
         distances = squared_distances(np.array([each.site for each in hints.narrow]), found.peaks)
@@ -50,7 +59,7 @@ def remember(hints: Hints, found: Found, x: Array) -> list[NarrowPeak]:
                 # This is most likely the same peak, but only continuation can tell.
                 peak.misses = DORMANT
                 superseded.append(peak)
-    hints.narrow = (fresh + kept + superseded)[:_REMEMBERED]
+    hints.narrow = (sorted(fresh + kept, key=lambda each: each.deficit) + superseded)[:_REMEMBERED]
     hints.revision += 1
     return lacking
 
@@ -72,6 +81,14 @@ def recover(
     return recovered
 
 
+def _distinct(found: Found, narrow: Rows) -> Rows:
+    """Return the `narrow` peaks, highest first, and of a level ridge along an axis only one."""
+    narrow = narrow[np.argsort(-found.heights[narrow], kind="stable")][: 10 * _REMEMBERED]
+    axes, sites = found.axes[narrow], found.peaks[narrow]
+    places = np.array([axes, sites[:, -1], sites[np.arange(axes.size), axes].round(9)])
+    return narrow[np.sort(np.unique(places, axis=1, return_index=True)[1])]
+
+
 def _matching(distances: Array, misses: list[int]) -> Array:
     """Pair known peaks (rows) with new ones, nearest first; return each row's distance, or inf."""
     limits = np.where(np.array(misses) < DORMANT, APART / 2, _REACH**2)
@@ -88,28 +105,38 @@ def _continued(
     peak: NarrowPeak, surface_at: Callable[[Array], Surface], x: Array, noise: float
 ) -> float | None:
     """Follow a peak along its axis while x moves; return its position, or None if it vanishes."""
-    position = float(peak.site[peak.axis])
-    low = float(cell_start(peak.site)[peak.axis])
+    low = cell_start(peak.site)[peak.axis]
     least, most = np.minimum(peak.x, x), np.maximum(peak.x, x)  # round-off must not pass a bound
-    done, step, velocity = 0.0, 1.0, 0.0
+    path = deque([(0.0, peak.site[peak.axis])], maxlen=_PREDICTOR)
+    done, step, growth = 0.0, 1.0, 8.0
     for _ in range(_ATTEMPTS):
-        step = min(step, 1 - done)
-        last = step == 1 - done
-        between = x if last else np.clip(peak.x + (done + step) * (x - peak.x), least, most)
-        guess = np.clip([position + velocity * step], low, low + 1)
+        share = min(done + step, 1.0)
+        between = x if share == 1 else np.clip(peak.x + share * (x - peak.x), least, most)
+        guess = np.clip([_extrapolated(path, share)], low, low + 1)
         try:
             lines = partial(_across, peak, surface_at(between))
-            (reached,), (height,), (prominence,) = nearby_maxima(lines, guess, _REACH, 3 * noise)
+            (reached,), (height,), (prominence,) = nearby_maxima(lines, guess, _LADDER, 3 * noise)
         except Undefined:
             return None
         if prominence > 10 * noise + 1e3 * EPS * abs(height) and reached % 1 != 0:
-            if last:
+            if share == 1:
                 return float(reached)
-            done, position, velocity = done + step, reached, (reached - position) / step
-            step *= 4
-        elif (step := step / 8) < _SHORTEST + done / 100:
-            break
+            path.append((share, reached))
+            done, step = share, (share - done) * growth
+        else:
+            # The first step is sought by decades; after that, the right length is not far off.
+            step, growth = (share - done) / (3 if done else 10), 1.5 if done else growth
+            if step < _SHORTEST + done / 100:
+                break
     return None
+
+
+def _extrapolated(path: Iterable[tuple[float, float]], at: float) -> float:
+    """Return the value of the polynomial through the points of `path`, in Lagrange's form."""
+    return sum(
+        value * prod((at - other) / (own - other) for other, _ in path if other != own)
+        for own, value in path
+    )
 
 
 def _across(peak: NarrowPeak, surface: Surface, positions: Array, _: Rows) -> Array:
