@@ -31,8 +31,8 @@ _FOLLOWED = 4  # peaks in an ordinary search, and twice as many before a thoroug
 _REACH = 2e-3  # a peak is looked for this far from where it is expected: a quarter of a grid step
 _LADDER = ladder(_REACH, 60)  # close rungs, since a spike has no flanks to lead to it
 _PREDICTOR = 4  # points of the path, which a cubic carries on
-_ATTEMPTS = 60  # steps of one continuation, failures included
-_SHORTEST = 5e-8  # step, as a share of the way
+_ATTEMPTS = 400  # steps of one continuation, failures included; a straight path takes about ten
+_SHORTEST = 5e-8  # step, as a share of the way; a peak that needs shorter ones has vanished
 
 
 def remember(hints: Hints, found: Found, x: Array) -> list[NarrowPeak]:
@@ -126,7 +126,7 @@ def _continued(
         else:
             # The first step is sought by decades; after that, the right length is not far off.
             step, growth = (share - done) / (3 if done else 10), 1.5 if done else growth
-            if step < _SHORTEST + done / 100:
+            if step < _SHORTEST + done / _ATTEMPTS:
                 break
     return None
 
