@@ -7,6 +7,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -134,5 +135,83 @@ def test_imports_run_one_way():
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
+def package_of(module):
+    """The innermost package: `designopt.control.loops` for `designopt.control.loops.loop`."""
+    is_package = any(name.startswith(module + ".") for name in SOURCES)
+    return module if is_package else module.rpartition(".")[0]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def private_names(source):
+    """The private names that a module defines, and those of other objects that it uses."""
+    defined, used = set(), set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute):
+            own = ast.unparse(node.value) in ("self", "cls", "super()")
+            (defined if own and isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used |= {
+                each.name for each in node.names if f"{node.module}.{each.name}" not in SOURCES
+            }
+        elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+    documented = {"_replace", "_asdict", "_fields", "_exit"}  # of the standard library
+    return set(filter(is_private, defined)), set(filter(is_private, used)) - documented
+
+
+def trespasses(sources):
+    """Private names that are used in a package which does not define them."""
+    names = {module: private_names(source) for module, source in sources.items()}
+    defined = defaultdict(set)
+    for module, (own, _) in names.items():
+        defined[package_of(module)] |= own
+    # The parts of `problems` share its hooks. Those of `control` share nothing.
+    for package in "designopt.problems.derivatives", "designopt.problems.search":
+        defined[package] |= defined["designopt.problems"]
+    return [
+        (module, name)
+        for module, (_, used) in names.items()
+        for name in used - defined[package_of(module)]
+    ]
+
+
+def test_no_package_uses_the_private_names_of_another():
+    assert not trespasses(SOURCES)
+    intruder = {"designopt.solving.intruder": "def peek(context):\n    return context._scratch"}
+    assert trespasses(SOURCES | intruder) == [("designopt.solving.intruder", "_scratch")]
+
+
+def test_the_verifier_imports_nothing_of_the_solver():
+    reached, pending = set(), ["designopt.verification.verify"]
+    while pending:
+        fresh = imports(pending.pop()) - reached
+        reached |= fresh
+        pending += fresh
+    assert "designopt.problems.base" in reached
+    assert not [name for name in reached if re.match(r"designopt\.(algorithms|solving)", name)]
+
+
+@pytest.mark.parametrize("package", ["problems", "algorithms"])
+def test_a_package_exports_its_public_classes(package):
+    own = {
+        name
+        for name, member in exported("designopt").items()
+        if member.__module__.startswith(f"designopt.{package}.")
+    }
+    assert own == exported(f"designopt.{package}").keys()
+
+
 def test_the_package_is_marked_as_typed():
     assert (PACKAGE / "py.typed").exists()
+
+
+@pytest.mark.parametrize("name", ["check_goal", "check_structure"])
+def test_the_control_checks_are_beside_the_others(name):
+    modules = (importlib.import_module(f"designopt.{each}testing") for each in ("", "control."))
+    first, second = (getattr(module, name) for module in modules)
+    assert first is second

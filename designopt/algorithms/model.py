@@ -8,6 +8,7 @@ import numpy as np
 from designopt._arrays import Array, Rows, largest, representatives
 from designopt.problems.base import Pieces
 from designopt.problems.maximum import Stacked
+from designopt.problems.projection import without_round_off
 
 # Up to this many Jacobian entries, choosing a working set costs more than it saves.
 _SMALL = 3000
@@ -202,6 +203,8 @@ class Model:
             if (self.values[which][undefined] >= 0).any():
                 raise UndefinedGradient
             gradients = np.where(undefined[:, None], 0.0, gradients)
+        if self.restoring:  # a round-off entry would mend any conflict, by a move of 1e16
+            return without_round_off(gradients, self.x, self.values[which] + self.value)
         return gradients
 
     def shifted(self, values: Array, warm_start: tuple[Rows, Array] | None) -> "Model":

@@ -20,7 +20,7 @@ class Nonmonotone(StepRule):
         How many earlier iterates count beside the present one; a run keeps the last 50.
         With 0 this is `Armijo`.
     alpha : float in (0, 1)
-        The share of the predicted decrease that a step must earn.
+        The constant of the sufficient-decrease condition.
     beta : float in (0, 1)
         The factor by which a refused step shrinks.
 

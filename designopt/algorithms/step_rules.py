@@ -103,7 +103,7 @@ class Armijo(StepRule):
     Parameters
     ----------
     alpha : float in (0, 1)
-        The share of the predicted decrease that a step must earn.
+        The constant of the sufficient-decrease condition.
     beta : float in (0, 1)
         The factor by which a refused step shrinks.
 
@@ -135,7 +135,7 @@ class Interpolation(StepRule):
     Parameters
     ----------
     alpha : float in (0, 1)
-        The share of the predicted decrease that a step must earn.
+        The constant of the sufficient-decrease condition.
 
     Examples
     --------

@@ -25,9 +25,23 @@ def without_round_off(matrix: Array, x: Array, values: Array) -> Array:
     """
     entries = np.abs(matrix)
     tiny = entries <= _ROUND_OFF_ENTRY * entries.max(axis=1, keepdims=True)
-    terms = np.abs(values) + entries @ np.where(x == 0, 1.0, np.abs(x))
+    if not (tiny & (entries > 0)).any():
+        return matrix
+    terms = np.abs(values) + entries @ np.where(np.abs(x) < 4 * EPS, 1.0, np.abs(x))
     tiny &= entries * np.maximum(np.abs(x), 1.0) <= _ROUND_OFF_ENTRY * terms[:, None]
     return np.where(tiny, 0.0, matrix)
+
+
+def round_off_in(matrix: Array, x: Array, values: Array) -> Array:
+    """Return a bound on what the round-off entries of the gradients `matrix` add to `values`."""
+    return 2 * np.abs(matrix - without_round_off(matrix, x, values)) @ np.abs(x)
+
+
+def coupled_sizes(gradients: Array, x: Array) -> Array:
+    """Return the least change of each variable that matches the other terms of some row, or inf."""
+    slopes = np.abs(gradients)
+    reaches = (slopes @ np.abs(x))[:, None] / slopes
+    return np.where(reaches > 2 * np.abs(x), reaches, np.inf).min(axis=0, initial=np.inf)
 
 
 def nonnegative_least_squares(matrix: Array) -> Array | None:
@@ -76,21 +90,24 @@ def project(polyhedron: Polyhedron, x: Array, sizes: Array | None = None) -> Arr
     if (excess <= _HOLDS * (np.abs(matrix) @ np.abs(x) + np.abs(limit))).all():
         return x
     significant = without_round_off(matrix, x, limit)
-    if sizes is not None:
-        return _projected(polyhedron, significant, x, sizes)
-    # A variable's unit is its own size, or else what it takes to mend a violated row.
+    for units in _units(significant, x, excess) if sizes is None else [sizes]:
+        if (found := _projected(polyhedron, significant, x, units)) is not None:
+            return found
+    # Only the smallest variables may be free to move.
+    return _projected(polyhedron, significant, x, np.full(x.size, np.abs(x).max() or 1.0))
+
+
+def _units(matrix: Array, x: Array, excess: Array) -> list[Array]:
+    """Return units to try: a variable's own size, or else what it takes to mend a violated row."""
     with np.errstate(all="ignore"):
-        mending = np.where(significant != 0, np.abs(excess[:, None] / significant), np.inf)
+        mending = np.where(matrix != 0, np.abs(excess[:, None] / matrix), np.inf)
     others = np.where(mending > 0, mending, np.inf).min(axis=0)
-    needed = np.where(excess[:, None] > 0, mending, np.inf).min(axis=0)
+    needed = mending[excess > 0].min(axis=0)
     least = mending[excess > 0].min(axis=1)
     common = least[least < np.inf].max(initial=0.0) or 1.0
     units = np.where(needed < np.inf, needed, np.where(others < np.inf, others, common))
-    for capped in np.clip(units, common / _UNIT_RATIO, common * _UNIT_RATIO), units:
-        found = _projected(polyhedron, significant, x, np.maximum(np.abs(x), capped))
-        if found is not None:
-            return found
-    return None
+    capped = np.clip(units, common / _UNIT_RATIO, common * _UNIT_RATIO)
+    return [np.maximum(np.abs(x), each) for each in (capped, units)]
 
 
 def _projected(polyhedron: Polyhedron, significant: Array, x: Array, sizes: Array) -> Array | None:
@@ -99,14 +116,16 @@ def _projected(polyhedron: Polyhedron, significant: Array, x: Array, sizes: Arra
         excess = matrix @ x - limit
         terms = np.abs(matrix) @ np.abs(x) + np.abs(limit)
         # A variable that should have reached zero keeps the round-off of the move.
-        left = 4 * EPS * moved * (np.abs(matrix) @ sizes)
+        left = 4 * EPS * moved * (np.abs(matrix) @ sizes) + 2 * np.abs(
+            matrix - significant
+        ) @ np.abs(x)
         if (excess <= _HOLDS * terms + left).all():
             return x
         step = least_distance(significant * sizes, excess - 8 * EPS * terms - left / 2)
         if step is None:
             # Rows that pass through the origin have no terms to excuse their round-off.
             scale = np.abs(matrix) @ sizes
-            left = 8 * EPS * scale * np.max(excess / np.where(scale > 0, scale, np.inf))
+            left += 8 * EPS * scale * np.max(excess / np.where(scale > 0, scale, np.inf))
             step = least_distance(significant * sizes, excess - 8 * EPS * terms - left)
         if step is None:
             return None

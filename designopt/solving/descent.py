@@ -51,6 +51,7 @@ class Descent:
         self.levels: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
         self.resumptions = self.refutations = self.failures = 0
+        self.origin: Any = None  # psi and the sizes of x at the first start
         self.failed_at = inf  # the merit at which `failures` were counted
 
     def descend(self, point: Point) -> Ending:
@@ -59,7 +60,8 @@ class Descent:
         self._move_to(point)
         self.steps = self.tiny = self.rises = self.short = self.extensions = self.rejections = 0
         self.next_rescale, self.lowest = 2, self.model.value
-        self.origin = self.model.value, self.model.sizes
+        # A start that stands for zero must not make an ordinary x look huge.
+        self.origin = self.origin or (self.model.value, np.maximum(self.model.sizes, 1.0))
         if self.state is None:
             self._restart()
         while True:
@@ -136,7 +138,7 @@ class Descent:
                 return self._restart()
             return Ending(Status.STOPPED, None, ": no step makes progress")
         model = self.model
-        if self.algorithm.second_order and not failed and self._polish(direction):
+        if self._polish(direction, self.algorithm.second_order and not failed):
             return Ending(Status.UNBOUNDED, self.point)
         if self._resume(10 * magnitudes.threshold):
             return None
@@ -274,17 +276,20 @@ class Descent:
         self.levels.clear()
         self.lowest = inf
 
-    def _polish(self, direction: Direction) -> bool:
-        """Take the last, tiny step if it helps, as it doubles x's digits. True if psi is -inf."""
-        merit, model = self.merit, self.model
-        if not (self.run.may_iterate and direction.theta < 0):
+    def _polish(self, direction: Direction, stepping: bool) -> bool:
+        """Take the last, tiny step if it helps, as it doubles x's digits. True if psi is -inf.
+
+        This also removes the round-off that long steps leave in linear constraints.
+        """
+        merit, x, polyhedron = self.merit, self.model.x, self.merit.problem.polyhedron
+        inside = project(polyhedron, x)
+        drifted = inside is not None and (inside != x).any()
+        if stepping and direction.theta < 0:
+            inside = project(polyhedron, x + direction.step)
+        if inside is None or (inside == x).all() or not self.run.may_iterate:
             return False
-        # The projection also removes the round-off that long steps leave in linear constraints.
-        x = project(merit.problem.polyhedron, model.x + direction.step, model.sizes)
-        if x is None or (x == model.x).all():
-            return False
-        point = self.run.evaluate(x)
-        better = merit(point) < merit(self.point)
+        point = self.run.evaluate(inside)
+        better = merit(point) < (inf if drifted else merit(self.point))
         if better and (merit.restoring or merit.feasible(point, strictly=True)):
             self._jump(point)
         return point.objective.value == -inf and not merit.restoring

@@ -55,7 +55,7 @@ class Phases:
         if not abs(point.objective.value - saved.value) <= 1e-3 * abs(saved.value):
             saved.state, saved.landmarks, saved.extent = None, [], 0.0
         if saved.typical is None:
-            saved.typical = typical_sizes(point, problem.context.lower, problem.context.upper)
+            saved.typical = typical_sizes(point, problem.polyhedron)
         keep_feasible = run.options.keep_feasible and bool(point.constraints)
         merit = MeritFunction(
             problem,

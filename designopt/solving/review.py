@@ -109,7 +109,8 @@ class Review:
         tolerable = max(
             NOISE_TOLERANCE * merit.tol * abs(self.model.value), 1e3 * EPS * merit.extent
         )
-        if magnitudes.scale > 0 and rounding > tolerable:
+        grown = (np.abs(self.point.x) > 100 * np.maximum(np.abs(self.run.history[0].x), 1)).any()
+        if grown and magnitudes.scale > 0 and rounding > tolerable:
             return self._ending(Status.STALLED, ROUNDING.format(rounding))
         return self._ending(Status.CONVERGED, finding.detail)
 

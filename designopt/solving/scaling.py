@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from designopt._arrays import TINY, Array, representatives
+from designopt._arrays import EPS, TINY, Array, representatives
 from designopt.problems.base import Pieces
+from designopt.problems.polyhedron import Polyhedron
 from designopt.problems.problem import Point
-from designopt.problems.projection import without_round_off
+from designopt.problems.projection import coupled_sizes, without_round_off
 
 # Values that differ by less than this share are tied: their spread says nothing of the variables.
 _TIED = 1e-6
@@ -15,9 +16,13 @@ _LEAST_REACH = 1e-14
 _REACH_RATIO = 1e10
 
 
-def typical_sizes(point: Point, lower: Array, upper: Array) -> Array:
+def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
     """Return a unit for each variable: its size, or its reach, the change that moves a function."""
-    size = np.abs(point.x)
+    lower, upper, size = polyhedron.context.lower, polyhedron.context.upper, np.abs(point.x)
+    # What cos(pi / 2) or a projection leaves in place of a zero is no size.
+    coupled = coupled_sizes(polyhedron.matrix[: polyhedron.starts[-2]], size)
+    left = 1e3 * EPS * np.where(coupled < np.inf, np.minimum(coupled, size.max()), 0.0)
+    size[size < np.maximum(left, 4 * EPS)] = 0.0
     reach = np.full(size.size, np.inf)
     for pieces in point.functions:
         if not abs(pieces.value) < np.inf:

@@ -117,9 +117,7 @@ def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
     lengths = np.delete(norms + is_piece * norms[anchor], anchor)
     # A row with a negligible multiplier is no reason to stay on it.
     effects = np.delete(near.multipliers, anchor) * np.sqrt(np.vecdot(edges, edges))
-    firm = effects > 100 * near.limit
-    if firm.any() and not near.scale > 0:
-        firm &= effects > near.tol * near.variation
+    firm = effects > max(100 * near.limit, near.tol * near.magnitude)
     edges, lengths = edges[firm], lengths[firm]
     fixed = np.eye(near.sizes.size)[context.lower == context.upper]
     edges = np.concatenate((edges, fixed))

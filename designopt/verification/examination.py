@@ -65,7 +65,6 @@ def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None =
     near = Neighbourhood(here, tol, hint)
     if violated_rows(here, tol, near.sizes).size:
         return Finding("infeasible", better=corrected(here, near.sizes))
-    near.allow_for_zero(1e-4 * tol)
     finding = _last_checks(near, _refute(near, guide), screen=True)
     if finding.fault not in ("refuted", "slope"):
         return finding
@@ -78,9 +77,9 @@ def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None =
     if noise > _tolerable(near, noise):
         return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise), better=None)
     # No step gains more than noise, so the first picture may have been too fine.
-    near.noise, levels = noise, dict(zip(near.rows.tolist(), finding.noise, strict=True))
-    near.bind(1.0)
-    near.allow_for_zero(0.1 * tol)
+    levels = dict(zip(near.rows.tolist(), finding.noise, strict=True))
+    near = Neighbourhood(here, tol, near.rows, coarse=True)
+    near.noise, near.limit = noise, max(near.limit, 10 * noise)
     finding = _refute(near, guide)
     finding.noise = np.array([levels.get(row, 0.0) for row in near.rows.tolist()])
     if finding.fault == "slope":

@@ -3,7 +3,13 @@
 import numpy as np
 
 from designopt._arrays import EPS, Array, Rows, representatives
-from designopt.problems.projection import least_distance, without_round_off
+from designopt.problems.projection import (
+    coupled_sizes,
+    least_distance,
+    project,
+    round_off_in,
+    without_round_off,
+)
 from designopt.verification.diagnosis import noise_in
 from designopt.verification.stack import Stack, irregular
 
@@ -20,23 +26,25 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
     if not rows.size:
         return rows
     values, gradients = here.values[rows], here.gradients(rows, sizes)
-    terms = np.abs(gradients) @ x
-    if (values <= _HOLDS * terms).all():
+    terms, blur = np.abs(gradients) @ x, round_off_in(gradients, here.x, values)
+    if (values <= _HOLDS * terms + blur).all():
         return rows[:0]
-    # One small change must mend all the rows: two large numbers can conflict by a little.
-    step = _correction(here, np.inf, x, 0.0)
-    if step is not None and (np.abs(step) <= tol * x).all():
-        return rows[:0]
-    beyond = values > tol * terms
+    beyond = values > tol * terms + blur
+    if not beyond.any():
+        # One small change must mend all the rows: two large numbers can conflict by a little.
+        units = np.maximum(sizes, np.minimum(coupled_sizes(gradients, x), x.max()))
+        step = _correction(here, np.inf, units, 0.0)
+        if step is not None and (np.abs(step) <= tol * units).all():
+            return rows[:0]
     if beyond.any() and _stands_for_zero(here, rows[beyond], tol, sizes):
         return rows[:0]
     noise = np.minimum(10 * noise_in(here, rows, sizes), _MOST_NOISE * np.abs(gradients) @ sizes)
-    bad = values > np.maximum(noise, _HOLDS * terms)
-    if bad.any() and values[bad].max() <= 8 * EPS and not corrected(here, sizes):
+    bad = values > np.maximum(noise, _HOLDS * terms + blur)
+    if bad.any() and values[bad].max() <= _HOLDS and not corrected(here, sizes):
         # No step mends it, and it is the round-off of a constant such as 0.1 + 0.2 - 0.3.
         unit = np.maximum(sizes, 1.0)
         if there := here.moved(unit * irregular(x.size), unit):
-            bad &= values > 8 * EPS * np.abs(there.values[there.follow(here, rows)] - values)
+            bad &= values > _HOLDS * np.abs(there.values[there.follow(here, rows)] - values)
     return rows[bad]
 
 
@@ -63,22 +71,26 @@ def holds(there: Stack, sizes: Array, allowed: float = 0.0) -> bool:
     rows = (there.values[there.count : there.first_linear] > 0).nonzero()[0] + there.count
     if not rows.size:
         return True
-    slopes = np.abs(there.gradients(rows, sizes))
-    return bool((there.values[rows] <= max(_HOLDS, allowed) * slopes @ np.abs(there.x)).all())
+    values, gradients = there.values[rows], there.gradients(rows, sizes)
+    allowance = max(_HOLDS, allowed) * np.abs(gradients) @ np.abs(there.x)
+    return bool((values <= allowance + round_off_in(gradients, there.x, values)).all())
 
 
 def corrected(
     there: Stack | None, sizes: Array, level: float = np.inf, allowed: float = 0.0
 ) -> Stack | None:
     """Return a feasible point near `there` with psi at most `level`, by Newton's method."""
-    longest, aim = np.inf, level
+    longest = np.inf
+    if level == np.inf and there and there.first_linear == there.count:
+        x = project(there.polyhedron, there.x)
+        return None if x is None or (x == there.x).all() else there.moved(x - there.x, sizes)
     for _ in range(_CORRECTIONS):
         if there is None:
             break
         if there.value <= level and holds(there, sizes, allowed) and level < np.inf:
             return there
         margin = 0.0 if level == np.inf else 0.01 * max(there.value - level, 0.0)
-        step = _correction(there, aim, sizes, margin)
+        step = _correction(there, level, sizes, margin)
         if step is None or not (length := np.abs(step / sizes).max()) < longest:
             break
         there, longest = there.moved(step, sizes), 0.9 * length
@@ -97,8 +109,9 @@ def _correction(there: Stack, level: float, sizes: Array, margin: float) -> Arra
         if not (added := (excess > 0).nonzero()[0]).size:
             break
         added = added[representatives(excess[added], 3 * sizes.size + 20)]
-        fresh = there.gradients(added, np.where(sizes > 0, sizes, 1.0))
+        fresh = there.gradients(added, sizes)
         rows = np.append(rows, added)
+        levels[added] -= round_off_in(fresh, there.x, levels[added]) * (added >= there.count)
         gradients = np.concatenate((gradients, without_round_off(fresh, there.x, levels[added])))
         # Dependent equalities differ by their round-off.
         slack = _HOLDS / 4 * np.abs(gradients) @ np.abs(there.x) * (rows >= there.count)

@@ -8,7 +8,11 @@ import scipy.linalg
 
 from designopt._arrays import EPS, TINY, Array, Rows, representatives
 from designopt.problems.derivatives.differences import precision
-from designopt.problems.projection import nonnegative_least_squares
+from designopt.problems.projection import (
+    coupled_sizes,
+    nonnegative_least_squares,
+    without_round_off,
+)
 from designopt.verification.stack import Stack, irregular
 
 # A slope counts for this share of the decrease that it would give across the whole neighbourhood.
@@ -20,7 +24,11 @@ ROUND_OFF = 20 * EPS
 # A value below this share of its terms is zero: a whole residual has that much round-off.
 _ZERO = 1e-13
 # A variable that is smaller than this, as its reach is, stands for zero and has no size of its own.
-_LEAST_SIZE = 1e-14
+_LEAST_SIZE = 1e-13
+# A variable is no smaller than this share of the change that would matter to a binding constraint.
+_COUPLING = 1e-6
+# A change of a variable is worth looking at if it moves psi by this share.
+_VISIBLE = 1e-6
 # Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
 _DEPENDENT = 1e-8
 # A direction is weak if the rows respond less to it than this share of their strongest response.
@@ -31,6 +39,9 @@ _ADJACENT = 1e-7
 
 class Neighbourhood:
     """What the values and gradients at `here` say. `hint` names rows that are likely to bind.
+
+    Everything is relative, so that units do not matter, unless it is `coarse`. It then takes
+    numbers near round-off for zeros, and rows at any distance may bind.
 
     Attributes
     ----------
@@ -46,7 +57,8 @@ class Neighbourhood:
         The largest decrease that counts as none.
     """
 
-    def __init__(self, here: Stack, tol: float, hint: Rows) -> None:
+    def __init__(self, here: Stack, tol: float, hint: Rows, *, coarse: bool = False) -> None:
+        self.coarse = coarse
         self.here, self.tol, self.levels = here, tol, here.levels(here.value)
         x, count = np.abs(here.x), here.count
         self.sizes = np.where(x > 0, x, 1.0)
@@ -54,32 +66,41 @@ class Neighbourhood:
         self.rows = np.union1d(np.append(hint, (self.levels[count:] > 0).nonzero()[0] + count), top)
         self.sampled = representatives(here.values[:count], 3 * x.size + 20)
         self.sample = here.gradients(self.sampled, self.sizes)
-        self.gradients = here.gradients(self.rows, self.sizes)
+        self.gradients = self._gradients(self.rows)
         # Worse derivatives than these excuse nothing more.
         self.roughness = max(precision(part.context) for part in here.point.functions)
         self.precision = 8 * min(self.roughness, 1e-8)
         self.sizes = self._sizes()
         self.region, self.noise, self.zero = self._stretch(), 0.0, TINY
-        self.bind(_ADJACENT)
+        self._bind(1.0 if coarse else _ADJACENT)
+        self._allow_for_zero(tol * (0.1 if coarse else 1e-4))
+
+    def _gradients(self, rows: Rows) -> Array:
+        """A constraint's round-off entry could cancel any slope, with a huge multiplier."""
+        here, gradients = self.here, self.here.gradients(rows, self.sizes)
+        cleaned = without_round_off(gradients, here.x, here.values[rows])
+        return np.where((rows >= here.count)[:, None], cleaned, gradients)
 
     def _sizes(self) -> Array:
         """Each variable's own size or, if larger, the change that moves some function as much."""
         here, x = self.here, np.abs(self.here.x)
         columns = np.sqrt(np.vecdot(self.sample.T, self.sample.T) / len(self.sample))
-        visible = max(columns @ x, 1e-6 * abs(here.value))
-        reach = np.where(columns > 0, (visible or np.inf) / columns, np.inf)
-        slopes = np.abs(self.gradients[(self.rows >= here.count) & (self.rows < here.first_linear)])
-        if len(slopes):
-            reaches = (slopes @ x)[:, None] / slopes
-            reach = np.minimum(reach, np.where(reaches > 2 * x, reaches, np.inf).min(axis=0))
-        context = here.polyhedron.context
-        sizes = np.minimum(np.minimum(reach, max(x.max(), 1.0)), context.upper - context.lower)
-        sizes = np.maximum(x, sizes)
-        sizes[sizes < _LEAST_SIZE] = 1.0
+        common, context = max(x.max(), 1.0), here.polyhedron.context
+        terms, visible = float(np.linalg.norm(columns * x)), _VISIBLE * abs(here.value)
+        reach = np.where(columns > 0, (max(terms, visible) or np.inf) / columns, np.inf)
+        coupled = coupled_sizes(self.gradients[self.rows >= here.count], x)
+        sizes = np.minimum(np.minimum(reach, coupled), x.max() if terms > visible else common)
+        least = _COUPLING * np.where(coupled < np.inf, np.minimum(coupled, common), 0.0)
+        sizes = np.maximum(x, np.minimum(np.maximum(sizes, least), context.upper - context.lower))
+        sizes[sizes <= _LEAST_SIZE * self.coarse] = 1.0
         # Where slopes vanish they overstate the reach, so it is measured.
-        doubtful = (sizes > 100 * x) & (x > 0) & (reach >= 0.01 * sizes)
-        allowed = max(abs(here.value), visible, np.ptp(here.values[self.sampled]))
-        if allowed > ROUND_OFF and doubtful.any() and self._rise(doubtful * sizes, sizes) > allowed:
+        doubtful = (sizes > 100 * x) & (x > 0) & (terms <= 100 * visible or reach >= x.max())
+        allowed = max(abs(here.value), terms, np.ptp(here.values[self.sampled]))
+        if (
+            allowed > ROUND_OFF * self.coarse
+            and doubtful.any()
+            and self._rise(doubtful * sizes, sizes) > allowed
+        ):
             for unit in np.eye(x.size)[doubtful]:
                 for _ in range(4):
                     if not (rise := self._rise(unit * sizes, sizes)) > allowed:
@@ -115,7 +136,7 @@ class Neighbourhood:
         real = gains > max(30 * self.precision, 1e-13) * gains[0]
         return axes.T * np.where(real, np.maximum(_WEAK * gains[0] / gains, 1.0), 1.0)
 
-    def bind(self, width: float) -> None:
+    def _bind(self, width: float) -> None:
         """Find the multipliers, adding each row within `width` that blocks a worthwhile descent."""
         here, rows, gradients = self.here, self.rows, self.gradients
         while True:
@@ -136,7 +157,7 @@ class Neighbourhood:
                 return
             blocking = blocking[representatives(excess[blocking], 2 * residual.size + 10)]
             rows = np.append(rows, blocking)
-            gradients = np.concatenate((gradients, here.gradients(blocking, self.sizes)))
+            gradients = np.concatenate((gradients, self._gradients(blocking)))
 
     def cancel(self, rows: Rows, levels: Array, gradients: Array, weight: float = 1.0) -> Array:
         """Return the multipliers that least leave a residual, or `weight` times their slack."""
@@ -163,7 +184,8 @@ class Neighbourhood:
     @property
     def slack(self) -> float:
         """What closing the gaps of the binding rows would gain, or mending them would cost."""
-        return float(self.multipliers @ np.abs(self.levels[self.rows]))
+        gaps = -self.levels[self.rows]
+        return float(self.multipliers @ (np.maximum(gaps, 0.0) if self.coarse else np.abs(gaps)))
 
     def lagrangian(self, there: Stack) -> float:
         """Return by how much the Lagrangian is higher at another point."""
@@ -180,19 +202,26 @@ class Neighbourhood:
                 return 1e4 * change
         return 0.0
 
+    @property
+    def magnitude(self) -> float:
+        """What a change of psi is small beside: its scale or, where it is zero, its variation."""
+        return self.scale if self.scale > self.limit else self.variation
+
     def _set_limit(self) -> None:
         value, x = abs(self.here.value), np.abs(self.here.x)
         slopes = self.multipliers @ np.abs(self.gradients)
         scaled = slopes * self.sizes
         self.error = self.precision * scaled + ROUND_OFF_SLOPE * scaled.max()
-        self.terms = value + float(slopes @ x)
+        self.terms = value + float(
+            slopes @ (self.sizes if self.coarse and x.max() < _LEAST_SIZE else x)
+        )
         # A constant offset must not loosen the tolerance, nor a solution at x = 0 tighten it.
         growth = max(1.0, 1 / self.sizes.max())
         scale = float(slopes @ self.sizes) * growth
         self.scale = min(value, scale + self.variation * growth**2) if scale < value else value
-        self.limit = max(self.tol * self.scale, ROUND_OFF * self.terms, 10 * self.noise, self.zero)
+        self.limit = max(self.tol * self.scale, ROUND_OFF * self.terms, self.zero)
 
-    def allow_for_zero(self, share: float) -> None:
+    def _allow_for_zero(self, share: float) -> None:
         """Raise the limit if psi is zero to working accuracy, where no decrease is small.
 
         It must then be round-off beside its own variation. It must also be round-off as a number,

@@ -62,7 +62,7 @@ class Search:
         near, context = self.near, self.here.polyhedron.context
         is_bound = near.rows >= self.here.values.size - self.here.polyhedron.sides[-1].index.size
         effects = near.multipliers * ~is_bound @ np.abs(near.gradients) * self.sizes + found.effects
-        faint = _INERT * max(effects.max(), near.scale or near.variation)
+        faint = max(_INERT * max(effects.max(), near.magnitude), 100 * near.limit)
         inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
         soft = found.axes[found.curvatures <= faint]
         directions = list(np.diag(self.sizes)[inert[:_MOST_INERT]])

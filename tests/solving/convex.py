@@ -107,7 +107,8 @@ def judged(problem, status, x, offset=0.0):
         return "false"
     for far in FAR, np.inf:
         outcome, rival, price = clarabel_solve(problem, far=far)
-        if outcome == "DualInfeasible":
+        # Only an entry of round-off can be worth going that far for.
+        if outcome == "DualInfeasible" or np.abs(x).max() > 1e12:
             return "false"
         # Clarabel's point is slightly infeasible, and pays for that at its own prices.
         if (excess := problem.violation(rival)) < 1e-7:
