@@ -190,7 +190,7 @@ def _stable_loops(plant: Any, controller: Any) -> list[Loop]:
     if not variables.initial.size:
         raise ValueError("controller must have parameters to tune, such as PID() has, got none")
     loops = ClosedLoops([model], variables)
-    starts = Starts(loops, np.zeros(0), 0, UNLIMITED)
+    starts = Starts(loops, 0, UNLIMITED)
     with np.errstate(all="ignore"):
         made = (starts.make(index) for index in range(MOST_STARTS))
         if (start := next((each for each in made if each.stable), None)) is None:

@@ -30,7 +30,6 @@ from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
-from designopt.control.synthesis.feedthrough import restored, without_feedthrough
 from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, search
@@ -130,12 +129,9 @@ def tune(
             stack.enter_context(problem.loops.spread_over(mapper))
             bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()
             show = stack.enter_context(bar)
-            searched = without_feedthrough(problem)
-            solver = LocalSolver(searched, budget, float(tol), int(max_iterations))
-            maker = Starts(searched.loops, searched.frequencies(), int(seed), budget)
+            solver = LocalSolver(problem, budget, float(tol), int(max_iterations))
+            maker = Starts(problem.loops, int(seed), budget)
             found = search(solver, maker, starts and int(starts), mapper, show)
-            if searched is not problem:
-                found = attrs.evolve(found, best=restored(found.best, problem))
         for loop in problem.loops.at(found.best.x):
             if not loop.well_posed:
                 raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")

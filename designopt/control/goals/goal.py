@@ -82,7 +82,6 @@ class ValuesMeter(Meter):
     """Measures a goal through `Goal.values` and `Goal.gradients` alone."""
 
     goal: Goal
-    of_closed_loop = False
 
     def values(self, loop: Loop) -> Array:
         """Return the goal's values, checked, and negated if more is better."""

@@ -51,7 +51,7 @@ class _IntegralMeter(SingularMeter):
 
     s: float
     reciprocal = True
-    of_plant = of_closed_loop = False
+    of_plant = False
 
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         return SingularPieces(self, loop, context, np.zeros(1), 1)

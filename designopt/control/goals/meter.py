@@ -15,7 +15,6 @@ class Meter(ABC):
 
     unit = ""  # of the points in the pieces' labels
     of_plant = True  # False if it looks at the controller alone
-    of_closed_loop = True  # False if it may look at the controller itself
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
 
     @abstractmethod
@@ -34,10 +33,6 @@ class Meter(ABC):
     def defined_around(self, loop: Loop) -> bool:
         """Return whether the goal has a value on the stable loops close to this one."""
         return True
-
-    def frequencies(self) -> Array:
-        """Return frequencies that the goal itself singles out, as hints for the starts."""
-        return np.zeros(0)
 
 
 class LoopPieces(Pieces):

@@ -169,9 +169,6 @@ class StepMeter(Meter):
     size: float
     unit = "time"
 
-    def frequencies(self) -> Array:
-        return np.array([10 / self.horizon])
-
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         return _StepPieces(self, loop, context, context.memory.get("subdivision", 1))
 

@@ -83,10 +83,6 @@ class PlantModel(ABC):
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
         return None
 
-    def without_feedthrough(self) -> "PlantModel | None":
-        """Return the plant with D22 = 0, if that changes something and touches no other path."""
-        return None
-
     def return_path(self) -> Matrices | None:
         """Return the system from the controller's outputs to its inputs, if it is rational."""
         return None

@@ -66,13 +66,6 @@ class RationalModel(PlantModel):
     def rational_approximation(self) -> PlantModel:
         return self
 
-    def without_feedthrough(self) -> PlantModel | None:
-        if self.interconnection.plant_in_loop or not self.matrices.d[self.path].any():
-            return None
-        d = self.matrices.d.copy()
-        d[self.path] = 0.0
-        return RationalModel(self.plant, self.matrices._replace(d=d))
-
     def return_path(self) -> Matrices:
         return self.general.part(slice(-self.nmeas, None), slice(-self.ncon, None))
 

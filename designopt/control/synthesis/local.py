@@ -31,9 +31,7 @@ from designopt.solving.stopping import (
 _SCREENING_BARRIER = 3e-3
 # An optimum on the boundary of stability cannot be approached without some barrier.
 _BOUNDARY_BARRIER = 1e-5
-# Values of the barrier: at 1 the slowest pole decays about 3 times slower than where the barrier
-# begins, and at 3 about 20 times.
-_NEAR_BOUNDARY, _ON_BOUNDARY = 1.0, 3.0
+_ON_BOUNDARY = 3.0  # the barrier's value when a pole is about 20 times slower than where it begins
 
 _SCREENING_ITERATIONS = 400
 _SCREENING_SHARE = 2e-3  # a gain that is too small to change which start wins
@@ -59,9 +57,7 @@ class LocalSolver:
     tol: float
     max_iterations: int
 
-    def screen(
-        self, candidate: Candidate, incumbent: Rank | None, barrier: float = _SCREENING_BARRIER
-    ) -> Candidate:
+    def screen(self, candidate: Candidate, incumbent: Rank | None) -> Candidate:
         """Come near a local optimum, unless the run falls behind the incumbent."""
         size = candidate.x.size
         stop = [
@@ -76,16 +72,14 @@ class LocalSolver:
             stop=stop,
             screening=True,
         )
-        return self._continued(candidate, options, barrier)
+        return self._continued(candidate, options, _SCREENING_BARRIER)
 
     def finish(self, candidate: Candidate) -> Candidate:
-        """Take a candidate to its optimum, with the barrier faded and all frequencies searched."""
+        """Take a candidate to its optimum, without the barrier, searching all frequencies."""
         if candidate.unbounded:
             return candidate
         barrier, size = 0.0, candidate.x.size
         self.problem.loops.doubt = ""
-        if self._share < _SCREENING_BARRIER and self._barrier(candidate) > _NEAR_BOUNDARY:
-            candidate = self.screen(candidate, None, _SCREENING_BARRIER / 10)
         options = Options(
             algorithm=local_algorithm(candidate.scale, Watchdog(rise=0.0)),
             tol=self.tol,

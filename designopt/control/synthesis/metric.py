@@ -6,11 +6,10 @@ import numpy as np
 from designopt import BFGS, Interpolation, Line, Model, Secant, StepRule, VariableMetric
 from designopt._arrays import Array
 
-_LEAST_STEEPNESS = 1e-3  # of the value, so that a flat start does not ask for a huge step
 # By what factor the squared length of an axis may change in one step. Powell's damping of BFGS
 # allows the same growth.
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 10.0
-_LEAST_CURVATURE = 1e-6  # of the value, in variables relative to their size
+_NEGATIVE = 0.25  # the share of a negative curvature that is kept, with its sign turned
 _MEMORY = 8  # earlier values that a full step may be compared with
 _SUFFICIENT = 0.1  # the share of the predicted decrease that it must achieve against them
 
@@ -35,7 +34,7 @@ class ExactHessian(BFGS):
         """Return a factor whose first step changes each parameter by about its typical size."""
         sizes = np.maximum(np.abs(model.x), self.scale)
         top = model.gradients(model.values[: model.count].argmax(0, keepdims=True))[0]
-        steepness = max(float(np.linalg.norm(top * sizes)), _LEAST_STEEPNESS * abs(model.value))
+        steepness = float(np.linalg.norm(top * sizes)) or abs(model.value)
         return np.diag(sizes / np.sqrt(steepness or 1.0))
 
     def update(self, factor: Array, secant: Secant) -> Array:
@@ -54,11 +53,7 @@ class ExactHessian(BFGS):
         curvatures, axes = np.linalg.eigh(hessian)
         factor = factor @ axes
         least = 1 / _MOST_GROWTH if length >= 1 else min(1 / length, _MOST_SHRINKAGE)
-        # A change of the controller's state basis changes nothing, and must not run away.
-        relative = factor / np.maximum(np.abs(model.x), self.scale)[:, None]
-        flattest = _LEAST_CURVATURE * abs(model.value) * (relative**2).sum(axis=0)
-        floor = np.maximum(least, flattest)
-        return factor / np.sqrt(np.maximum(np.maximum(curvatures, -curvatures / 4), floor))
+        return factor / np.sqrt(np.maximum(np.maximum(curvatures, -_NEGATIVE * curvatures), least))
 
 
 @attrs.frozen(kw_only=True)

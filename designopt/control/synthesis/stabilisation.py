@@ -16,10 +16,6 @@ from designopt.solving.run import Options
 from designopt.solving.solve import solve
 from designopt.solving.stopping import NoProgress
 
-# A barely stable loop is a poor start, so it gets a few more steps unless its poles already decay
-# at this share of the plant's typical frequency.
-_ENOUGH_DECAY = 1e-3
-_EXTRA_STEPS = 3
 _GIVE_UP = NoProgress(20, 0.02)  # another start is then the better bet
 _MOST_ITERATIONS = 200
 _TOL = 1e-4  # only the sign of the optimum matters
@@ -48,8 +44,7 @@ def stabilised(
     def observe(iterate: Iterate) -> None:
         if iterate.fun < 0 and loops.stable(iterate.x):
             stable.append(np.array(iterate.x))
-            if iterate.fun < -_ENOUGH_DECAY * variables.plant.omega or len(stable) > _EXTRA_STEPS:
-                raise StopIteration
+            raise StopIteration
 
     options = Options(
         algorithm=local_algorithm(scale, _STEP_RULE),

@@ -24,22 +24,18 @@ _OTHER_SIGN = 0.25  # the share of starts that distrust the sign which the plant
 _SCATTER = 0.6  # of a parameter about its nominal value, relative to its scale
 _SHIFT = 0.3  # the same about an incumbent, which is also stretched; it lets signs change
 _RETREATS = 0.7 ** np.arange(12)  # towards the incumbent, until a perturbation stabilises
-_NUDGE = 1e-2
+_NUDGE = 1e-2  # of the scale, before the search for stability
 
 
 class Starts:
-    """Makes the starts of one problem. Start k depends only on k and the seed.
+    """Makes the starts of one problem. Start k depends only on k and the seed."""
 
-    Their frequencies cover those of the plant, and the `hints` that the goals give.
-    """
-
-    def __init__(self, loops: ClosedLoops, hints: Array, seed: int, budget: Budget) -> None:
+    def __init__(self, loops: ClosedLoops, seed: int, budget: Budget) -> None:
         self.seed, self.budget = seed, budget
         self.loops, self.variables = loops, loops.variables
         low, high = self.loops.models[0].span
         high = min(high, 2 * self.variables.plant.fastest)
-        wanted = np.clip(hints, low / 10, high * 10)
-        self.span = wanted.min(initial=min(low, high)), wanted.max(initial=high)
+        self.span = min(low, high), high
 
     def make(self, index: int) -> Candidate:
         """Return start `index`, stabilising if that can be done. The first is the nominal one."""
