@@ -112,6 +112,9 @@ class _CompositePieces(Pieces):
         count_call(self.context)
         return _checked_values(self.function, self.maps, x)
 
+    def moved_to(self, x: Array) -> Pieces:
+        return _CompositePieces(self.function, self.maps, x, self.values_at(x), self.context)
+
     def _outer_gradients(self) -> Array | None:
         """The gradients of the g_j end to end, or None if the user gives none."""
         if self._outer is None and self._jacobian is None and callable(self.function.gradient):

@@ -89,6 +89,9 @@ class _FinitePieces(Pieces):
         count_call(self.context)
         return _checked_values(self.function, self.values.size, x)
 
+    def moved_to(self, x: Array) -> Pieces:
+        return _FinitePieces(self.function, x, self.values_at(x), self.context)
+
     def differentiate(self) -> Any:
         function, context, count = self.function, self.context, self.values.size
         given = function.jacobian(self.x.copy()) if callable(function.jacobian) else None
