@@ -17,6 +17,7 @@ from scipy.optimize import (
     rosen,
     rosen_der,
 )
+from scipy.sparse.linalg import aslinearoperator
 
 import designopt as do
 
@@ -165,3 +166,62 @@ def test_as_the_local_solver_of_basinhopping():
         rng=0,
     )
     assert found.fun == pytest.approx(0.5, rel=1e-8)
+
+
+def disk(x):
+    return 1 - x @ x
+
+
+FORMS = {
+    "one pair": {"bounds": [(0, 0.5)]},
+    "arrays of one number": {"bounds": [(np.zeros(1), np.full(1, 0.5)), (0, 1)]},
+    "NaN for no bound": {"bounds": [(np.nan, 0.5), (0, np.nan)]},
+    "array args": {
+        "constraints": {"type": "ineq", "fun": lambda x, a, b: a - x @ [1, b], "args": np.ones(2)}
+    },
+    "no values": {"constraints": {"type": "eq", "fun": lambda x: np.zeros(0)}},
+    "a kept equality": {"constraints": NonlinearConstraint(disk, 0, 0, keep_feasible=True)},
+    "a size-1 result": {"fun": lambda x: np.array([distance(x, np.array([1, 2]))])},
+    "a tol of 0": {"tol": 0},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_what_slsqp_takes_gives_slsqps_answer(form):
+    given = {"fun": lambda x: distance(x, np.array([1, 2])), "x0": [0.1, 0.2], **FORMS[form]}
+    with warnings.catch_warnings(action="ignore"):
+        expected = scipy.optimize.minimize(**given, method="SLSQP", options={"ftol": 1e-12})
+    with warnings.catch_warnings(action="error"):
+        found = minimize(**given)
+    assert found.success
+    assert_allclose(found.x, expected.x, atol=1e-5)
+
+
+def test_a_constraints_jacobian_may_be_an_operator():
+    limit = NonlinearConstraint(disk, 0, np.inf, lambda x: aslinearoperator(-2 * x[None]))
+    assert minimize(np.sum, [0.1, 0.2], constraints=limit).fun == pytest.approx(-(2**0.5))
+
+
+def test_keep_feasible_beside_a_nonlinear_equality_warns():
+    both = NonlinearConstraint(lambda x: [disk(x), x[0]], 0, [0, 9], keep_feasible=True)
+    with pytest.warns(OptimizeWarning, match=r"keep_feasible is ignored in constraints\[0\]"):
+        assert minimize(np.sum, [0.5, -0.5], constraints=both).fun == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("name", ["maxfev", "maxfun"])
+def test_the_limits_and_the_iterates_under_scipys_names(name):
+    found = minimize(rosen, START, options={name: 30, "maxiter": np.inf, "return_all": True})
+    assert (found.status, found.nfev) == (do.Status.MAX_EVALUATIONS.value, 30)
+    assert len(found.allvecs) == found.nit + 1
+    assert_array_equal(found.allvecs[0], START)
+
+
+def test_trust_constrs_callback_stops_by_returning_true():
+    found = minimize(rosen, START, callback=lambda xk, state: state.nit == 3)
+    assert (found.nit, found.status) == (3, do.Status.STOPPED.value)
+
+
+def test_none_is_no_limit():
+    bounds, inside = Bounds([None, 0], [0.6, None]), NonlinearConstraint(disk, 0, None)
+    found = minimize(lambda x: -x.sum(), [0.1, 0.2], bounds=bounds, constraints=inside)
+    assert_allclose(found.x, [0.6, 0.8], atol=1e-7)

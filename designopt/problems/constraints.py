@@ -1,11 +1,14 @@
 """Read constraints in the forms that users give them."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.sparse.linalg import LinearOperator
 
 from designopt._arrays import Array, real_array, require_callable, require_dense_size
 from designopt.problems.base import MaxFunction
@@ -14,7 +17,10 @@ from designopt.problems.limits import Capped, Limited, limits
 
 
 def read_constraints(constraints: Any, size: int) -> tuple[dict[int, MaxFunction], bool]:
-    """Return the constraints by their position, and whether one asks to be kept feasible."""
+    """Return the constraints by their position, and whether iterates are to be kept feasible.
+
+    As in SciPy, `keep_feasible` has no effect on an equality.
+    """
     if constraints is None:
         constraints = ()
     elif callable(constraints) or isinstance(
@@ -23,16 +29,29 @@ def read_constraints(constraints: Any, size: int) -> tuple[dict[int, MaxFunction
         constraints = (constraints,)
     elif isinstance(constraints, str) or not np.iterable(constraints):
         raise TypeError(f"constraints must be a sequence of constraints, got {constraints!r:.60}")
-    functions, keep_feasible = {}, False
+    functions, asking, curved = {}, [], []
     for index, given in enumerate(constraints):
         function = _read(given, f"constraints[{index}]", size)
         if isinstance(function, Limited) and np.isinf([function.lower, function.upper]).all():
             continue
         functions[index] = function
-        keep_feasible |= isinstance(given, NonlinearConstraint) and any(
-            np.ravel(given.keep_feasible)
+        inequalities: Any = True
+        if isinstance(function, Limited) and function.matrix is None:
+            inequalities = function.lower < function.upper
+            curved += [] if inequalities.all() else [function.name]
+        if isinstance(given, NonlinearConstraint):
+            flags = np.ravel(given.keep_feasible).astype(bool)
+            if flags.size == np.size(inequalities):
+                flags &= inequalities
+            asking += [index] if flags.any() and np.any(inequalities) else []
+    if asking and curved:
+        warnings.warn(
+            f"keep_feasible is ignored in constraints[{asking[0]}], since iterates cannot be kept "
+            f"feasible beside the nonlinear equality in {curved[0]}.",
+            OptimizeWarning,
+            stacklevel=4,  # the caller of minimize
         )
-    return functions, keep_feasible
+    return functions, bool(asking) and not curved
 
 
 def _read(given: Any, what: str, size: int) -> MaxFunction:
@@ -41,7 +60,7 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
     if isinstance(given, Mapping):
         given = _from_dictionary(given, what)
     if isinstance(given, NonlinearConstraint) and isinstance(given.fun, MaxFunction):
-        lower, upper = limits(given.lb, given.ub, what)
+        lower, upper = _limits(given, what)
         if upper.size > 1 or lower[0] > -np.inf or upper[0] == np.inf:
             raise ValueError(
                 f"{what} holds a MaxFunction, so it must have lb=-inf and one finite ub, "
@@ -52,9 +71,9 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
         require_callable(given.fun, f"the fun of {what}")
         if not isinstance(given.jac, str):
             require_callable(given.jac, f"the jac of {what}", optional=True)
-        jacobian = given.jac if callable(given.jac) else None
+        jacobian = partial(_as_matrix, given.jac) if callable(given.jac) else None
         function = finite_max(given.fun, jacobian, complex_step=given.jac == "cs", name=what)
-        return Limited(function, *limits(given.lb, given.ub, what), what)
+        return Limited(function, *_limits(given, what), what)
     if isinstance(given, LinearConstraint):
         if scipy.sparse.issparse(given.A):
             require_dense_size(given.A.shape[0], given.A.shape[1], f"the matrix of {what}")
@@ -79,6 +98,17 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
     )
 
 
+def _limits(given: NonlinearConstraint, what: str) -> tuple[Array, Array]:
+    """None means no limit."""
+    lower = -np.inf if given.lb is None else given.lb
+    return limits(lower, np.inf if given.ub is None else given.ub, what)
+
+
+def _as_matrix(jacobian: Callable[[Array], Any], x: Array) -> Any:
+    given = jacobian(x)
+    return given @ np.eye(x.size) if isinstance(given, LinearOperator) else given
+
+
 def _from_dictionary(given: Mapping[str, Any], what: str) -> NonlinearConstraint:
     """SciPy's older form, in which an inequality means fun(x) >= 0."""
     kind = str(given.get("type")).lower()
@@ -87,9 +117,26 @@ def _from_dictionary(given: Mapping[str, Any], what: str) -> NonlinearConstraint
             f"{what} must have a 'type' of 'eq' or 'ineq' and a callable 'fun', got {given!r:.80}"
         )
 
-    def bound(function: Callable[..., Any]) -> Callable[[Array], Any]:
-        extra = given.get("args", ())
-        return lambda x: function(x, *(extra if isinstance(extra, tuple | list) else (extra,)))
+    extra = given.get("args", ())
+    unpacked = (
+        isinstance(extra, Sequence | np.ndarray)
+        and np.iterable(extra)
+        and not isinstance(extra, str)
+    )
+    extra = tuple(extra) if unpacked else (extra,)
+    fun: Any = given["fun"]
+    jac: Any = given.get("jac")
 
-    jacobian = bound(given["jac"]) if callable(given.get("jac")) else "3-point"
-    return NonlinearConstraint(bound(given["fun"]), 0, 0 if kind == "eq" else np.inf, jac=jacobian)
+    # A function without values constrains nothing, and stands for one row that holds.
+    def values(x: Array) -> Any:
+        return float(kind == "ineq") if _is_empty(found := fun(x, *extra)) else found
+
+    def jacobian(x: Array) -> Any:
+        return np.zeros(x.size) if _is_empty(found := jac(x, *extra)) else found
+
+    upper = 0 if kind == "eq" else np.inf
+    return NonlinearConstraint(values, 0, upper, jac=jacobian if callable(jac) else "3-point")
+
+
+def _is_empty(value: Any) -> bool:
+    return 0 in getattr(value, "shape", ()) or (isinstance(value, list | tuple) and not value)
