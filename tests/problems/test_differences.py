@@ -53,7 +53,6 @@ def cases(count=40):
 def test_beside_a_jump_the_slope_comes_from_the_continuous_side(approach, accurate):
     for case in cases():
         distance = case.rng.choice([0, 10 ** case.rng.uniform(-14, -5)])
-        case.linear[0, case.column] += 1  # stairs, which are flat between jumps, count as noise
         jump = case.weights * 10 ** case.rng.uniform(-4, 2)
         error = case.error(
             lambda x: case.values(x) + jump * (case.beyond(x, distance) > 0),

@@ -218,11 +218,6 @@ class _StepSearch:
         # At a kink that lies at x itself both sides are smooth, and their mean is a subgradient.
         gap = np.maximum(np.ptp(sides, axis=0), np.ptp(sides_before, axis=0))
         apart = np.maximum(above, below) > _OFF_CENTRE * gap
-        # Beside a side where nothing changes, only a kink counts: a jump there is a stair of rounding.
-        flat = ~earlier.first[before].any(axis=1) | ~earlier.second[before].any(axis=1)
-        apart &= ~flat | (gap < _STRAIGHT * np.ptp(sides, axis=0)) & (
-            gap < _STRAIGHT * np.ptp(sides_before, axis=0)
-        )
         apart &= self.comparable[lines] & earlier.two_sided[before]
         rough_above = apart & (above > _LOPSIDED * below) | ~np.isfinite(fit.first).all(axis=1)
         rough_below = apart & (below > _LOPSIDED * above) | ~np.isfinite(fit.second).all(axis=1)
