@@ -1,12 +1,11 @@
-"""The speed-up from two worker processes, their start included."""
+"""The speed-up from two worker processes, with their start and without it."""
 
-import contextlib
-import multiprocessing
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import loky
 import numpy as np
 
 import designopt as do
@@ -36,24 +35,24 @@ def workers(settings: Settings) -> Section:
     rows = []
     for name, solve in cases.items():
         serial, seconds = _timed(solve)
-        forked, forked_seconds = _timed(partial(solve, workers=2))
-        with _another_thread():
-            fresh, fresh_seconds = _timed(partial(solve, workers=2))
+        loky.get_reusable_executor().shutdown()
+        fresh, fresh_seconds = _timed(partial(solve, workers=2))
+        reused, reused_seconds = _timed(partial(solve, workers=2))
         same = all(
             np.array_equal(each.x, serial.x)
             and (each.nfev, each.njev) == (serial.nfev, serial.njev)
-            for each in (forked, fresh)
+            for each in (fresh, reused)
         )
         timings = [
             cell
-            for each in (forked_seconds, fresh_seconds)
+            for each in (fresh_seconds, reused_seconds)
             for cell in (duration(each), figure(seconds / each))
         ]
         rows.append([name, duration(seconds), *timings, "yes" if same else "**no**"])
     method = f"""Each call of a function or Jacobian burns {1e3 * cost:g} ms of CPU. Times are for
-        one run with workers=2, the start of the processes included. On Linux they are forked;
-        beside other threads, as in a notebook, and on other systems they are fresh interpreters."""
-    header = ["spread", "serial", "forked", "speed-up", "fresh", "speed-up", "identical"]
+        one run with workers=2. The first run includes the start of the processes, and a later
+        run reuses them."""
+    header = ["spread", "serial", "first run", "speed-up", "later run", "speed-up", "identical"]
     ceiling = f"""Two processes that only burn CPU reach {figure(_ceiling(25 * cost))} times the
         speed of one on this machine; much less than 2 means that it is busy."""
     return Section("Two workers", [paragraph(method + " " + ceiling), table(header, rows, left=1)])
@@ -70,28 +69,13 @@ def _costly(seconds: float, function: Callable, rows=...) -> Callable:
 
 
 def _ceiling(seconds: float) -> float:
-    burn = partial(_costly(seconds, np.asarray), 0)
-    pair = [multiprocessing.get_context("fork").Process(target=burn) for _ in range(2)]
-    start = time.perf_counter()
-    for process in pair:
-        process.start()
-    for process in pair:
-        process.join()
-    return 2 * seconds / (time.perf_counter() - start)
+    burn = _costly(seconds, np.asarray)
+    with loky.ProcessPoolExecutor(2) as pool:
+        for _ in range(2):  # the first round starts the processes
+            elapsed = _timed(lambda: list(pool.map(burn, range(2))))[1]
+    return 2 * seconds / elapsed
 
 
-def _timed(solve: Callable) -> tuple[do.Result, float]:
+def _timed(solve: Callable) -> tuple[Any, float]:
     start = time.perf_counter()
     return solve(), time.perf_counter() - start
-
-
-@contextlib.contextmanager
-def _another_thread() -> Iterator[None]:
-    done = threading.Event()
-    thread = threading.Thread(target=done.wait)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()

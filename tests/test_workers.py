@@ -1,5 +1,6 @@
 """Workers change the speed and nothing else, also when things go wrong."""
 
+import contextlib
 import multiprocessing
 import os
 import signal
@@ -8,10 +9,13 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import cloudpickle
 import dask
+import loky
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -156,6 +160,84 @@ def test_blas_is_held_to_one_thread_and_then_restored(threads):
         before = blas()
         assert list(mapper(blas, range(4))) == [{1} if before else set()] * 4
         assert blas() == before
+
+
+def test_blas_is_restored_after_threaded_calls_that_overlap(monkeypatch):
+    """The first call starts before the second, and also ends before it."""
+    started, first_done = [threading.Event(), threading.Event()], threading.Event()
+
+    def call(index, until):
+        with ThreadPoolExecutor(2) as executor, spread(executor) as mapper:
+            return list(mapper(lambda _: started[index].set() or until.wait(60), range(2)))
+
+    # Which threads may set the real limit depends on threadpoolctl's version; here any may.
+    @contextlib.contextmanager
+    def limit(limits):
+        saved, library.num_threads = library.num_threads, limits
+        yield
+        library.num_threads = saved
+
+    library = SimpleNamespace(filepath="blas", num_threads=8)
+    chosen = SimpleNamespace(limit=limit)
+    controller = SimpleNamespace(lib_controllers=[library], select=lambda filepath: chosen)
+    monkeypatch.setattr("designopt.parallel.blas._controller", lambda _: controller)
+    with ThreadPoolExecutor(2) as callers:
+        first = callers.submit(call, 0, started[1])
+        assert started[0].wait(60) and library.num_threads == 1
+        library.num_threads = 2  # or the second call would find nothing to limit
+        second = callers.submit(call, 1, first_done)
+        assert first.result() == [True, True]
+        first_done.set()
+        assert second.result() == [True, True]
+    assert library.num_threads == 8
+
+
+def test_workers_are_never_forked(monkeypatch):
+    """A fork would inherit this attribute, and with it any lock that a native thread holds."""
+    monkeypatch.setattr(np, "set_in_the_caller", True, raising=False)
+    loky.get_reusable_executor().shutdown()
+    with spread(2) as mapper:
+        assert not any(mapper(lambda _: hasattr(np, "set_in_the_caller"), range(2)))
+
+
+@pytest.mark.parametrize("kind", ["daemon", "executor", "loky", "dask"])
+def test_a_number_of_workers_inside_the_worker_of_another_pool(kind, request):
+    def solve():
+        return do.minimize(cb2, [2, 2], workers=2).fun
+
+    call = eval, "__import__('pickle').loads(data)()", {"data": cloudpickle.dumps(solve)}
+    if kind == "daemon":
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            found = pool.apply_async(call[0], call[1:]).get(120)
+    elif kind == "loky":
+        with loky.ProcessPoolExecutor(1) as pool:
+            found = pool.submit(solve).result(120)
+    elif kind == "dask":
+        found = request.getfixturevalue("client").submit(solve).result(120)
+    else:
+        found = request.getfixturevalue("processes").submit(*call).result(120)
+    assert found == do.minimize(cb2, [2, 2]).fun
+
+
+@pytest.mark.parametrize("kind", ["number", "here"])
+@pytest.mark.parametrize("buffer", [pd.Series(np.zeros(3, complex)), [0j] * 3])
+def test_a_reused_buffer_of_any_type_comes_back_with_its_new_values(buffer, kind, number):
+    def values(x):
+        if not np.iscomplexobj(x):
+            return cb2(x)
+        buffer[:] = cb2(x)
+        return buffer
+
+    function = do.finite_max(values, complex_step=True)
+    workers = number if kind == "number" else lambda function, items: [*map(function, items)]
+    result = do.minimize(function, [2, 2], workers=workers)
+    assert result.fun == pytest.approx(1.9522245)
+    assert fingerprint(result) == fingerprint(do.minimize(function, [2, 2]))
+
+
+def test_stop_iteration_comes_back_as_itself(number):
+    with pytest.raises(StopIteration):
+        do.minimize(elsewhere(lambda: next(iter(()))), [2, 2], workers=number)
 
 
 def test_difference_columns_give_the_serial_result(workers):

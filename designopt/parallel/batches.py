@@ -1,6 +1,7 @@
 """The unit of work that a worker receives, and the conditions under which it runs."""
 
 import contextlib
+import copy
 import os
 import platform
 import threading
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from designopt.parallel.processes import blas_limit
+from designopt.parallel.blas import blas_limit
 from designopt.parallel.shipping import Parcel
 
 _KEPT_FUNCTIONS = 8
@@ -64,7 +65,7 @@ class Lent:
 
 
 @attrs.define(eq=False)
-class Outcome:
+class Reply:
     """The results of a batch, up to its first exception."""
 
     start: int
@@ -99,23 +100,24 @@ class Batch:
     def __reduce__(self) -> tuple[Any, ...]:
         return SealedBatch, attrs.astuple(self.sealed(), recurse=False)
 
-    def run(self) -> Outcome:
+    def run(self) -> Reply:
         """Call the function, in the process that made the batch."""
-        outcome = Outcome(self.start)
+        reply = Reply(self.start)
         try:
             with self.conditions.applied():
                 for item in self.items:
                     value = self.parcel.function(item.item if type(item) is Lent else item)
-                    # The function may write its next result into the same array.
-                    outcome.values.append(value.copy() if type(value) is np.ndarray else value)
+                    # The function may write its next result into the same buffer.
+                    buffer = isinstance(value, list) or hasattr(value, "__array__")
+                    reply.values.append(copy.copy(value) if buffer else value)
         except BaseException as error:
-            outcome.error = error
-        return outcome
+            reply.error = error
+        return reply
 
-    def results(self, outcome: Outcome) -> Iterator[Any]:
-        """Yield the results in `outcome`, then raise its exception if it has one."""
-        for item, value in zip(self.items, outcome.values, strict=False):
-            if not outcome.pickled:
+    def results(self, reply: Reply) -> Iterator[Any]:
+        """Yield the results in `reply`."""
+        for item, value in zip(self.items, reply.values, strict=False):
+            if not reply.pickled:
                 yield value
             elif type(item) is not Lent:
                 yield self.parcel.loads(value, ())
@@ -124,8 +126,10 @@ class Batch:
                 for each, state in zip(item.objects, states, strict=True):
                     _restore(each, state)
                 yield value
-        if outcome.error is not None:
-            raise self.parcel.loads_error(*outcome.error) if outcome.pickled else outcome.error
+
+    def error(self, reply: Reply) -> BaseException:
+        """Return the exception that cut `reply` short."""
+        return self.parcel.loads_error(*reply.error) if reply.pickled else reply.error
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -138,13 +142,13 @@ class SealedBatch:
     items: list[bytes]
     conditions: Conditions
 
-    def run(self) -> Outcome:
+    def run(self) -> Reply:
         """Call the function, and pickle what it returns or raises."""
         worker = platform.node(), os.getpid(), threading.get_ident()
-        outcome, parcels = Outcome(self.start, pickled=True, worker=worker), _local.parcels
+        reply, parcels = Reply(self.start, pickled=True, worker=worker), _local.parcels
         if self.key not in parcels:
             if self.data is None:
-                return Outcome(self.start, lacks_function=True)
+                return Reply(self.start, lacks_function=True)
             parcels[self.key] = Parcel.opened(self.data)
             if len(parcels) > _KEPT_FUNCTIONS:
                 parcels.popitem(last=False)
@@ -153,13 +157,13 @@ class SealedBatch:
         try:
             with self.conditions.applied():
                 for data in self.items:
-                    outcome.values.append(_answer(parcel, parcel.loads(data, ())))
+                    reply.values.append(_answer(parcel, parcel.loads(data, ())))
         except BaseException as error:
-            outcome.error = parcel.dumps_error(error)
-        return outcome
+            reply.error = parcel.dumps_error(error)
+        return reply
 
 
-def run_batch(batch: Batch | SealedBatch) -> Outcome:
+def run_batch(batch: Batch | SealedBatch) -> Reply:
     """The one function that executors are given."""
     return batch.run()
 

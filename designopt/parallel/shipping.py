@@ -6,10 +6,10 @@ import pickle
 import traceback
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import cloudpickle
-import numpy as np
 
 
 class Sealed(NamedTuple):
@@ -24,18 +24,20 @@ class Sealed(NamedTuple):
 class Parcel:
     """A function that is pickled once at most, and only if it has to leave this process.
 
-    Later messages name its parts by number. So a result that points to the user's model does not
-    drag a copy back, and an exception of a class from ``__main__`` is of that very class.
+    Later messages name its classes and functions by number, and its instances of the `constant`
+    classes. So an exception of a class from ``__main__`` is of that very class, and a result that
+    points to the user's model does not drag a copy back. Anything else may be a buffer that the
+    function writes to, and travels by value.
     """
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[Any], Any], constant: tuple[type, ...] = ()) -> None:
+        self.function, self._kinds = function, (type, FunctionType, *constant)
 
     @cached_property
     def sealed(self) -> Sealed:
         """The pickle."""
         stream = io.BytesIO()
-        pickler = _Listing(stream)
+        pickler = _Listing(stream, self._kinds)
         _dump(pickler, self.function, "the function")
         parts = list(pickler.parts)
         pickler.dump(parts)  # the pickler remembers them, so this writes references only
@@ -123,15 +125,15 @@ def _dump(pickler: Any, value: Any, what: str) -> None:
 
 
 class _Listing(cloudpickle.Pickler):
-    """Lists the instances, functions and classes that it meets."""
+    """Lists the objects of some `kinds` that it meets."""
 
-    def __init__(self, stream: io.BytesIO) -> None:
+    def __init__(self, stream: io.BytesIO, kinds: tuple[type, ...]) -> None:
         super().__init__(stream)
+        self.kinds = kinds
         self.parts: list[Any] = []
 
     def reducer_override(self, value: Any) -> Any:
-        # An array may be a buffer that the function writes its output to.
-        if not isinstance(value, np.ndarray):
+        if isinstance(value, self.kinds):
             self.parts.append(value)
         return super().reducer_override(value)
 

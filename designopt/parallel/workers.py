@@ -1,8 +1,11 @@
 """Turn the `workers` argument into a map."""
 
 import contextlib
+import multiprocessing
 import os
 import queue
+import signal
+import sys
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
@@ -12,16 +15,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from designopt.parallel.batches import Batch, Conditions, Lent, Outcome, on_worker, run_batch
-from designopt.parallel.processes import blas_limit, start_pool, usable_cores
+from designopt.parallel.batches import Batch, Conditions, Lent, Reply, on_worker, run_batch
+from designopt.parallel.blas import blas_limit
 from designopt.parallel.shipping import Parcel
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-Arrivals: TypeAlias = Generator[tuple[Batch, Outcome], None, None]
+Arrivals: TypeAlias = Generator[tuple[Batch, Reply], None, None]
 
 _BATCHES_PER_WORKER = 8  # enough to even out unequal costs
 _MOST_BATCHES = 256  # for an executor, until its size shows
 _SMALL_FUNCTION = 50_000  # bytes; cheaper to send again than to risk a second trip
+_IDLE_SECONDS = 30  # a process that has had no work for this long ends, and frees its memory
 
 
 @contextlib.contextmanager
@@ -36,7 +40,8 @@ def spread(workers: Any) -> Iterator[Map]:
     ----------
     workers : None, int, concurrent.futures.Executor or map-like callable
         None and 1 give the built-in `map`. A number gives that many processes (-1: one for each
-        core), which start when first needed and end with the block. An executor is left open.
+        core) from loky's reusable executor, which start when first needed. An executor is
+        left open.
 
     Examples
     --------
@@ -56,10 +61,11 @@ def spread(workers: Any) -> Iterator[Map]:
 
 def _checked(workers: Any) -> Any:
     if isinstance(workers, Integral) and not isinstance(workers, bool):
-        count = usable_cores() if workers == -1 else int(workers)
+        count = _usable_cores() if workers == -1 else int(workers)
         if count < 1:
             raise ValueError(f"workers must be at least 1, or -1 for all cores, got {workers}")
-        return count if count > 1 else None
+        # A worker of multiprocessing.Pool or of Dask is a daemon, which may have no children.
+        return count if count > 1 and not multiprocessing.current_process().daemon else None
     if isinstance(workers, type) and issubclass(workers, Executor):
         raise TypeError(f"workers must be an instance, got the class {workers.__name__}; add ()")
     if workers is None or isinstance(workers, Executor) or callable(workers):
@@ -71,6 +77,30 @@ def _checked(workers: Any) -> Any:
         "workers must be a whole number, a concurrent.futures.Executor or a map-like callable, "
         f"got {workers!r:.60}{hint}"
     )
+
+
+def _usable_cores() -> int:
+    import loky
+
+    return loky.cpu_count()
+
+
+def _local_pool(size: int) -> Any:
+    """Return fresh interpreters, for which scripts need no ``__main__`` guard.
+
+    They are never forked, since a fork inherits the locks that other threads hold.
+    """
+    import loky
+
+    # Processes that were started for another folder or import path are replaced.
+    where = os.getcwd(), tuple(sys.path)
+    return loky.get_reusable_executor(
+        size, timeout=_IDLE_SECONDS, initializer=_leave_ctrl_c_to_the_caller, initargs=where
+    )
+
+
+def _leave_ctrl_c_to_the_caller(*where: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class Spread:
@@ -85,7 +115,7 @@ class Spread:
         self._name = os.urandom(16)
         self._delivered: set[bytes] = set()
         self._seen: set[Any] = set()  # the workers that have answered
-        self._threads = max(1, usable_cores() // workers) if isinstance(workers, int) else 1
+        self._threads = max(1, _usable_cores() // workers) if isinstance(workers, int) else 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Spread, (None,)
@@ -105,7 +135,7 @@ class Spread:
     def ordered(self, parcel: Parcel, items: list[Any]) -> Iterator[Any]:
         """As a call, for a function that is kept for many calls and for items that are `Lent`."""
         batches = self._batches(parcel, items, self._most_batches())
-        return _in_order(self._arrivals(batches))
+        return map(_raised_or_returned, _in_order(self._arrivals(batches)))
 
     def unordered(
         self, function: Callable[[Any], Any], items: list[Any]
@@ -113,15 +143,18 @@ class Spread:
         """Yield each item's position and result as soon as it is ready."""
         batches = self._batches(Parcel(function), items, len(items))
         with contextlib.closing(self._arrivals(batches)) as arrivals:
-            for batch, outcome in arrivals:
-                yield from enumerate(batch.results(outcome), batch.start)
+            for batch, reply in arrivals:
+                yield from enumerate(batch.results(reply), batch.start)
+                if reply.error is not None:
+                    raise batch.error(reply)
 
     def close(self) -> None:
-        """End the processes that were started here. Later calls are serial."""
+        """End local processes that are working for nobody. Later calls are serial."""
         for arrivals in list(self._open):  # a traceback may be keeping a half-read map alive
             arrivals.close()
         pool, self._pool, self._workers = self._pool, None, None
-        if pool is not None:
+        # A child process cannot exit while it has idle children of its own.
+        if pool is not None and (self._abandoned or multiprocessing.parent_process()):
             pool.shutdown(wait=True, kill_workers=self._abandoned)
 
     def _most_batches(self) -> int:
@@ -150,23 +183,22 @@ class Spread:
     def _receive(self, batches: list[Batch]) -> Arrivals:
         by_map = not isinstance(self._workers, int | Executor)
         source = self._from_map(batches) if by_map else self._from_executor(batches)
-        with contextlib.ExitStack() as stack:
-            if not isinstance(self._workers, int):
-                stack.enter_context(blas_limit(1))  # the workers may be threads of this process
-            stack.callback(source.close)
-            for batch, outcome in source:
-                if outcome.pickled:
-                    self._seen.add(outcome.worker)
+        # The workers may be threads of this process.
+        limit = contextlib.nullcontext() if isinstance(self._workers, int) else blas_limit(1)
+        with limit, contextlib.closing(source):
+            for batch, reply in source:
+                if reply.pickled:
+                    self._seen.add(reply.worker)
                     self._delivered.add(batch.parcel.sealed.digest)
-                yield batch, outcome
+                yield batch, reply
 
     def _from_executor(self, batches: list[Batch]) -> Arrivals:
-        if isinstance(self._workers, int) and self._pool is None:
-            self._pool = start_pool(self._workers)
+        if isinstance(self._workers, int):
+            self._pool = _local_pool(self._workers)
         executor = self._pool or self._workers
         threads = isinstance(executor, ThreadPoolExecutor)
-        pending: dict[Future[Outcome], Batch] = {}
-        finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        pending: dict[Future[Reply], Batch] = {}
+        finished: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
 
         def submit(batch: Batch) -> None:
             # Sealed here, since executors bury an error that arises while they pickle.
@@ -180,13 +212,13 @@ class Spread:
                 submit(batch)
             while pending:
                 future = finished.get()
-                batch, outcome = pending.pop(future), future.result()
-                if outcome.lacks_function:
+                batch, reply = pending.pop(future), future.result()
+                if reply.lacks_function:
                     batch.insist = True
                     submit(batch)
                     continue
                 self._abandoned = abandoned or bool(pending)
-                yield batch, outcome
+                yield batch, reply
         finally:
             if executor is self._workers:  # a pool of our own is killed instead
                 running = [future for future in pending if not future.cancel()]
@@ -196,19 +228,19 @@ class Spread:
     def _from_map(self, batches: list[Batch]) -> Arrivals:
         while batches:
             waiting = {batch.start: batch for batch in batches}
-            outcomes, batches = self._workers(run_batch, batches), []
-            for outcome in outcomes if np.iterable(outcomes) else [outcomes]:
-                if not isinstance(outcome, Outcome) or outcome.start not in waiting:
+            replies, batches = self._workers(run_batch, batches), []
+            for reply in replies if np.iterable(replies) else [replies]:
+                if not isinstance(reply, Reply) or reply.start not in waiting:
                     raise TypeError(
                         "workers(function, items) must return the function's results, "
-                        f"got {outcome!r:.60}; for Dask pass client.get_executor()"
+                        f"got {reply!r:.60}; for Dask pass client.get_executor()"
                     )
-                batch = waiting.pop(outcome.start)
-                if outcome.lacks_function:
+                batch = waiting.pop(reply.start)
+                if reply.lacks_function:
                     batch.insist = True
                     batches.append(batch)
                 else:
-                    yield batch, outcome
+                    yield batch, reply
             if waiting:
                 raise ValueError(
                     "workers(function, items) must return one result for each item, "
@@ -216,13 +248,26 @@ class Spread:
                 )
 
 
-def _in_order(arrivals: Arrivals) -> Iterator[Any]:
-    early: dict[int, tuple[Batch, Outcome]] = {}
+def _in_order(arrivals: Arrivals) -> Iterator[tuple[Any, BaseException | None]]:
+    """Yield each result with None, and at last None with the first exception."""
+    early: dict[int, tuple[Batch, Reply]] = {}
     position = 0
     with contextlib.closing(arrivals):
         for arrival in arrivals:
             early[arrival[0].start] = arrival
             while position in early:
-                batch, outcome = early.pop(position)
+                batch, reply = early.pop(position)
                 position += len(batch.items)
-                yield from batch.results(outcome)
+                yield from ((value, None) for value in batch.results(reply))
+                if reply.error is not None:
+                    arrivals.close()
+                    yield None, batch.error(reply)
+                    return
+
+
+def _raised_or_returned(pair: tuple[Any, BaseException | None]) -> Any:
+    """Raise outside any generator, which would turn a StopIteration into a RuntimeError."""
+    value, error = pair
+    if error is not None:
+        raise error
+    return value

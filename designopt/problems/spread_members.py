@@ -14,6 +14,7 @@ from designopt.parallel.shipping import Parcel
 from designopt.parallel.workers import Spread
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context, family
+from designopt.problems.index_sets import IndexSet
 
 Call = tuple[Any, str, tuple[Any, ...]]  # a member's number or its pieces, a method, the arguments
 
@@ -32,7 +33,7 @@ def perform(
     if len(calls) < 2 or not isinstance(workers, Spread) or not workers.parallel:
         return {index: _call(members, call) for index, call in calls.items()}
     if id(members) not in workers.parcels:  # the parcel keeps `members`, and so its id, alive
-        workers.parcels[id(members)] = Parcel(partial(_call, members))
+        workers.parcels[id(members)] = Parcel(partial(_call, members), (MaxFunction, IndexSet))
     parcel = workers.parcels[id(members)]
     items = [_lent(call, context._children[index]) for index, call in calls.items()]
     return dict(zip(calls, workers.ordered(parcel, items), strict=True))
@@ -46,7 +47,7 @@ def _call(members: Sequence[MaxFunction], call: Call) -> Any:
 def _lent(call: Call, context: Context) -> Lent:
     contexts = family(context)
     changing = [*contexts, *(each.memory for each in contexts), *_pieces_in(call, set())]
-    return Lent(call, changing, [context.map, context.lower, context.upper])
+    return Lent(call, changing, [context.map, context.lower, context.upper, *(context.kept or ())])
 
 
 def _pieces_in(values: Any, seen: set[int]) -> Iterator[Pieces]:
