@@ -132,6 +132,13 @@ def test_a_long_step_is_not_misled_by_an_inflection():
     assert slopes[0, 0] == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.parametrize("power", [4, 6])
+def test_a_flat_minimum_is_not_noise(power):
+    context, function = do.Context.unbounded(1), do.finite_max(lambda x: 1 + x**power)
+    for _ in range(2):
+        assert abs(function.pieces(np.zeros(1), context).jacobian()[0, 0]) < 1e-8
+
+
 def test_coefficients_that_are_round_off():
     for case in cases():
         for matrix in (case.a, case.linear):

@@ -235,7 +235,9 @@ class _StepSearch:
         lines, step, before = reading.fit.lines, reading.fit.step, last.rows(reading.fit.lines)
         last_step, last_bend = last.fit.step[before], last.bend[before]
         shrunk = (step < last_step / _DISTINCT) & (last_bend < 0.1 * self.level)
-        stuck = (reading.bend > last_bend * np.sqrt(step / last_step)) | reading.dead
+        # Values that stop changing are rounded, unless the bend was a flat minimum's, far away.
+        rounded = reading.dead & (last_step < _LONG_STEP * self.reach[lines])
+        stuck = (reading.bend > last_bend * np.sqrt(step / last_step)) | rounded
         # Around 0 it may also be a singularity or fine detail, so there the shortest step decides.
         final = np.where(
             _LONGEST * self.size[lines] > step,
