@@ -276,3 +276,12 @@ def test_a_settled_run_goes_on_if_it_had_missed_a_peak(runs, monkeypatch):
     monkeypatch.setattr(local, "_SCREENING_ITERATIONS", 1)
     tune(LAGS, PID("PI"), PeakGain("GS"), starts=1, tol=1e-4)
     assert [options.screening for options, *_ in runs] == [True, False, False]
+
+
+def test_a_gradient_of_round_off_makes_no_long_step():
+    gradient = np.array([[1e-14]])
+    model = SimpleNamespace(
+        x=np.ones(1), values=np.ones(1), count=1, value=1.0, gradients=lambda rows: gradient
+    )
+    factor = ExactHessian(scale=np.ones(1)).start(model)
+    assert np.abs(factor @ factor.T @ gradient).max() < 1e-9

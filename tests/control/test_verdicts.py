@@ -109,7 +109,9 @@ def test_a_stall_at_the_edge_of_a_goal_is_no_success():
             kp, ki = loop.parameters.values()
             return 10 - ki if kp + ki < 0.6 else np.nan
 
-    design = tune(LAGS, PID("PI", initial={"kp": 0.3, "ki": 0.05}), Partial(), starts=1)
+    # The bound leaves the goal's edge as the only obstacle; a negative kp leads to instability.
+    controller = PID("PI", initial={"kp": 0.3, "ki": 0.05}, bounds={"kp": (0, 1)})
+    design = tune(LAGS, controller, Partial(), starts=1)
     assert design.stable
     assert not design.success
     assert design.message.startswith("Stalled: Partial is NaN")

@@ -6,6 +6,7 @@ import numpy as np
 from designopt import BFGS, Interpolation, Line, Model, Secant, StepRule, VariableMetric
 from designopt._arrays import Array
 
+_LEAST_STEEPNESS = 1e-3  # of the value; on a plateau, round-off would otherwise steer long steps
 # By what factor the squared length of an axis may change in one step. Powell's damping of BFGS
 # allows the same growth.
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 10.0
@@ -34,7 +35,7 @@ class ExactHessian(BFGS):
         """Return a factor whose first step changes each parameter by about its typical size."""
         sizes = np.maximum(np.abs(model.x), self.scale)
         top = model.gradients(model.values[: model.count].argmax(0, keepdims=True))[0]
-        steepness = float(np.linalg.norm(top * sizes)) or abs(model.value)
+        steepness = max(float(np.linalg.norm(top * sizes)), _LEAST_STEEPNESS * abs(model.value))
         return np.diag(sizes / np.sqrt(steepness or 1.0))
 
     def update(self, factor: Array, secant: Secant) -> Array:
