@@ -7,6 +7,8 @@ import pytest
 
 import designopt as do
 from designopt.problems.search import sampler
+from designopt.problems.search.accuracy import Accuracy
+from designopt.problems.search.ascent import ascend
 
 
 class Recorded:
@@ -55,7 +57,7 @@ def test_a_resonance_is_found_and_followed_whichever_coordinate_is_the_frequency
 
     def gain(y):
         w, z = y[:, axis], np.delete(y, axis, axis=1)
-        centre = 3.3 / np.sqrt((1 + 0.1 / tolerances * z).prod(axis=1))
+        centre = 3.3 / np.sqrt((1 + 0.5 / tolerances * z).prod(axis=1))
         return np.maximum(hump(w), (3 - ((z - best) ** 2).mean(axis=1) / 4) * mode(w, centre, q))
 
     ones = np.ones(tolerances)
@@ -96,8 +98,7 @@ def test_a_ridge_that_is_highest_where_it_leaves_the_box():
 
 
 @pytest.mark.parametrize("dimension", [2, 4])
-def test_a_small_spot_does_not_fall_between_the_lines_of_a_grid(dimension):
-    """The spot is narrow in one coordinate, and only half of the others' range wide."""
+def test_the_points_of_a_sample_differ_in_every_coordinate(dimension):
     psi = do.semi_infinite_max(phi := Recorded(lambda x, y: y.sum(axis=1)), cube(dimension))
     psi([0])
     first_of_thorough = next(y for y in phi.calls if len(y) == 4200)
@@ -105,11 +106,112 @@ def test_a_small_spot_does_not_fall_between_the_lines_of_a_grid(dimension):
     assert min(len(np.unique(each)) for each in inner.T) > 0.9 * len(inner)
 
 
+def test_a_ridge_without_flanks_is_followed():
+    def phi(y):
+        return y[:, 0] / 10 + (2 + y[:, 1:].mean(axis=1)) * spike(y[:, 0] - y[:, 1:] @ tilt, 1e-4)
+
+    tilt = np.array([0.2, -0.1, 0.3, 0.1])
+    assert worst_case(phi, cube(5)) == pytest.approx(3.05, rel=1e-8)
+
+
+def test_a_mode_that_is_low_where_it_is_crossed():
+    """It lies in a trough of many ripples, and stands above them only near one corner."""
+
+    def phi(y):
+        height = 0.5 + 2 * ((1 + y[:, 1:].mean(axis=1)) / 2) ** 6
+        return np.cos(80 * np.pi * y[:, 0]) + height * spike(y[:, 0] - 0.3125, 1e-4) + y[:, 1] / 1e3
+
+    assert worst_case(phi, do.Interval(0, 1) * cube(8)) == pytest.approx(1.501, rel=1e-8)
+
+
+def test_narrow_smooth_peaks_need_no_evolution_strategy():
+    phi = Recorded(lambda x, y: np.cos(90 * y).sum(axis=1) - (y**2).sum(axis=1))
+    pieces = do.semi_infinite_max(phi, cube(2)).pieces(np.zeros(1), do.Context.unbounded(1))
+    assert phi.points < 3000
+    assert pieces.refined().value == pytest.approx(2, rel=1e-12)
+
+
+def test_an_ascent_leaves_a_saddle():
+    def saddle(u, _):
+        return (u[:, 0] - 0.5) * (u[:, 1] - 0.5)
+
+    heights = np.zeros(1)
+    ascend(saddle, np.full((1, 2), 0.5), heights, Accuracy(1.0, 1e-15, 1e-13, 0.0))
+    assert heights == 0.25
+
+
+def test_tolerances_that_end_at_a_face_need_no_mixed_differences():
+    phi = Recorded(lambda x, y: np.exp(y / 9) @ np.cos(np.arange(30)))
+    do.semi_infinite_max(phi, cube(30)).pieces(np.zeros(1), do.Context.unbounded(1))
+    assert phi.points < 4000
+
+
+def test_hills_are_found_one_coordinate_at_a_time():
+    centre = np.linspace(-0.7, 0.7, 20)
+    peak = worst_case(
+        lambda y: (np.cos(7 * (y - centre)) - (y - centre) ** 2).sum(axis=1), cube(20)
+    )
+    assert peak == pytest.approx(20, rel=1e-10)
+
+
+def test_a_corner_that_almost_ties_is_a_piece():
+    psi = do.semi_infinite_max(lambda x, y: y @ x, cube(12))
+    x = np.r_[1e-3, np.ones(11)]
+    pieces = psi.pieces(x, do.Context.unbounded(12))
+    assert pieces.values_at(np.r_[-1, x[1:]]).max() == pytest.approx(12)
+
+
+def test_each_of_many_pieces_is_ascended():
+    def phi(x, y):
+        flat = 1 + np.cos(9 * y.sum(axis=1))[:, None] / 100 - np.arange(40) / 1e3
+        return np.c_[flat, 2 - 100 * ((y - 0.3) ** 2).sum(axis=1)]
+
+    psi = do.semi_infinite_max(phi, cube(9))
+    assert psi.pieces(np.zeros(1), do.Context.unbounded(1)).value == pytest.approx(2)
+
+
+def test_the_sample_grows_when_it_misses_many_peaks():
+    def phi(x, t):
+        return spike(np.sin(300 * (t - x[0])), 0.1) - (t - x[0]) ** 2
+
+    psi, context = do.semi_infinite_max(phi, do.Interval(0, 1)), do.Context.unbounded(1)
+    centres = np.arange(1, 31) * 0.618 % 1
+    for centre in centres[:10]:
+        psi.pieces(np.array([centre]), context).refined()
+    found = [psi.pieces(np.array([centre]), context).value for centre in centres[10:]]
+    assert np.isclose(found, 1, rtol=0, atol=1e-9).mean() >= 0.7
+
+
+def test_a_faint_spike_on_a_hill_is_kept():
+    """It is too low for the grid's curvature to mark it as narrow."""
+
+    def phi(x, t):
+        return 1 - (t - 0.5) ** 2 + 3e-5 * spike(t - 0.5023, 5e-5)
+
+    psi, context = do.semi_infinite_max(phi, do.Interval(0, 1)), do.Context.unbounded(1)
+    before = psi.pieces(np.zeros(1), context)
+    highest = before.refined().value
+    before.accept(np.arange(1))
+    assert psi.pieces(np.zeros(1), context).value == pytest.approx(highest, abs=1e-10)
+    assert highest > 1 + 2e-5
+
+
+def test_a_new_spike_does_not_displace_a_known_one():
+    start = sampled_point(do.Interval(0, 1))[0]
+
+    def phi(x, t):
+        return 2 * spike(t - start - x[0] / 9, 1e-7) + x[0] * spike(t - 1 + start, 1e-4)
+
+    psi, context = do.semi_infinite_max(phi, do.Interval(0, 1)), do.Context.unbounded(1)
+    psi.pieces(np.zeros(1), context)
+    assert psi.pieces(np.ones(1), context).refined().value == pytest.approx(2)
+
+
 def test_creases_that_meet():
-    normals = np.array([[1.0, 2, -1], [2, -1, 0.5]])
+    normals = np.random.default_rng(0).normal(size=(4, 2)).T
     peak = worst_case(
         lambda y: 1 - np.abs((y - 0.3) @ normals.T).sum(axis=1) - ((y - 0.3) ** 2).sum(axis=1),
-        cube(3),
+        cube(4),
     )
     assert peak == pytest.approx(1, rel=1e-8)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,12 +19,9 @@ _FINEST = 1e-11
 # A second difference above this share of the range marks a narrow peak or a kink, across which
 # the spacing must shrink. It is that of a peak whose width is 2% of a side.
 _SHARP = 1e-6
-_SHARP_ROUNDS = 4  # that a start takes on a sharp ridge before it is left to ridge following
-_CONVERGED = 1e-3
-_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02, 2e-3])[:, None]  # of the trial steps
-# Mixed differences cost s^2 / 2 points, and most tolerances end at a face, where none is needed.
-# With more free coordinates than this, they wait until no more coordinates reach a face.
-_FEW = 3
+_SHARP_ROUNDS = 5  # enough for a narrow peak; on a ridge or a crease, more would only crawl
+_SHORTER = np.array([0.4, 0.1, 0.02, 2e-3])[:, None]  # steps to try if the full one fails
+_OFF_SADDLE = 0.1  # the length of a step that has only curvature to go by
 
 
 class Outcome(NamedTuple):
@@ -37,81 +34,83 @@ class Outcome(NamedTuple):
 def ascend(
     evaluate: Heights, places: Array, heights: Array, accuracy: Accuracy, across: Rows | None = None
 ) -> Outcome:
-    """Move each of `places` to a local maximum, and update `heights`. A round takes two calls.
+    """Move each of `places` to a local maximum, and update `heights`.
 
     With `across`, that coordinate of each start is not a variable: `evaluate` sets it, in place,
     to its best value near the one that it is given.
     """
     count, s = places.shape
     spread, floor, tolerance = accuracy.spread + TINY, accuracy.floor, accuracy.tolerance
+    # Second differences must stand well above the noise.
     usual = min(max(_SPACING, (30 * floor / spread) ** 0.5), _WIDEST)
+    sharp_bend = _SHARP * spread + 1e4 * floor
     # One short step shows whether a face binds. A slope of 1e-7 of the range shows above the floor.
     inward = min(max(1e-8, 1e7 * floor / spread), usual)
-    sharp_bend = _SHARP * spread + 1e4 * floor
     spacing, sharpness = np.full((count, s), usual), np.zeros((count, s))
     varied = np.ones((count, s), bool) if across is None else np.arange(s) != across[:, None]
-    released = np.zeros((count, s), bool)
-    settled, doubtful = np.zeros((2, count), bool)
+    released = np.zeros((count, s), bool)  # at a face, with a slope that points inwards
+    doubtful, kinked = np.zeros((2, count), bool)
     sharp_rounds = np.zeros(count, int)
     live = (heights > -np.inf).nonzero()[0]
     for _ in range(_ROUNDS):
         if not live.size:
             break
         here, level = places[live], heights[live]
-        on_face = (here <= 0) | (here >= 1)
-        held = on_face & ~released[live] & varied[live]
+        held = _at_face(here) & ~released[live] & varied[live]
         inner = varied[live] & ~held
-        coupled = settled[live] | (inner.sum(axis=1) <= _FEW)
         delta = np.where(held, inward, spacing[live])
-        local = _differences(evaluate, here, level, live, delta, held, inner, coupled)
+        local = _differences(evaluate, here, level, live, delta, held, inner)
         released[live] = leaving = held & (local.rise > floor)
 
-        gradient = local.gradient * (inner | leaving)
+        gradient, curvature = local.gradient * (inner | leaving), local.curvature
+        outwards = (here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0)
         noise = 100 * tolerance / spacing[live].min(axis=1) ** 2
-        newton, promise = _newton(here, gradient, local.hessian, inner & coupled[:, None], noise)
-        curvature = np.abs(np.diagonal(local.hessian, axis1=1, axis2=2))
+        newton, promise = _newton(inner & ~outwards, gradient, local.hessian, noise)
         # Each coordinate by itself, to the top of its parabola or to a face.
         separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
-        newton[~coupled] = separate[~coupled] / 2
-        bend = curvature * delta**2
-        sharp = (bend > sharp_bend) & (delta > _FINEST)
-        if sharp.any():
-            sharpness[live] = np.where(sharp, curvature * (delta / usual), sharpness[live])
-            shrink = np.sqrt(sharp_bend / 4 / (bend + TINY)).clip(0.03, 1)
-            spacing[live] *= np.where(sharp, shrink, 1.0)
-        open_ended = ~coupled | leaving.any(axis=1) | sharp.any(axis=1)
+
+        sharp = (curvature * delta**2 > sharp_bend) & (delta > _FINEST)
+        if sharp.any() or sharpness.any():
+            # A finer spacing finds the same curvature at a narrow peak, and another at a kink.
+            known = sharpness[live]
+            changed = (known > 0) & (np.abs(curvature - known) > known / 2)
+            kinked[live] = (changed | sharp).any(axis=1)
+            sharpness[live] = np.where(sharp, curvature, known)
+            spacing[live] = np.where(sharp, np.sqrt(sharp_bend / curvature) / 2, spacing[live])
+            sharp_rounds[live] += sharpness[live].any(axis=1)
+        open_ended = (leaving | sharp).any(axis=1)
         going = (promise > 2 * tolerance) | open_ended
-        if not going.any():
-            live = live[:0]
+        live, here, level = live[going], here[going], level[going]
+        if not live.size:
             break
 
-        live, here, level = live[going], here[going], level[going]
-        moves = _moves(gradient[going], newton[going], separate[going])
-        expected = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
+        full = np.stack((newton[going], separate[going]), axis=1)
+        moves = np.concatenate((full, full[:, :1] * _SHORTER, full[:, 1:] * _SHORTER), axis=1)
+        # Half of what the quadratic model promises is enough.
+        enough = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
         if across is not None:
             moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
-        trials = np.clip(here[:, None] + _with_step_to_face(here, moves), 0.0, 1.0)
-        found = _try(evaluate, trials, live, level + np.maximum(expected, tolerance))
-        trials = np.concatenate((trials, local.best_point[going, None]), axis=1)
-        found = np.concatenate((found, local.best_height[going, None]), axis=1)
-        each, best = np.arange(live.size), found.argmax(axis=1)
-        gain = found[each, best] - level
-        better = gain > 0
-        places[live[better]] = trials[each, best][better]
-        heights[live[better]] = found[each, best][better]
+        trials = np.clip(here[:, None] + moves, 0.0, 1.0)
+        found = _try(evaluate, trials, live, level + np.maximum(enough, tolerance))
+        trials = np.concatenate((here[:, None], trials, local.best_point[going, None]), axis=1)
+        found = np.concatenate((level[:, None], found, local.best_height[going, None]), axis=1)
+        best = np.arange(live.size), found.argmax(axis=1)
+        places[live], heights[live] = trials[best], found[best]
 
-        arrived = (places[live] != here) & ((places[live] <= 0) | (places[live] >= 1))
-        settled[live] = ~arrived.any(axis=1)
-        released[live] &= ~arrived
-        sharp_rounds[live] += sharpness[live].any(axis=1)
-        stalled = ~(gain > tolerance) & ~open_ended[going]
-        doubtful[live[stalled & (promise[going] > 100 * accuracy.prominent)]] = True
-        # A step that gains what it promised leaves an error of the order of the promise squared.
-        small = promise[going] < _CONVERGED * (heights.max() - level) + accuracy.prominent
-        arrived_top = small & ~open_ended[going] & (np.abs(2 * gain / promise[going] - 1) < 0.1)
-        live = live[~(stalled | arrived_top) & (sharp_rounds[live] < _SHARP_ROUNDS)]
+        released[live] &= trials[best] == here
+        stalled = ~(found[best] - level > tolerance) & ~open_ended[going]
+        crawling = sharp_rounds[live] >= _SHARP_ROUNDS
+        doubtful[live] = crawling | stalled & (promise[going] > 100 * accuracy.prominent)
+        live = live[~(stalled | crawling)]
     doubtful[live] = True
-    return Outcome(doubtful | sharpness.any(axis=1), sharpness)
+    if across is None:
+        # On a narrow ridge a face seems to bind even if the crest rises away from it.
+        doubtful |= sharpness.any(axis=1) & _at_face(places).any(axis=1)
+    return Outcome(doubtful | kinked, sharpness)
+
+
+def _at_face(points: Array) -> Array:
+    return (points <= 0) | (points >= 1)
 
 
 class _Differences(NamedTuple):
@@ -122,27 +121,30 @@ class _Differences(NamedTuple):
     best_point: Array
     best_height: Array
 
+    @property
+    def curvature(self) -> Array:
+        return np.abs(np.diagonal(self.hessian, axis1=1, axis2=2))
+
 
 def _differences(
     evaluate: Heights, here: Array, level: Array, owners: Rows, delta: Array, held: Array,
-    inner: Array, coupled: Array,
+    inner: Array,
 ) -> _Differences:  # fmt: skip
     """Fit a quadratic around each point, with steps that stay inside the cube.
 
-    A `held` coordinate gets one step and an `inner` one two. Pairs of inner coordinates get one
-    more where the point is `coupled`.
+    A `held` coordinate gets one step, an `inner` one two, and a pair of inner ones one more. Most
+    tolerances end at a face, so the cost is then linear in the dimension.
     """
     count, s = here.shape
     first = np.where(here + delta <= 1, delta, -delta)
     second = np.where((here >= delta) & (first > 0), -first, 2 * first)
     # The steps that floating point really takes.
     first, second = (here + first) - here, (here + second) - here
-    paired: Any = inner & coupled[:, None]
-    columns = paired.any(axis=0).nonzero()[0]
+    columns = np.flatnonzero(inner.any(axis=0))
     left, right = columns[_pairs(columns.size)]
     one, i = (held | inner).nonzero()
     two, j = inner.nonzero()
-    mixed, pair = (paired[:, left] & paired[:, right]).nonzero()
+    mixed, pair = (inner[:, left] & inner[:, right]).nonzero()
     k, m = left[pair], right[pair]
     rows = np.concatenate((one, two, mixed))
     points, each, split = here[rows], np.arange(rows.size), one.size + two.size
@@ -191,45 +193,8 @@ def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Arr
     return found
 
 
-def _moves(gradient: Array, newton: Array, separate: Array) -> Array:
-    """Return the trial steps from each point, shape (c, t, s); Newton's full step is the first."""
-    steepest = gradient / (np.abs(gradient).max(axis=1, keepdims=True) + TINY)
-    moves = [
-        newton[:, None],
-        separate[:, None],
-        newton[:, None] * _LENGTHS[1:],
-        steepest[:, None] * _LENGTHS[2:],
-    ]
-    return np.concatenate(moves, axis=1)
-
-
-def _with_step_to_face(here: Array, moves: Array) -> Array:
-    """Add the first move, cut off where it meets a face: beyond it, projection bends the path."""
-    step = moves[:, 0]
-    room = np.where(step > 0, 1 - here, here) / (np.abs(step) + TINY)
-    length = np.where(room > 0, room, 1.0).min(axis=1, initial=1.0) * (1 + 1e-12)
-    return np.concatenate((moves, (step * length[:, None])[:, None]), axis=1)
-
-
-def _newton(
-    here: Array, gradient: Array, hessian: Array, inner: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Return ascent steps that leave binding faces alone, and twice the gain that they promise."""
-    free = inner & ~((here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0))
-    step, promise = _newton_within(free, gradient, hessian, noise)
-    # Coupling can push a variable out through a face although its own slope points inwards.
-    for _ in range(2):
-        blocked = free & ((here <= 0) & (step < 0) | (here >= 1) & (step > 0))
-        if not (again := blocked.any(axis=1)).any():
-            break
-        free &= ~blocked
-        step[again] = _newton_within(free[again], gradient[again], hessian[again], noise[again])[0]
-    return step, promise
-
-
-def _newton_within(
-    free: Array, gradient: Array, hessian: Array, noise: Array
-) -> tuple[Array, Array]:
+def _newton(free: Array, gradient: Array, hessian: Array, noise: Array) -> tuple[Array, Array]:
+    """Return ascent steps in the `free` coordinates, and twice the gain that they promise."""
     count, s = free.shape
     # Free coordinates come first, so that the eigenproblems are no larger than they need be.
     rows = np.arange(count)[:, None]
@@ -240,8 +205,8 @@ def _newton_within(
     slopes = np.vecmat(gradient[rows, order] * used, axes)
     along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / s + TINY)
     # A saddle has no slope to follow, so take its rising axis as it comes.
-    rising = (curvatures[:, -1] > noise) & (np.abs(along[:, -1]) < _LENGTHS[2])
-    along[rising, -1] = np.copysign(_LENGTHS[2], along[rising, -1])
+    rising = (curvatures[:, -1] > noise) & (np.abs(along[:, -1]) < _OFF_SADDLE)
+    along[rising, -1] = np.copysign(_OFF_SADDLE, along[rising, -1])
     step = np.zeros((count, s))
     step[rows, order] = np.matvec(axes, along) * used
-    return step, np.vecdot(slopes, along) + rising * curvatures[:, -1] * _LENGTHS[2] ** 2
+    return step, np.vecdot(slopes, along) + rising * curvatures[:, -1] * _OFF_SADDLE**2

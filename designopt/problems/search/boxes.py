@@ -79,7 +79,7 @@ class BoxRegion(Region):
 
         accuracy = accuracy_of(surface, everything, values, hints, request, _ACCURACY)
         exploration = Exploration(surface, accuracy, request, effort)
-        peaks = exploration.ascended(starts)
+        peaks = exploration.ascended(starts, effort.ridges)
         if request.thorough:
             peaks = exploration.swept(peaks)
         if self.dimension > _COVERED:

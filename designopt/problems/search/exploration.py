@@ -19,6 +19,7 @@ _TOUR_STEPS = 16_384  # as on an interval; the sweeps along the axes share as ma
 _MOST_CROSSINGS = 1000  # local maxima of tours and sweeps that are polished
 _LEVELS = np.linspace(0, 1, 13)  # of a scan along one coordinate
 _AT_FACE = 1e-3  # a crest that ends this near a face has run into it
+_NEIGHBOUR_RIDGES = 3  # that are followed in a round: most lead back to the peak they came from
 _CONTENDER = 0.05  # only sites this near the top, as a share of the range, are worth extra cost
 
 
@@ -85,8 +86,11 @@ class Exploration:
 
         return evaluate
 
-    def ascended(self, starts: Peaks) -> Peaks:
-        """Ascend by Newton's method, then along ridges, and last by the evolution strategy."""
+    def ascended(self, starts: Peaks, ridges: int) -> Peaks:
+        """Ascend by Newton's method, then along ridges, and last by the evolution strategy.
+
+        Of the ascents that jam, only the highest `ridges` get the two costly methods.
+        """
         peaks = starts.select(starts.ranking())
         doubtful, sharpness = ascend(
             self.evaluator(peaks), peaks.places, peaks.heights, self.accuracy
@@ -94,13 +98,11 @@ class Exploration:
         peaks.axes[:] = np.where(sharpness.any(axis=1), sharpness.argmax(axis=1), BROAD)
         order = peaks.ranking()
         self.top = max(self.top, peaks.heights[order[0]])
-        jammed = order[doubtful[order]][: self.effort.ridges]
+        jammed = order[doubtful[order]][:ridges]
         if not jammed.size:
             return peaks.select(order)
 
-        creased, at_face = self._along_ridges(peaks, jammed, sharpness)
-        if at_face.size:
-            creased = np.concatenate((creased, *self._along_ridges(peaks, at_face, sharpness)))
+        creased = self._along_ridges(peaks, jammed, sharpness)
         self.top = max(self.top, peaks.heights.max())
         creased = creased[peaks.heights[creased] > self.top - _CONTENDER * self.accuracy.spread]
         if creased.size:
@@ -109,24 +111,19 @@ class Exploration:
             peaks.places[creased], peaks.heights[creased] = some.places, some.heights
         return peaks.select(peaks.ranking())
 
-    def _along_ridges(self, peaks: Peaks, which: Rows, sharpness: Array) -> tuple[Rows, Rows]:
-        """Follow ridges across their sharpest coordinate that is not at a face.
-
-        Returns those of `which` that are still jammed: on another crease, and at a face.
-        """
+    def _along_ridges(self, peaks: Peaks, which: Rows, sharpness: Array) -> Rows:
+        """Follow the ridges of some `peaks`, and return those that are still jammed."""
         some = peaks.select(which)
+        # A ridge is crossed along its sharpest coordinate, if possible one that is not at a face.
         inside = np.minimum(some.places, 1 - some.places) > _AT_FACE
         weights = sharpness[which] / (sharpness[which].max(axis=1, keepdims=True) + TINY)
-        across = (inside + weights * 0.5).argmax(axis=1)
+        across = (2 * inside + weights).argmax(axis=1)
         outcome = follow_ridges(
             self.evaluator(some), some.places, some.heights, across, self.accuracy
         )
         peaks.places[which], peaks.heights[which] = some.places, some.heights
-        jammed = some.ranking()
-        jammed = jammed[outcome.doubtful[jammed]]
-        crest = some.places[jammed, across[jammed]]
-        at_face = np.minimum(crest, 1 - crest) <= _AT_FACE
-        return which[jammed[~at_face]], which[jammed[at_face]]
+        distinct = some.ranking()
+        return which[distinct[outcome.doubtful[distinct]]]
 
     def swept(self, peaks: Peaks) -> Peaks:
         """Add the peaks that fine sweeps cross: on tours, and along each axis from the highest."""
@@ -134,7 +131,7 @@ class Exploration:
         starts = self._crossings(partial(samples.tours, s), samples.TOURS, _TOUR_STEPS)
         along_axes = partial(_on_axes, peaks.places[0])
         starts = starts.joined(self._crossings(along_axes, s, _TOUR_STEPS // s))
-        peaks = peaks.joined(self.ascended(starts))
+        peaks = peaks.joined(self.ascended(starts, self.effort.ridges))
         return peaks.select(peaks.ranking())
 
     def _crossings(self, curves: Callable[[Array], Array], count: int, steps: int) -> Peaks:
@@ -182,7 +179,7 @@ class Exploration:
             if not wanted.any():
                 break
             highest = np.argsort(-starts.heights[wanted])[: self.effort.neighbours]
-            reached = self.ascended(starts.select(wanted).select(highest))
+            reached = self.ascended(starts.select(wanted).select(highest), _NEIGHBOUR_RIDGES)
             peaks = peaks.joined(reached)
             peaks = peaks.select(peaks.ranking())
             if not reached.heights[0] > bar:
@@ -203,16 +200,15 @@ class Exploration:
         return some.select(squared_distances(some.sites, peaks.sites).min(axis=1) > _LEVELS[1] ** 2)
 
     def _neighbours(self, peaks: Peaks, finely: Array) -> Peaks:
-        """Return the best other hill along each axis from `peaks`, and all gains made together."""
+        """Return the best other hill along each axis from `peaks`."""
         count, s = peaks.places.shape
-        evaluate, each = self.evaluator(peaks), np.arange(count)
         offsets = np.abs(_LEVELS - peaks.places[:, :, None])
         tried = finely[:, None, None] | (_LEVELS % 1 == 0) & (offsets > 0)
         owners, axes, levels = tried.nonzero()
         points = peaks.places[owners]
         points[np.arange(owners.size), axes] = _LEVELS[levels]
         found = np.full((count, s, _LEVELS.size + 2), -np.inf)
-        found[owners, axes, levels + 1] = evaluate(points, owners)
+        found[owners, axes, levels + 1] = self.evaluator(peaks)(points, owners)
         middle = found[..., 1:-1]
         hills = (middle >= found[..., :-2]) & (middle >= found[..., 2:]) & (offsets > _LEVELS[1])
         hills |= (middle > peaks.heights[:, None, None]) | (_LEVELS % 1 == 0) & (offsets == 1)
@@ -222,11 +218,6 @@ class Exploration:
         owners, axes = (heights > -np.inf).nonzero()
         starts = peaks.select(owners)._replace(heights=heights[owners, axes])
         starts.places[np.arange(owners.size), axes] = targets[owners, axes]
-        gains = heights > peaks.heights[:, None] + self.accuracy.tolerance
-        if (several := gains.sum(axis=1) > 1).any():
-            places = np.where(gains, targets, peaks.places)[several]
-            together = {"places": places, "heights": evaluate(places, each[several])}
-            starts = starts.joined(peaks.select(several)._replace(**together))
         return starts
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.problems.index_sets import Cells
 from designopt.problems.search.accuracy import Accuracy, accuracy_of
-from designopt.problems.search.lines import Maxima, line_maxima, survivors
+from designopt.problems.search.lines import Maxima, line_maxima
 from designopt.problems.search.regions import (
     BROAD,
     Found,
@@ -87,7 +87,6 @@ class Intervals(Region):
         accuracy = accuracy_of(surface, nodes, values, hints, request, _ACCURACY)
         most = _MOST_THOROUGH_PEAKS if request.thorough else 4 * request.variables + 100
         maxima = line_maxima(surface, nodes, values, request.absolute, most, accuracy)
-        maxima = _distinct(maxima, _SAME_PEAK / steps, accuracy.tolerance)
 
         peaks, anchors = as_sites(maxima.positions[:, None], maxima.pieces), hints.anchors
         if anchors.size:
@@ -122,17 +121,6 @@ def _with_hints(nodes: Array, hints: Hints, steps: int) -> Array:
     nodes = np.concatenate((nodes, ladders.ravel(), single))
     nodes.sort()
     return nodes[np.concatenate(([True], nodes[1:] > nodes[:-1]))]
-
-
-def _distinct(maxima: Maxima, distance: float, tolerance: float) -> Maxima:
-    """Count once the peaks that coincide, to within round-off in the values."""
-    positions, heights, pieces, signs = maxima
-    twin = positions[1:] - positions[:-1] < distance
-    if not twin.any():
-        return maxima
-    twin &= (signs[1:] == signs[:-1]) & (pieces[1:] == pieces[:-1])
-    twin &= np.abs(heights[1:] - heights[:-1]) <= tolerance
-    return maxima.select(survivors(twin, heights))
 
 
 def _narrow_axes(maxima: Maxima, regular: Array, values: Array, accuracy: Accuracy) -> Rows:

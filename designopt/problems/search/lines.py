@@ -29,10 +29,6 @@ class Maxima(NamedTuple):
     pieces: Rows
     signs: Array
 
-    def select(self, which: Array) -> "Maxima":
-        """Return some of them."""
-        return Maxima(*(each[which] for each in self))
-
 
 def line_maxima(
     surface: Surface, nodes: Array, values: Array, absolute: bool, most: int, accuracy: Accuracy
@@ -132,13 +128,9 @@ def _separated(
         one &= (lines[:, keep[:-1]] == lines[:, keep[1:]]).all(axis=0)
         if not one.any():
             return keep
-        keep = keep[survivors(one, heights)]
-
-
-def survivors(twins: Array, heights: Array) -> Array:
-    """Return a mask without the lower of each pair of neighbours that `twins` marks."""
-    first_lower = heights[:-1] < heights[1:]
-    return ~(np.append(twins & first_lower, False) | np.append(False, twins & ~first_lower))
+        first_lower = heights[:-1] < heights[1:]
+        lower = np.append(one & first_lower, False) | np.append(False, one & ~first_lower)
+        keep = keep[~lower]
 
 
 def _polish(lines: Lines, bracket: Array, levels: Array, tolerance: float) -> tuple[Array, Array]:

@@ -40,7 +40,7 @@ def remember(hints: Hints, found: Found, x: Array) -> list[NarrowPeak]:
     narrow = (found.axes != BROAD).nonzero()[0]
     if not (narrow.size or hints.narrow) or not found.signs.size:
         return []
-    narrow = _distinct(found, narrow)[:_REMEMBERED]
+    narrow = narrow[np.argsort(-found.heights[narrow], kind="stable")[:_REMEMBERED]]
     top = found.heights.max()
     deficits = (top - found.heights) / (abs(top) + TINY)
     fresh = [
@@ -79,14 +79,6 @@ def recover(
             peak.site, peak.x, peak.misses, recovered = peak.site.copy(), x, 0, True
             peak.site[peak.axis] = position
     return recovered
-
-
-def _distinct(found: Found, narrow: Rows) -> Rows:
-    """Return the `narrow` peaks, highest first, and of a level ridge along an axis only one."""
-    narrow = narrow[np.argsort(-found.heights[narrow], kind="stable")][: 10 * _REMEMBERED]
-    axes, sites = found.axes[narrow], found.peaks[narrow]
-    places = np.array([axes, sites[:, -1], sites[np.arange(axes.size), axes].round(9)])
-    return narrow[np.sort(np.unique(places, axis=1, return_index=True)[1])]
 
 
 def _matching(distances: Array, misses: list[int]) -> Array:
