@@ -80,25 +80,25 @@ def ascend(
             sharp_rounds[live] += sharpness[live].any(axis=1)
         open_ended = (leaving | sharp).any(axis=1)
         going = (promise > 2 * tolerance) | open_ended
-        live, here, level = live[going], here[going], level[going]
+        started, live, here, level = live, live[going], here[going], level[going]
         if not live.size:
             break
 
-        full = np.stack((newton[going], separate[going]), axis=1)
-        moves = np.concatenate((full, full[:, :1] * _SHORTER, full[:, 1:] * _SHORTER), axis=1)
+        moves = np.stack((newton[going], separate[going]), axis=1)
         # Half of what the quadratic model promises is enough.
         enough = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
         if across is not None:
             moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
-        trials = np.clip(here[:, None] + moves, 0.0, 1.0)
-        found = _try(evaluate, trials, live, level + np.maximum(enough, tolerance))
-        trials = np.concatenate((here[:, None], trials, local.best_point[going, None]), axis=1)
-        found = np.concatenate((level[:, None], found, local.best_height[going, None]), axis=1)
-        best = np.arange(live.size), found.argmax(axis=1)
-        places[live], heights[live] = trials[best], found[best]
+        probed = going & (local.best_height > heights[started])
+        places[started[probed]] = local.best_point[probed]
+        heights[started[probed]] = local.best_height[probed]
+        _take_best(evaluate, here[:, None] + moves, live, places, heights)
+        if (short := ~(heights[live] - level > np.maximum(enough, tolerance))).any():
+            shorter = (moves[short][:, :, None] * _SHORTER).reshape(short.sum(), -1, s)
+            _take_best(evaluate, here[short][:, None] + shorter, live[short], places, heights)
 
-        released[live] &= trials[best] == here
-        stalled = ~(found[best] - level > tolerance) & ~open_ended[going]
+        released[live] &= places[live] == here
+        stalled = ~(heights[live] - level > tolerance) & ~open_ended[going]
         crawling = sharp_rounds[live] >= _SHARP_ROUNDS
         doubtful[live] = crawling | stalled & (promise[going] > 100 * accuracy.prominent)
         live = live[~(stalled | crawling)]
@@ -177,20 +177,16 @@ def _pairs(dimension: int) -> Rows:
     return np.array(np.triu_indices(dimension, 1))
 
 
-def _try(evaluate: Heights, trials: Array, owners: Rows, expected: Array) -> Array:
-    """Return the heights at the first two trials, and at the others where those fall short."""
-    found = np.full(trials.shape[:2], -np.inf)
-    wanted, columns = np.arange(owners.size), slice(2)
-    for _ in range(2):
-        points = trials[wanted, columns]
-        reached = evaluate(
-            points.reshape(-1, points.shape[2]), owners[wanted].repeat(points.shape[1])
-        )
-        trials[wanted, columns], found[wanted, columns] = points, reached.reshape(wanted.size, -1)
-        wanted, columns = (~(found.max(axis=1) > expected)).nonzero()[0], slice(2, None)
-        if not wanted.size:
-            break
-    return found
+def _take_best(
+    evaluate: Heights, trials: Array, owners: Rows, places: Array, heights: Array
+) -> None:
+    """Move each of `owners` to the best of its `trials`, once projected, if that is higher."""
+    count, each, s = trials.shape
+    points = trials.reshape(-1, s).clip(0.0, 1.0)
+    found = evaluate(points, owners.repeat(each))
+    best = found.reshape(count, each).argmax(axis=1) + each * np.arange(count)
+    higher = found[best] > heights[owners]
+    places[owners[higher]], heights[owners[higher]] = points[best[higher]], found[best[higher]]
 
 
 def _newton(free: Array, gradient: Array, hessian: Array, noise: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from designopt._arrays import Array, Rows
+from designopt._arrays import EPS, Array, Rows
 from designopt.problems.search import samples
 from designopt.problems.search.accuracy import accuracy_of
 from designopt.problems.search.exploration import SAME_PEAK, Effort, Exploration, Peaks
@@ -39,6 +39,7 @@ class BoxRegion(Region):
     def __init__(self, lower: Array, upper: Array, log: Array) -> None:
         self.lower, self.upper, self.log = lower, upper, log.nonzero()[0]
         self.wide = upper > lower
+        self.widths = (upper - lower) * (1 + 4 * EPS)  # round-off must not fall short of a face
         self.dimension = int(self.wide.sum())
 
     def points(self, coordinates: Array) -> Array:
@@ -46,11 +47,12 @@ class BoxRegion(Region):
         if self.dimension < self.wide.size:
             position = np.zeros((len(coordinates), self.wide.size))
             position[:, self.wide] = coordinates
-        y = self.lower * (1 - position) + self.upper * position
+        y = position * self.widths
+        y += self.lower
         if self.log.size:
             low, high, along = self.lower[self.log], self.upper[self.log], position[:, self.log]
-            y[:, self.log] = low ** (1 - along) * high**along
-        return np.minimum(np.maximum(y, self.lower), self.upper)
+            y[:, self.log] = np.maximum(low ** (1 - along) * high**along, low)
+        return np.minimum(y, self.upper, out=y)
 
     def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
         effort = self._effort(hints, request)
