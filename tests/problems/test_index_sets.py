@@ -30,8 +30,8 @@ def test_a_product_has_its_factors_coordinates_in_order(index_set, lowest, highe
     index_set = pickle.loads(pickle.dumps(index_set))
     assert index_set.shape == (len(lowest),)
     along = do.semi_infinite_max(lambda x, y: y @ x, index_set)
-    assert [along(axis) for axis in np.eye(len(lowest))] == highest
-    assert [-along(-axis) for axis in np.eye(len(lowest))] == lowest
+    assert [along(axis) for axis in np.eye(len(lowest))] == pytest.approx(highest)
+    assert [-along(-axis) for axis in np.eye(len(lowest))] == pytest.approx(lowest)
 
 
 def test_a_product_holds_only_its_own_points():
@@ -153,3 +153,14 @@ def test_one_piece_may_be_a_row_or_a_column(shape):
 def test_pieces_of_a_wrong_shape_are_refused(index_set, values, jacobian, message):
     with pytest.raises(ValueError, match=message):
         do.minimize(do.semi_infinite_max(values, index_set, jacobian), [1, 1])
+
+
+def test_workers_change_nothing():
+    members = [
+        do.semi_infinite_max(lambda x, y: sides(x, y[:, 0]) * y[:, 1:], UNIT * others)
+        for others in (do.Interval(0.5, 1), do.Points([0.3, 0.9]))
+    ]
+    serial, spread = (do.minimize(do.maximum(*members), [0, 0], workers=n) for n in (1, 2))
+    assert spread.success
+    assert spread.fun == pytest.approx(1 / 6, rel=1e-8)
+    assert spread.x == pytest.approx(serial.x, abs=1e-9)

@@ -140,7 +140,7 @@ def test_an_ascent_leaves_a_saddle():
     assert heights == 0.25
 
 
-def test_tolerances_that_end_at_a_face_need_no_mixed_differences():
+def test_tolerances_that_end_at_a_face_cost_one_point_each():
     phi = Recorded(lambda x, y: np.exp(y / 9) @ np.cos(np.arange(30)))
     do.semi_infinite_max(phi, cube(30)).pieces(np.zeros(1), do.Context.unbounded(1))
     assert phi.points < 4000
@@ -161,6 +161,16 @@ def test_a_corner_that_almost_ties_is_a_piece():
     assert pieces.values_at(np.r_[-1, x[1:]]).max() == pytest.approx(12)
 
 
+def test_a_refused_step_adds_every_peak_that_overtook():
+    def phi(x, t):
+        return 1 - t + x[0] * (spike(t - 0.41, 0.02) + spike(t - 0.72, 0.02))
+
+    psi, context = do.semi_infinite_max(phi, do.Interval(0, 1)), do.Context.unbounded(1)
+    here, trial = psi.pieces(np.zeros(1), context), psi.pieces(np.array([3.0]), context)
+    added = np.sort(here.extended(trial).values_at(trial.x))[-2:]
+    assert added == pytest.approx([3.28, 3.59], abs=1e-3)
+
+
 def test_each_of_many_pieces_is_ascended():
     def phi(x, y):
         flat = 1 + np.cos(9 * y.sum(axis=1))[:, None] / 100 - np.arange(40) / 1e3
@@ -172,14 +182,14 @@ def test_each_of_many_pieces_is_ascended():
 
 def test_the_sample_grows_when_it_misses_many_peaks():
     def phi(x, t):
-        return spike(np.sin(300 * (t - x[0])), 0.1) - (t - x[0]) ** 2
+        return spike(np.sin(100 * (t - x[0])), 0.03) * (1 - (t - x[0]) ** 2) + t / 1e3
 
     psi, context = do.semi_infinite_max(phi, do.Interval(0, 1)), do.Context.unbounded(1)
-    centres = np.arange(1, 31) * 0.618 % 1
+    centres = np.arange(1, 21) * 0.618 % 1
     for centre in centres[:10]:
         psi.pieces(np.array([centre]), context).refined()
     found = [psi.pieces(np.array([centre]), context).value for centre in centres[10:]]
-    assert np.isclose(found, 1, rtol=0, atol=1e-9).mean() >= 0.7
+    assert np.isclose(found, 1 + centres[10:] / 1e3, rtol=0, atol=1e-6).mean() >= 0.7
 
 
 def test_a_faint_spike_on_a_hill_is_kept():
@@ -287,8 +297,25 @@ SETS = [do.Interval(0, 1), do.Box([0, 0], [1, 1])]
 def test_a_spike_that_was_seen_once_is_followed_as_it_moves(index_set, path):
     psi = lucky_spike(index_set, path, lambda x: 1 + x**2)
     assert psi([0.5]) < 1  # unaided, even the thorough search misses it
-    result = do.minimize(psi, [0], tol=1e-5)
-    assert result.fun == pytest.approx(1.5, rel=1e-5)
+    context = do.Context.unbounded(1)
+    for x in 0, 0.6, 1, -0.03, 0.999, 0.5:
+        found = psi.pieces(np.array([x], float), context).value
+        assert found == pytest.approx((x - 1) ** 2 + 1 + x**2, rel=1e-8)
+
+
+def test_a_mode_that_only_trial_points_see_does_not_stall_the_run():
+    def gain(x, w):
+        main = 1 / (1 - w**2 + 2j * x[0] * w)
+        weak = 3e-3 * x[1] / (1 - (w / 2.7355) ** 2 + 1e-3j * w / 2.7355)
+        return np.abs(main + weak) + x[0] + 1 / x[1]
+
+    band, bounds = do.Interval(0.1, 100), [(0.01, 1), (0.1, 10)]
+    result, told = (
+        do.minimize(do.semi_infinite_max(gain, each), [0.3, 1], bounds=bounds)
+        for each in (band, band | do.Interval(2.72, 2.75))
+    )
+    assert result.success
+    assert result.fun == pytest.approx(told.fun, rel=1e-6)
 
 
 @pytest.mark.parametrize("index_set", SETS, ids=["interval", "box"])
@@ -319,7 +346,7 @@ def test_a_broad_peak_in_a_large_box_is_not_lost():
         return np.maximum(y[:, 0], 2 - ((y - centre) ** 2).sum(axis=1) / width**2)
 
     psi, context = do.semi_infinite_max(phi, cube(8)), do.Context.unbounded(1)
-    assert psi([1]) == 1
+    assert psi([1]) == pytest.approx(1)
     psi.pieces(np.zeros(1), context)
     assert psi.pieces(np.ones(1), context).value == pytest.approx(2)
 

@@ -189,19 +189,28 @@ class SampledPieces(Pieces):
         if index >= self.sampler.continuous:
             return self
         successors = trial._successors(self, index)
-        if row in successors[successors.size - self.found[index].signs.size :]:
+        old = self.found[index]
+        continued = successors[successors.size - old.signs.size :]
+        if row in continued:
             return self
-        old, place = self.found[index], trial._sites(index, np.array([row]))
-        if squared_distances(place, old.sites).min() < (_SAME_SITE / 10) ** 2:
+        # Every peak that has overtaken the known ones would refuse a step in its turn.
+        rows = np.arange(
+            trial.starts[index + 1] - trial.found[index].signs.size, trial.starts[index + 1]
+        )
+        rows = rows[
+            (trial.values[rows] > trial.values[continued].max(initial=-np.inf)) & (rows != row)
+        ]
+        places = trial._sites(index, np.append(row, rows[: self.x.size]))
+        places = places[squared_distances(places, old.sites).min(axis=1) > (_SAME_SITE / 10) ** 2]
+        if not len(places):
             return self
-        y = self.sampler.regions[index].points(place[:, :-1])
-        value = self.sampler.values(self.x, y, self.context)[0, pieces_of(place)]
-        at = old.fixed
+        y = self.sampler.regions[index].points(places[:, :-1])
+        values = self.sampler.values(self.x, y, self.context)[np.arange(len(y)), pieces_of(places)]
         found = list(self.found)
         found[index] = attrs.evolve(
             old,
-            sites=np.insert(old.sites, at, place, axis=0),
-            values=np.insert(old.values, at, value),
+            sites=np.insert(old.sites, old.fixed, places, axis=0),
+            values=np.insert(old.values, old.fixed, values),
         )
         return SampledPieces(self.sampler, self.x, found, self.context)
 
