@@ -23,12 +23,11 @@ class Configurable:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        own = vars(cls)
-        inherited = {field.name for field in getattr(cls, "__attrs_attrs__", ())}
-        names = (inherited & own.keys()) - own.get("__annotations__", {}).keys()
-        defaults = {name: own[name] for name in names if not inspect.isdatadescriptor(own[name])}
-        if defaults and "__init__" not in own:
-            cls.__init__ = _with_defaults(cls.__init__, defaults)  # type: ignore[method-assign]
+        for base in cls.__mro__[1:]:
+            own = vars(base)
+            overridden = any(field.name in vars(cls) for field in own.get("__attrs_attrs__", ()))
+            if overridden and "__init__" in own and not hasattr(own["__init__"], "__wrapped__"):
+                base.__init__ = _with_overrides(base)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -41,14 +40,21 @@ class Configurable:
         return hash(type(self))
 
 
-def _with_defaults(init: Callable[..., None], defaults: dict[str, Any]) -> Callable[..., None]:
+def _with_overrides(cls: type) -> Callable[..., None]:
+    """Return the ``__init__`` of `cls`, with defaults from the bodies of its subclasses."""
+    init = vars(cls)["__init__"]
     signature = inspect.signature(init)
 
     @functools.wraps(init)
     def initialise(self: Any, *args: Any, **given: Any) -> None:
+        lineage = type(self).__mro__
         bound = signature.bind_partial(self, *args, **given).arguments
-        unset = (defaults.keys() & signature.parameters.keys()) - bound.keys()
-        init(self, *args, **{name: defaults[name] for name in unset}, **given)
+        unset = signature.parameters.keys() - bound.keys()
+        for body in map(vars, lineage[: lineage.index(cls)]):
+            for name in unset & body.keys():
+                if not inspect.isdatadescriptor(body[name]):
+                    given.setdefault(name, body[name])
+        init(self, *args, **given)
 
     return initialise
 

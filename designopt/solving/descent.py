@@ -26,9 +26,14 @@ _MOST_RISES = 50  # steps in a row that reach no new low
 _MOST_SHORT_STEPS = 4  # outside the feasible set, before feasibility is sought alone
 _MOST_RESUMPTIONS = 100  # after a thorough search found a higher peak
 _MOST_REFUTATIONS = 30  # beyond this the verifier is doing the algorithm's work
+_MOST_NARROW_GAINS = 6  # refutations in a narrow valley, after which a pass is likely to be a miss
 _ACCURATE_BELOW = 1e-4  # the relative decrease from which forward differences are too rough
 
 _CLIMBING = "The steps keep raising the worst case. Shorten them, or use a rule that tests them."
+_CREEPING = (
+    "The worst case keeps falling along a narrow valley. Give a Jacobian, choose variables that "
+    "follow the valley, or replace a large penalty by a constraint."
+)
 _NO_DIRECTION = (
     "No search direction could be computed: the gradients overflow, or the constraints meet in a "
     "cusp. Rescale the problem, or restate its constraints."
@@ -50,7 +55,7 @@ class Descent:
         self.state, self.fresh = state, state is None
         self.levels: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
-        self.resumptions = self.refutations = self.failures = 0
+        self.resumptions = self.refutations = self.narrow_gains = self.failures = 0
         self.origin: Any = None  # psi and the sizes of x at the first start
         self.failed_at = inf  # the merit at which `failures` were counted
 
@@ -144,8 +149,13 @@ class Descent:
             return None
         review = Review(run, merit, self.point, model, direction)
         if ending := review.verdict(magnitudes):
-            return ending
+            creeping = review.finding.narrow and self.narrow_gains >= _MOST_NARROW_GAINS
+            return Ending(Status.STALLED, None, _CREEPING) if creeping else ending
+        if review.finding.narrow and review.finding.decrease > 1e3 * EPS * merit.extent:
+            self.narrow_gains += 1
         if review.better and not merit.restoring and merit.diverged(model, self.origin, stuck=True):
+            return Ending(Status.UNBOUNDED, self.point)
+        if review.better and review.better.objective.value == -inf and not merit.restoring:
             return Ending(Status.UNBOUNDED, self.point)
 
         predicted = -direction.theta / (magnitudes.threshold + TINY)
@@ -154,7 +164,10 @@ class Descent:
             share = np.clip(magnitudes.threshold / review.finding.decrease, 1e-3, 0.5)
             self.trigger = min(self.trigger, predicted) * share
             return None
-        if review.better is not None and self.refutations < _MOST_REFUTATIONS:
+        if review.better is not None:
+            # If the verifier were asked often enough, it would overlook something in the end.
+            if self.refutations == _MOST_REFUTATIONS:
+                return review.stall()
             self.refutations += 1
             step = np.abs(review.better.x - self.point.x)
             if not self._jump(review.better):

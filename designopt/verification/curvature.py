@@ -5,6 +5,7 @@ from math import copysign, inf, sqrt
 import attrs
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from designopt._arrays import TINY, Array
 from designopt.problems.base import release
@@ -13,8 +14,10 @@ from designopt.verification.stack import irregular
 
 # The reduced Hessian is measured in full up to this order, or at a symmetric point up to that.
 _FULL, _FULL_IF_SYMMETRIC = 4, 30
-# The width of a probe relative to the sizes: to begin with, and when it is given up.
-_PROBE, _NARROWEST = 1e-4, 1e-8
+# The width of a probe relative to the sizes: to begin with, under noise, and when it is given up.
+_PROBE, _WIDEST, _NARROWEST = 1e-4, 0.03, 1e-8
+# Gradients are too rough to resolve a curvature below this share of the largest.
+_RESOLVED = 1e-9
 
 
 @attrs.define(eq=False)
@@ -36,6 +39,8 @@ class Curvature:
         How much any probe changed each variable's slope, across the neighbourhood.
     flat : bool
         Whether no probe changed any slope at all.
+    unresolved : ndarray
+        Which curvatures are so small beside the largest that the probes' width may cause them.
     """
 
     decrease: float
@@ -45,9 +50,10 @@ class Curvature:
     curvatures: Array
     effects: Array
     flat: bool
+    unresolved: NDArray[np.bool_]
 
 
-def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
+def measure(near: Neighbourhood, guide: Array | None, probe: float = 0.0) -> Curvature:
     """Run Newton's method along the binding rows by conjugate gradients, one probe a step.
 
     `guide` is a factor of a guess at the inverse Hessian. It only sets the order of the probes.
@@ -62,7 +68,7 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
     wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
     decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
     radii = np.vecdot(near.region.T, near.region.T)  # squared
-    flat = True
+    flat, probe = True, probe or min(max(_PROBE, 1e3 * near.roughness), _WIDEST)
     axes: list[Array] = []
     duals: list[Array] = []  # later axes are kept orthogonal to these
     changes: list[Array] = []
@@ -78,7 +84,7 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         axis = _conjugate([*candidates, irregular(left.size, len(axes) + 1)], axes, duals)
         if axis is None:
             break
-        change, smooth = _hessian_times(near, basis @ axis)
+        change, smooth = _hessian_times(near, basis @ axis, probe)
         flat = flat and not change.any()
         if not smooth:
             decrease, change = inf if sloping else decrease, np.zeros(size)
@@ -91,7 +97,8 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         generic = change @ basis  # as in Lanczos' method, which soon finds the extreme curvatures
         axes.append(axis)
         changes.append(change)
-        duals.append(generic / curvature if curvature > abs(along) / reach else axis)
+        curved = curvature > abs(along) / reach
+        duals.append(generic / (generic @ axis) if curved else axis)
         left = left - along * duals[-1]
 
     shapes, curvatures, effects = np.empty((0, size)), np.empty(0), np.zeros(size)
@@ -105,7 +112,9 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         shapes, curvatures = shapes / widths[:, None], curvatures / widths**2
         effects = np.abs(mixes.T @ images / widths[:, None]).max(axis=0) * near.sizes
     left = left if len(axes) < left.size else 0 * left
-    return Curvature(decrease, basis @ move, -basis @ left, shapes, curvatures, effects, flat)
+    unresolved = curvatures < max(10 * probe**2, _RESOLVED) * curvatures.max(initial=0.0)
+    newton, remainder = basis @ move, -basis @ left
+    return Curvature(decrease, newton, remainder, shapes, curvatures, effects, flat, unresolved)
 
 
 def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
@@ -147,12 +156,12 @@ def _conjugate(candidates: list[Array], axes: list[Array], duals: list[Array]) -
     return None
 
 
-def _hessian_times(near: Neighbourhood, step: Array) -> tuple[Array, bool]:
+def _hessian_times(near: Neighbourhood, step: Array, probe: float) -> tuple[Array, bool]:
     """Return the Lagrangian's Hessian times `step`, and whether a probe found it smooth there."""
     here, slopes = near.here, near.multipliers @ near.gradients
     release(here.pieces, np.union1d(near.rows, near.sampled))
     width = np.abs(step / near.sizes).max()
-    length = min(max(_PROBE, 1e3 * near.roughness), 0.03) / width
+    length = probe / width
     least = _NARROWEST / np.abs(step / np.maximum(np.abs(here.x), 1e-6 * near.sizes)).max()
     seen = np.zeros(step.size)
     while length >= least:

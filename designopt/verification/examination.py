@@ -13,6 +13,7 @@ from designopt.verification.kinks import cut_through
 from designopt.verification.neighbourhood import Neighbourhood
 from designopt.verification.refutation import Search
 from designopt.verification.stack import Stack
+from designopt.verification.valleys import follow_valleys
 
 # Noise or round-off may loosen the tolerance by this factor, and no more.
 NOISE_TOLERANCE = 100
@@ -45,6 +46,8 @@ class Finding:
         An estimate of how much further psi could fall.
     rows, multipliers, noise : ndarray
         The rows that bind, and the noise in each if it was measured.
+    narrow : bool
+        Whether several curvatures are unresolved, so that a better point is easily missed.
     """
 
     fault: str
@@ -54,6 +57,7 @@ class Finding:
     rows: Rows = NO_ROWS
     multipliers: Array = attrs.Factory(lambda: np.empty(0))
     noise: Array | None = None
+    narrow: bool = False
 
 
 def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None = None) -> Finding:
@@ -102,11 +106,12 @@ def _refute(near: Neighbourhood, guide: Array | None) -> Finding:
     # If the estimate is already too large, any real gain lets the solver go on.
     search = Search(near, near.limit / (4 if found.decrease > near.limit else 1))
     finding = Finding("", "", None, found.decrease, near.rows, near.multipliers)
-    if better := search.along(found):
+    finding.narrow = bool(np.count_nonzero(found.unresolved) > 1 and near.is_sloping(near.residual))
+    if better := search.along(found) or follow_valleys(search, found):
         finding.fault, finding.better = "refuted", search.with_zeros(better)
         gain = near.here.value - finding.better.value
         finding.decrease = max(gain, found.decrease if found.decrease < inf else 0.0)
-    elif found.decrease > near.limit:
+    elif not found.decrease <= near.limit < inf:
         finding.fault = "slope"
     elif found.flat and not near.sample.any() and not 0 < abs(near.here.value) <= near.limit:
         finding.fault = "flat"

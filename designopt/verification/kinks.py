@@ -43,7 +43,7 @@ def cut_through(search: Search) -> Stack | float | None:
         if there.value < here.value - search.gain and (
             better := search.trial(share * step, there)[0]
         ):
-            return better
+            return search.extended(better, better.x - here.x)
         if there.value < here.value - share * norm**2 / 2:
             radius, last = min(3 * radius, 1e-2), inf
         highest = [there.values[: there.count].argmax()]

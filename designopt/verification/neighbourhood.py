@@ -84,7 +84,7 @@ class Neighbourhood:
     def _sizes(self) -> Array:
         """Each variable's own size or, if larger, the change that moves some function as much."""
         here, x = self.here, np.abs(self.here.x)
-        columns = np.sqrt(np.vecdot(self.sample.T, self.sample.T) / len(self.sample))
+        columns = np.hypot.reduce(np.abs(self.sample)) / sqrt(len(self.sample))
         common, context = max(x.max(), 1.0), here.polyhedron.context
         terms, visible = float(np.linalg.norm(columns * x)), _VISIBLE * abs(here.value)
         reach = np.where(columns > 0, (max(terms, visible) or np.inf) / columns, np.inf)
@@ -145,7 +145,7 @@ class Neighbourhood:
             self.rows, self.gradients = rows[binding], gradients[binding]
             self.multipliers = multipliers[binding]
             self._set_limit()
-            residual = self.multipliers @ self.gradients * self.sizes
+            residual = self.residual
             if here.values.size == rows.size or not self.is_sloping(residual):
                 return
             slope = sqrt(residual @ residual)
@@ -180,6 +180,11 @@ class Neighbourhood:
         """Whether a gradient, in units of `sizes`, promises more than the limit and its error."""
         excess = np.abs(residual @ self.region) - self.error @ np.abs(self.region)
         return SLOPE_SHARE * float(np.linalg.norm(np.maximum(excess, 0.0))) > self.limit
+
+    @property
+    def residual(self) -> Array:
+        """The gradient of the Lagrangian, in units of `sizes`."""
+        return self.multipliers @ self.gradients * self.sizes
 
     @property
     def slack(self) -> float:

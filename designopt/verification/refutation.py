@@ -1,6 +1,5 @@
 """Look for a better feasible point with real, finite steps."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from math import sqrt
 
@@ -17,6 +16,7 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 # A variable or an axis is nearly inert if it changes the Lagrangian by less than this share of
 # the most that any does.
 _INERT = 1e-3
+_DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
 
@@ -25,7 +25,7 @@ class Search:
 
     def __init__(self, near: Neighbourhood, gain: float) -> None:
         self.near, self.here, self.sizes, self.gain = near, near.here, near.sizes, gain
-        self.effects: dict[int, bool] = defaultdict(bool)  # of variables that moved alone
+        self.unfelt: set[int] = set()  # variables that moved alone, to no effect
         slopes, x = np.abs(near.gradients), np.abs(near.here.x)
         self.steepest = float((near.multipliers @ slopes * near.sizes).max())
         # A rival may be as infeasible as x is.
@@ -35,9 +35,9 @@ class Search:
 
     @property
     def idle(self) -> list[int]:
-        """The variables that have no slope in any row, and did not change psi when they moved."""
+        """The variables that have no slope in any row, and could move to no effect."""
         slopes = np.abs(np.concatenate((self.near.sample, self.near.gradients))).max(axis=0)
-        return [index for index, effect in self.effects.items() if not (effect or slopes[index])]
+        return [index for index in sorted(self.unfelt) if not slopes[index]]
 
     def along(self, found: Curvature) -> Stack | None:
         """Try the Newton step, the faint slopes, the softest axes and the inert variables."""
@@ -89,10 +89,12 @@ class Search:
         there = there or (here.moved(step, self.sizes) if step.any() else here)
         if there is None:
             return None, np.inf
-        if np.count_nonzero(step) == 1:
-            self.effects[int(step.nonzero()[0][0])] |= there.value != here.value
-        gain = self.gain + ROUND_OFF_SLOPE * self.steepest * self._width(there.x - here.x)
+        distance = np.abs(there.x - here.x)
+        gain = self.gain + ROUND_OFF_SLOPE * self.steepest * self._width(distance)
+        gain += _DRIFT * abs(here.value) * (distance / np.maximum(self.sizes, 1.0)).max()
         rise = near.lagrangian(there)
+        if (moved := (there.x != here.x).nonzero()[0]).size == 1 and not rise:
+            self.unfelt.add(int(moved[0]))
         hoped = near.multipliers @ near.levels[near.rows] + rise
         if there.value > here.value - gain and hoped > -gain:
             worse = there.value > here.value + gain or not holds(there, self.sizes, 1e-3)
@@ -113,7 +115,7 @@ class Search:
         length = 1.0
         for _ in range(25):
             if better := self.trial(length * step)[0]:
-                return self._extended(better, length * step) if length == 1 else better
+                return self.extended(better, length * step) if length == 1 else better
             length /= _RUNG
             if not step.any() or decrease * length**power < self.gain:
                 break
@@ -126,7 +128,7 @@ class Search:
         while np.abs(length * direction / np.maximum(self.sizes, 1.0)).max() <= _LAST:
             better, rise = self.trial(length * direction)
             if better:
-                return self._extended(better, length * direction)
+                return self.extended(better, length * direction)
             if not rise <= self.gain:
                 break
             level, length = length, length * (_RUNG if rise or length < 1 else _RUNG**2)
@@ -139,7 +141,7 @@ class Search:
             level, length = (middle, length) if rise <= self.gain else (level, middle)
         return None
 
-    def _extended(self, better: Stack, step: Array) -> Stack:
+    def extended(self, better: Stack, step: Array) -> Stack:
         """Lengthen a refuting step while it does better still."""
         for _ in range(30):
             step = 3 * step
@@ -162,7 +164,7 @@ class Search:
         tiny, shrinking = old <= self.near.tol * max(old.max(), 1.0), np.abs(x) < 0.99 * old
         small = shrinking & (old <= 1e-3 * max(old.max(), 1.0))
         for chosen in np.unique([tiny, tiny | small, tiny | shrinking], axis=0)[::-1]:
-            if (x * chosen).any() and (zero := better.moved(-x * chosen, self.sizes)):
+            if (x * chosen).any() and (zero := better.moved(-x * chosen, self.sizes, poles=True)):
                 zero = zero.refined() if zero.value <= better.value else zero
                 if zero.value <= better.value and holds(zero, self.sizes):
                     return zero

@@ -50,8 +50,11 @@ class Stack:
         """Return the stack after the thorough search of every index set."""
         return self.of(self.point.refined())
 
-    def moved(self, step: Array, sizes: Array) -> "Stack | None":
-        """Evaluate at the point of the polyhedron nearest to x + `step`; None if undefined."""
+    def moved(self, step: Array, sizes: Array, *, poles: bool = False) -> "Stack | None":
+        """Evaluate at the point of the polyhedron nearest to x + `step`; None if undefined.
+
+        With `poles`, a point where psi is -inf counts as defined.
+        """
         x = project(self.polyhedron, self.x + step, sizes)
         if x is None or not x.dot(x) < np.inf:
             return None
@@ -61,7 +64,7 @@ class Stack:
             if np.abs(step / sizes).max() < _LOCAL:
                 raise
             return None
-        return there if there.defined else None
+        return there if there.defined or (poles and there.value == -np.inf) else None
 
     def gradients(self, rows: Rows, sizes: Array) -> Array:
         """Return the gradients of `rows`. One that is missing, as at |0|, comes from close by."""

@@ -73,6 +73,20 @@ def test_a_value_in_the_class_body_is_the_default():
     assert (Cautious().beta, Cautious(beta=0.9).beta, do.Armijo().beta) == (0.1, 0.9, 0.5)
 
 
+def test_also_if_it_is_annotated_or_the_class_has_its_own_init():
+    class Annotated(do.Armijo):
+        beta: float = 0.1
+
+    class Counting(Annotated):
+        alpha = 0.2
+
+        def __init__(self):
+            super().__init__()
+            self.searches = 0
+
+    assert (Annotated().beta, Counting().beta, Counting().alpha) == (0.1, 0.1, 0.2)
+
+
 class UnitStep(do.StepRule):
     def search(self, line):
         return 1.0 if line(1.0) < line.value + 0.01 * line.predicted else 0.0

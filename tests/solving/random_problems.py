@@ -350,7 +350,8 @@ def nonconvex_case(rng):
         nudged = np.r_[result.x + 0.01 * rng.uniform(-1, 1, n), result.fun]
         rival = scipy.optimize.minimize(
             lambda v: v[-1], nudged, jac=lambda v: np.eye(n + 1)[-1], method="SLSQP",
-            bounds=[*box, (None, None)], constraints=constraints, options={"ftol": 1e-12, "maxiter": 30},
+            bounds=[*box, (None, None)], constraints=constraints,
+            options={"ftol": 1e-12, "maxiter": 30},
         ).x[:-1]  # fmt: skip
         lower = function(rival) < result.fun - 1e-6 * (1 + abs(result.fun))
         if lower and low - 1e-10 <= size(rival) <= high + 1e-10 and not rises_on_the_way(rival):

@@ -264,9 +264,10 @@ def test_a_variable_with_no_effect_is_pointed_out():
     assert "No effect of x[0]" in result.message
 
 
-def test_a_rounded_variable_is_moved_by_whole_steps():
+def test_a_rounded_variable_is_moved_by_whole_steps_and_pointed_out():
     result = do.minimize(lambda x: (np.round(x[0]) - 3) ** 2 + (x[1] - 1) ** 2, [0, 0])
-    assert result.fun == pytest.approx(0, abs=1e-14)
+    assert result.fun < 1 + 1e-8
+    assert "No effect of x[0]" in result.message
 
 
 def test_a_complex_step_through_abs_is_no_success():

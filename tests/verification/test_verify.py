@@ -64,7 +64,9 @@ SOLUTIONS = {
         lambda x: x @ x, [0.5, 0.5],
         {"constraints": NonlinearConstraint(lambda x: [x.sum(), np.exp(x.sum() - 1)], 1, 1)},
     ),
-    "farads and ohms": (lambda x: 1 + (x[0] * 1e12 - 2) ** 2 + (x[1] / 1e6 - 3) ** 2, [2e-12, 3e6], {}),
+    "farads and ohms": (
+        lambda x: 1 + (x[0] * 1e12 - 2) ** 2 + (x[1] / 1e6 - 3) ** 2, [2e-12, 3e6], {},
+    ),
     "a narrow domain": (lambda x: 1 + (math.log(x[0] - 0.95) + 3) ** 2, [0.95 + np.exp(-3), 7], {}),
 }  # fmt: skip
 
@@ -211,3 +213,29 @@ def test_an_error_next_to_the_point_passes_through():
 def test_bad_input_is_named(arguments, words):
     with pytest.raises(ValueError, match=words):
         do.verify(np.sum, **arguments)
+
+
+@pytest.mark.parametrize("seed", [9, 14, 37, 41, 43, 46, 51, 80, 93])
+def test_the_floor_of_a_narrow_curved_valley_is_no_minimum(seed):
+    rng = np.random.default_rng(seed)
+    penalty, bend, pull = 10 ** rng.uniform(6, 13), rng.uniform(0.5, 2), 10 ** rng.uniform(-3, 0)
+    start = rng.uniform(0.3, 1.5)
+
+    def valley(x):
+        return 1 + penalty * (x[1] - bend * x[0] ** 2) ** 2 + pull * (x[0] - 2) ** 2
+
+    assert not do.verify(valley, [start, bend * start**2]).success
+    result = do.minimize(valley, [start, bend * start**2], max_iterations=150)
+    assert not result.success or result.fun == pytest.approx(1, rel=1e-6)
+
+
+def test_a_gradient_whose_square_overflows_does_not_pass():
+    logarithm = do.finite_max(lambda x: np.log(x[0]), lambda x: [1 / x[0], 0])
+    assert not do.verify(logarithm, [1e-200, 1], bounds=[(0, 2), (0, 2)]).success
+
+
+def test_round_off_across_a_plateau_refutes_nothing():
+    def plateau(x):
+        return max(2 - 3e-13 * abs(x[0]), 2 + (x[0] + 0.5)) + x[1] ** 2
+
+    assert do.verify(plateau, [-1, 0]).success

@@ -69,11 +69,8 @@ def central_slopes(
     for _ in range(_ATTEMPTS):
         if pending.size:
             pending = search.attempt(pending)
-    if pending.size and (last := search.last):
-        search.slopes[last.fit.lines[last.fit.failed]] = np.nan
-        # With no good step found, the bend is the only bound on the error.
-        lines = last.fit.lines
-        search.errors[lines] += last.bend / last.fit.step * search.reach[lines]
+    if pending.size:
+        search.fall_back(pending)
     steps.central = search.step
     error = search.errors.max() / (search.signals.max() + TINY)
     steps.precision = min(1.0, max(EPS, error) * directions.amplification())
@@ -126,6 +123,7 @@ class _StepSearch:
         self.comparable, self.lopsided = np.zeros((2, x.size), bool)
         self.doubted = np.zeros(x.size, bool)
         self.too_long = np.full(x.size, np.inf)
+        self.readings: list[_Reading] = []
 
     def _shortest_steps(self) -> Array:
         steps, size = self.steps, self.size
@@ -156,6 +154,7 @@ class _StepSearch:
         best[closed] = np.maximum(fit.step, steps.used[lines])[closed]
         self.too_long[lines[closed]] = np.inf
         self.step[lines], steps.used[lines], self.last = best, fit.step, reading
+        self.readings.append(reading)
         self.comparable[:] = False
         self.comparable[lines] = ~(fit.failed | closed)
         pending = lines[again | closed]
@@ -165,6 +164,24 @@ class _StepSearch:
             self.step[short] = _NOISY_STEP * self.reach[short]
             pending = np.union1d(pending, short)
         return pending
+
+    def fall_back(self, lines: Rows) -> None:
+        """Take the straightest attempt on `lines`, where no good step was found.
+
+        Its bend is then the only bound on the error.
+        """
+        least = np.full(lines.size, np.inf)
+        self.slopes[lines] = np.nan
+        for reading in self.readings:
+            fit, rows = reading.fit, reading.rows(lines)
+            errors = (reading.error + reading.bend)[rows] / fit.step[rows]
+            errors[reading.dead[rows]] = 1 / TINY  # the step may have been too short to feel
+            better = (fit.lines[rows] == lines) & ~fit.failed[rows] & (errors < least)
+            self.slopes[lines[better]], least[better] = fit.slopes[rows[better]], errors[better]
+        self.errors[lines] = np.where(least < 1 / TINY, least, 0.0) * self.reach[lines]
+        self.signals[lines] = np.minimum(
+            self.signals[lines], np.abs(self.slopes[lines]).max(axis=1) * self.reach[lines]
+        )
 
     def _fit(self, lines: Rows) -> Parabolas:
         step = self.step[lines]
@@ -189,8 +206,8 @@ class _StepSearch:
         # Rounding x changes a piece by its slope, but the quotient over a jump is no slope.
         magnitudes = self.heights + (self.size * ~self.lopsided) @ np.abs(self.slopes)
         self.level = magnitudes.max() + TINY
-        if self.steps.noise < _STRAIGHT**2 * EPS * self.level:  # it has fallen to round-off
-            self.steps.noise = 0.0
+        if self.steps.noise < _STRAIGHT**2 * EPS * magnitudes[magnitudes > 0].min(initial=np.inf):
+            self.steps.noise = 0.0  # it has fallen to round-off, even in the smallest piece
         rises = np.abs(fit.slopes) * fit.step[:, None]
         rise, bend = rises.max(axis=1), fit.bends.max(axis=1)
         errors = np.maximum(EPS * (magnitudes + rises + fit.bends), self.steps.noise) + TINY
