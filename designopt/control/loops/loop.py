@@ -135,6 +135,10 @@ class Loop(ABC):
         """Return the gradient of ``parameters[name]``: its shape, and then len(x)."""
         return self.variables.gradient(name)
 
+    def assumptions(self) -> list[str]:
+        """Return what `stable` rests on, in whole sentences. A loop around a model needs none."""
+        return []
+
     # What follows serves the built-in goals.
 
     @property
