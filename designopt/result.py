@@ -295,7 +295,7 @@ def _binding_points(result: Result) -> list[str]:
         if all(isinstance(each, Integral | float) for each in own):
             own.sort()
         places = list(dict.fromkeys(map(location, own)))
-        if len(places) > 1 and names.count(name) == 1:
+        if len(places) > 1 and names.count(name) <= 1:
             most = 4 if isinstance(own[0], np.ndarray) or len(places) > 6 else 6
             lines.append(f"Binding points of {name}: {_prefix(own[0])}{listing(places, most)}")
     return lines[:_MOST_ROWS]

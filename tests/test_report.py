@@ -144,3 +144,10 @@ def test_a_name_with_a_semicolon_stays_whole():
     text = str(do.minimize(do.maximum(member("gain; hot"), member("gain; cold")), [0]))
     assert "Searched gain; hot: " in text
     assert "Searched gain; cold: " in text
+
+
+def test_each_piece_of_a_function_says_where_it_binds():
+    errors = do.semi_infinite_max(
+        lambda x, t: np.outer(x[0] + x[1] * t - t**2, [1, -1]), do.Interval(1, 2), name="error"
+    )
+    assert "Binding points of error[1]: y = 1, 2\n" in str(do.minimize(errors, [0, 0]))

@@ -1,5 +1,6 @@
 """The default direction solver: compiled DAQP, with its answer checked."""
 
+import time
 from functools import lru_cache
 from math import sqrt
 
@@ -60,7 +61,7 @@ class ActiveSet(DirectionSolver):
             point, _, flag, info = daqp.solve(
                 identity, cost, matrix, limits, dual_start=multipliers, eps_prox=0,
                 primal_tol=4 * EPS, progress_tol=1e-30, sing_tol=1e-14, zero_tol=1e-30,
-                iter_limit=50 * (n + 10),
+                iter_limit=50 * (n + 10), time_limit=_seconds_until(problem.deadline),
             )  # fmt: skip
             found = np.maximum(info["lam"], 0.0)
             total = np.add.reduce(found[:count])
@@ -78,6 +79,11 @@ class ActiveSet(DirectionSolver):
                 return Solution(step, multipliers)
             centre = level
         return SimplexDual().solve(attrs.evolve(problem, start=multipliers))
+
+
+def _seconds_until(deadline: float) -> float:
+    """Return DAQP's time limit, in which 0 stands for none."""
+    return 0.0 if deadline == np.inf else max(deadline - time.time(), 1e-6)
 
 
 @lru_cache(maxsize=2)

@@ -28,7 +28,9 @@ def solve_with_gammas(
         values[:count] -= level
         gradients = (problem.gradients + np.outer(curvature, step)) / root
         gap = problem.relative_gap * abs(level) + problem.absolute_gap
-        newton = solver.solve(Subproblem(values, gradients, count, multipliers, 1e-12, gap))
+        newton = solver.solve(
+            Subproblem(values, gradients, count, multipliers, 1e-12, gap, deadline=problem.deadline)
+        )
         if newton is None:
             return Solution(step, multipliers) if iteration else None
         change, multipliers = newton.step / root, newton.multipliers

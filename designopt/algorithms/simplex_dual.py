@@ -1,5 +1,7 @@
 """The direction from the dual problem over the simplex (eq. 8 to 11)."""
 
+import time
+
 import numpy as np
 import scipy.linalg
 
@@ -44,6 +46,8 @@ class SimplexDual(DirectionSolver):
             best, idle = max(best, dual), 0 if dual > best else idle + 1
             if idle > 2 * step.size + 20:
                 break  # the pivots only shuffle round-off
+            if time.time() > problem.deadline:
+                break
 
             excess = values + gradients @ step
             error = 8 * EPS * (np.abs(values) + norms * np.sqrt(step @ step))
@@ -112,8 +116,8 @@ def _settle(
                 change = -change
 
         falling = np.flatnonzero(change < 0)
-        if not falling.size:
-            return None  # overflow
+        if not falling.size or time.time() > problem.deadline:
+            return None  # overflow, or nobody is waiting for the answer
         ratios = multipliers[support[falling]] / -change[falling]
         multipliers[support] = np.maximum(multipliers[support] + ratios.min() * change, 0.0)
         leaving = support[falling[ratios.argmin()]]

@@ -31,6 +31,9 @@ class Subproblem:
         Multipliers of a similar problem, for a warm start.
     relative_gap, absolute_gap : float
         A duality gap of ``relative_gap * abs(optimum) + absolute_gap`` is small enough.
+    deadline : float
+        The ``time.time()`` at which the run ends. A later answer is not used, so a solver may then
+        return at once.
 
     Examples
     --------
@@ -47,6 +50,7 @@ class Subproblem:
     start: Array | None = None
     relative_gap: float = 1e-12
     absolute_gap: float = 0.0
+    deadline: float = attrs.field(default=np.inf, kw_only=True)
 
     def primal(self, step: Array) -> float:
         """Return the objective at `step`: if that is feasible, an upper bound on the optimum."""

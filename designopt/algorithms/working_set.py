@@ -8,6 +8,7 @@ from designopt._arrays import EPS, TINY, Array, Rows, largest, representatives
 from designopt.algorithms.model import Direction, Model
 from designopt.algorithms.piecewise_gamma import solve_with_gammas
 from designopt.algorithms.subproblem import DirectionSolver, Subproblem
+from designopt.problems.context import budget_of
 
 
 def find_direction(
@@ -37,13 +38,17 @@ def find_direction(
         rows = (values > -np.inf).nonzero()[0] if model.small else _first_rows(model, values)
         gradients, own, start = model.gradients(rows), values[rows], start[rows]
     scaled, gap = gradients.dot(factor), max(1e-5 * shortfall, 1e-13)
+    budget = budget_of(model.pieces.context)
     for rounds in itertools.count():
         pieces = int(rows.searchsorted(count))
-        problem = Subproblem(own, scaled, pieces, start, gap, model.negligible)
+        problem = Subproblem(
+            own, scaled, pieces, start, gap, model.negligible, deadline=budget.deadline
+        )
         if gammas is None:
             solution = solver.solve(problem)
         else:
             solution = solve_with_gammas(problem, gammas[rows[:pieces]], solver)
+        budget.check_time()
         if solution is None:
             return None
         step, multipliers = factor.dot(solution.step), solution.multipliers

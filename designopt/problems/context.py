@@ -88,6 +88,11 @@ def set_budget(context: Context, budget: Budget) -> None:
         each._budget = budget
 
 
+def budget_of(context: Context) -> Budget:
+    """Return the limits that the function of `context` is held to."""
+    return context._budget
+
+
 def check_budget(context: Context, points: int = 1) -> None:
     """Raise `Halt` unless the function may be evaluated at `points` more points."""
     budget = context._budget

@@ -16,6 +16,9 @@ from designopt.verification.stack import irregular
 _FULL, _FULL_IF_SYMMETRIC = 4, 30
 # The width of a probe relative to the sizes: to begin with, under noise, and when it is given up.
 _PROBE, _WIDEST, _NARROWEST = 1e-4, 0.03, 1e-8
+# A row holds x only if leaving it costs this share of psi's magnitude, across the neighbourhood.
+# Negative curvature would overcome a smaller multiplier close by.
+_FIRM = 1e-4
 # Gradients are too rough to resolve a curvature below this share of the largest.
 _RESOLVED = 1e-9
 
@@ -124,9 +127,8 @@ def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
     edges = np.delete(scaled - is_piece[:, None] * scaled[anchor], anchor, axis=0)
     norms = np.sqrt(np.vecdot(scaled, scaled))
     lengths = np.delete(norms + is_piece * norms[anchor], anchor)
-    # A row with a negligible multiplier is no reason to stay on it.
     effects = np.delete(near.multipliers, anchor) * np.sqrt(np.vecdot(edges, edges))
-    firm = effects > max(100 * near.limit, near.tol * near.magnitude)
+    firm = effects > max(100 * near.limit, _FIRM * near.magnitude)
     edges, lengths = edges[firm], lengths[firm]
     fixed = np.eye(near.sizes.size)[context.lower == context.upper]
     edges = np.concatenate((edges, fixed))

@@ -207,3 +207,11 @@ def test_a_wrong_composite_gradient_is_found():
     function = do.composite_max(lambda z: (z**2).sum(axis=1), [np.eye(2)], lambda z: z * [2, 3])
     (found,) = do.check_jacobian(function, [1, 2])
     assert (found.column, found.given, found.estimated) == pytest.approx((1, 6, 4))
+
+
+def test_a_kink_at_a_bound_is_not_blamed_on_an_index_set():
+    function = do.semi_infinite_max(
+        lambda x, t: abs(x[0]) + t * x[1], do.Interval(0, 1),
+        jacobian=lambda x, t: np.c_[np.full(len(t), np.sign(x[0])), t],
+    )  # fmt: skip
+    assert do.check_jacobian(function, [0, 1], bounds=[(0, 1), (None, None)]) == []

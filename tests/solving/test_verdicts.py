@@ -1,3 +1,4 @@
+import itertools
 import logging
 import pickle
 
@@ -288,3 +289,18 @@ def test_the_time_budget_is_checked_between_difference_columns(monkeypatch):
     result = do.minimize(slow, np.ones(100), max_time=5)
     assert result.status is do.Status.MAX_TIME
     assert result.nfev == clock[0] == 6
+
+
+@pytest.mark.parametrize("solver", [do.SimplexDual(), do.ActiveSet()])
+def test_max_time_ends_a_quadratic_program(solver, monkeypatch):
+    """The clock ticks at each reading, and the first program needs far more pivots than ticks."""
+    rng = np.random.default_rng(0)
+    matrix, target = rng.normal(size=(240, 60)), 0.01 * rng.normal(size=240)
+    calls = []
+    errors = do.finite_max(lambda x: calls.append(x) or matrix @ x - target, lambda x: matrix)
+    ticks = itertools.count()
+    monkeypatch.setattr("time.time", lambda: 3.0 * next(ticks))
+    algorithm = do.VariableMetric(direction_solver=solver)
+    result = do.minimize(errors, np.ones(60), algorithm=algorithm, max_time=5)
+    assert (result.status, result.nit, len(calls)) == (do.Status.MAX_TIME, 0, 1)
+    assert next(ticks) < 10

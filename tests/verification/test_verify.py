@@ -239,3 +239,12 @@ def test_round_off_across_a_plateau_refutes_nothing():
         return max(2 - 3e-13 * abs(x[0]), 2 + (x[0] + 0.5)) + x[1] ** 2
 
     assert do.verify(plateau, [-1, 0]).success
+
+
+def test_a_faint_multiplier_does_not_hide_a_saddle():
+    """The form is negative along (1, -1.5), which points into the disc."""
+    form = np.array([[4.0, 3], [3, 2]])
+    saddle = do.finite_max(lambda x: (x - 1) @ form @ (x - 1), lambda x: 2 * form @ (x - 1))
+    turn = np.pi / 4 + 4.5e-8
+    x = 2**0.5 * np.array([np.cos(turn), np.sin(turn)])
+    assert not do.verify(saddle, x, constraints=NonlinearConstraint(lambda x: x @ x, 0, 2)).success

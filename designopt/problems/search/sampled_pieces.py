@@ -1,5 +1,6 @@
 """The pieces of a semi-infinite function: its peaks, a coarse grid, and earlier binding points."""
 
+import copy
 from bisect import bisect
 from itertools import accumulate
 from typing import Any
@@ -80,6 +81,15 @@ class SampledPieces(Pieces):
         y, matrices, entries = self._points()
         values = self.sampler.values(x, y, self.context, matrices)
         return values.reshape(-1)[entries][self.which] * self.signs
+
+    def moved_to(self, x: Array) -> Pieces:
+        """Return the pieces at the same index points, at another x."""
+        moved = copy.copy(self)
+        y, matrices, entries = self._points()
+        moved.raw = self.sampler.values(x, y, self.context, matrices).reshape(-1)[entries]
+        moved._raw_jacobian = None
+        Pieces.__init__(moved, x, moved.raw[self.which] * self.signs, self.context, self.name)
+        return moved
 
     def differentiate(self) -> Array:
         return self.gradients(np.arange(self.values.size))
