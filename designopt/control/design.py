@@ -1,14 +1,63 @@
 """What tuning returns."""
 
+import enum
+import pickle
 from typing import Any
 
 import attrs
+import cloudpickle
 import numpy as np
 
 from designopt import Result
 from designopt.control.loops.loop import Loop
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.report import Report, Table, clauses, counted, number, vector
+
+
+class DesignStatus(enum.StrEnum):
+    """How tuning ended. Each member equals its name in lower case; the first three are successes.
+
+    Attributes
+    ----------
+    CONVERGED
+        The solver confirmed a local optimum.
+    SETTLED
+        The objective ceased to improve, though not provably at an optimum.
+    EVALUATED
+        There was nothing to tune.
+    UNSTABLE
+        A loop is not shown to be stable.
+    INFEASIBLE
+        A constraint is not met.
+    UNBOUNDED
+        The objective has no optimum: it keeps improving as parameters grow or vanish.
+    UNDEFINED
+        A goal is infinite or NaN.
+    WRONG_GRADIENT
+        A goal's gradients, or what a structure claims, are false.
+    UNVERIFIED
+        The data, or the precision of the arithmetic, do not support the result.
+    STALLED
+        No step makes progress, and nothing shows an optimum.
+    MAX_ITERATIONS, MAX_TIME
+        That budget ran out.
+    INTERRUPTED
+        An exception passed through; this design is its ``design`` attribute.
+    """
+
+    CONVERGED = enum.auto()
+    SETTLED = enum.auto()
+    EVALUATED = enum.auto()
+    UNSTABLE = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    UNDEFINED = enum.auto()
+    WRONG_GRADIENT = enum.auto()
+    UNVERIFIED = enum.auto()
+    STALLED = enum.auto()
+    MAX_ITERATIONS = enum.auto()
+    MAX_TIME = enum.auto()
+    INTERRUPTED = enum.auto()
 
 
 @attrs.frozen(kw_only=True)
@@ -61,11 +110,14 @@ class Achievement:
 class Design:
     """A tuned controller, and what it achieves. Printing it gives a summary.
 
+    Everything here is recomputed from `parameters`, whatever the search believed. A design pickles,
+    for passing between processes that run one version of designopt; that is not a storage format.
+
     Attributes
     ----------
     controller : control.StateSpace
-        With the plant's ``dt``. A feedback loop is ``control.feedback(G * controller)``, and a
-        generalised plant is closed by ``P.lft(controller)``.
+        Balanced, with the plant's ``dt``. A feedback loop is ``control.feedback(G * controller)``,
+        and a generalised plant is closed by ``P.lft(controller)``.
     parameters : dict
         By name.
     value : float
@@ -75,14 +127,20 @@ class Design:
         Whether every loop is shown to be internally stable.
     success : bool
         Whether the loops are stable, the constraints hold, and the objective either converged or
-        ceased to fall; `message` says which.
+        ceased to fall; `status` says which.
+    status : DesignStatus
+        An enum whose members equal strings, such as "converged" or "unstable".
     message : str
+        The verdict, any warnings, and what to try next.
+    assumptions : tuple of str
+        What `stable` rests on, for plants that are given as data.
     goals : tuple of Achievement
         The objectives and then the constraints, plant by plant.
     loops : tuple of Loop
         The closed loops, one for each plant.
     result : Result or None
-        The solver's, from the best start; None if there was nothing to tune or nothing stable.
+        The run from the best start, with this design's verdict; None if there was nothing to tune
+        or nothing stable. Its ``fun`` is `value`, negated if more is better.
     starts : int
         How many starts were made.
 
@@ -103,14 +161,25 @@ class Design:
     parameters: dict[str, Any]
     value: float
     stable: bool
-    success: bool
+    status: DesignStatus
     message: str
+    assumptions: tuple[str, ...]
     goals: tuple[Achievement, ...]
     loops: tuple[Loop, ...]
     result: Result | None
     starts: int
     _problem: TuningProblem
     _start: Any  # the first stabilising point of the best run, which plots show as "before"
+
+    @property
+    def success(self) -> bool:
+        """Whether `status` is converged, settled or evaluated."""
+        return self.status in (DesignStatus.CONVERGED, DesignStatus.SETTLED, DesignStatus.EVALUATED)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # python-control's systems hold lambdas, and so do many weights and goals.
+        fields = {each.alias: getattr(self, each.name) for each in attrs.fields(Design)}
+        return _restored, (cloudpickle.dumps(fields),)
 
     def __repr__(self) -> str:
         return f"Design(value={self.value:.7g}, stable={self.stable}, success={self.success})"
@@ -120,6 +189,10 @@ class Design:
 
     def _repr_html_(self) -> str:
         return _summary(self).html()
+
+
+def _restored(pickled: bytes) -> Design:
+    return Design(**pickle.loads(pickled))
 
 
 def _summary(design: Design) -> Report:
@@ -132,7 +205,10 @@ def _summary(design: Design) -> Report:
         notes += [f"Searched {each}" for each in clauses(design.result.coverage)]
         iterations = counted(design.result.nit, "iteration")
         notes.append(f"Effort: {counted(design.starts, 'start')}; {iterations} from the best")
-    return Report(design.message, [table, "\n".join(filter(None, notes))])
+    assumed = "\n".join(["Stability rests on these assumptions:", *design.assumptions])
+    return Report(
+        design.message, [table, assumed * bool(design.assumptions), "\n".join(filter(None, notes))]
+    )
 
 
 def _parameter(value: Any) -> str:

@@ -144,7 +144,7 @@ def draw_steps(
         own: dict[str, Any] = dict(style, drawstyle="steps-post" if loop.dt else "default")
         if len(entries) > 1 and style["label"] == "tuned":
             source, target = (np.ravel(each)[n] for each, n in zip(names, (j, i), strict=True))
-            own |= {"color": f"C{k}", "label": f"input {source} to output {target}"}
+            own |= {"color": f"C{k}", "label": plain(f"input {source} to output {target}")}
         elif loop.dt:
             own["linestyle"] = "-"
         ax.plot(times, responses[:, i, j], **own)

@@ -11,11 +11,12 @@ import numpy as np
 
 from designopt._budget import UNLIMITED, Budget
 from designopt._settings import require_between, require_count
-from designopt.control.design import Design
+from designopt.control.design import Design, DesignStatus
 from designopt.control.fields import listed
 from designopt.control.goals.gain import PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.integral import IntegralGain
+from designopt.control.limits import MOST_GIVEN_STARTS, require_at_most
 from designopt.control.loops.kinds import prepare
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability
@@ -31,14 +32,16 @@ from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
+from designopt.control.synthesis.nesting import nested_search
 from designopt.control.synthesis.problem import TuningProblem
-from designopt.control.synthesis.search import MOST_STARTS, SearchResult, search
-from designopt.control.synthesis.starts import Starts
-from designopt.control.verdict import judged_design
+from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
+from designopt.control.time_base import with_common_period
+from designopt.control.verdict.judgement import judged_design, with_verdict
 from designopt.parallel.workers import spread
 from designopt.progress import start_bar
 
 _FILTER_MATTERS = 5e-3  # radians of lag from the derivative's filter, where a limit binds
+_MOST_FILTERS = 3  # that are tried, each faster than the last
 
 
 def tune(
@@ -73,6 +76,7 @@ def tune(
     starts : int, optional
         The first is the structure's initial value. By default starts are added until the best
         value has been found again: up to 32, fewer for a large plant, and one for `Youla`.
+        Unless it is 1, the optimum of the next simpler structure is a further start.
     seed : int
         The same seed gives the same design.
     tol : float
@@ -95,7 +99,11 @@ def tune(
     Raises
     ------
     ValueError, TypeError
-        If sizes or time bases do not match, or a goal cannot be computed for a plant.
+        If sizes or time bases do not match, a size is beyond its limit, or a goal cannot be
+        computed for a plant.
+    BaseException
+        Ctrl-C, or an error in your own goal or structure, passes through. It carries the best
+        `Design` so far as its ``design`` attribute.
 
     Examples
     --------
@@ -108,6 +116,7 @@ def tune(
     """
     if starts is not None:
         require_count(starts, "starts", 1)
+        require_at_most(starts, MOST_GIVEN_STARTS, "starts")
     require_count(seed, "seed", 0)
     require_between(tol, "tol", 0, 1)
     require_count(max_iterations, "max_iterations", 0)
@@ -116,26 +125,38 @@ def tune(
     budget = UNLIMITED if max_time is None else Budget(deadline=time.time() + max_time)
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         mapper = stack.enter_context(spread(workers))
-        models = prepare(plants)
-        variables = Variables(as_structure(controller, "controller"), models[0].sizing())
+        structure = as_structure(controller, "controller")
+        models = prepare(with_common_period(plants, structure, objectives, constraints))
+        variables = Variables(structure, models[0].sizing())
         problem = TuningProblem(
             ClosedLoops(models, variables), listed(objectives), listed(constraints)
         )
-        if not variables.initial.size:
-            found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
-        else:
-            if starts is None and isinstance(controller, Youla) and len(models) == 1:
-                starts = 1  # the problem is convex
-            stack.enter_context(problem.loops.spread_over(mapper))
-            bar = start_bar(starts or MOST_STARTS, "tune") if progress else contextlib.nullcontext()
-            show = stack.enter_context(bar)
-            solver = LocalSolver(problem, budget, float(tol), int(max_iterations))
-            maker = Starts(problem.loops, int(seed), budget)
-            found = search(solver, maker, starts and int(starts), mapper, show)
-        for loop in problem.loops.at(found.best.x):
-            if not loop.well_posed:
-                raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")
-        return judged_design(problem, found)
+        found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
+        try:
+            if variables.initial.size:
+                if starts is None and isinstance(controller, Youla) and len(models) == 1:
+                    starts = 1  # the problem is convex
+                stack.enter_context(problem.loops.spread_over(mapper))
+                total = starts or MOST_STARTS
+                bar = start_bar(total, "tune") if progress else contextlib.nullcontext()
+                show = stack.enter_context(bar)
+                solver = LocalSolver(problem, budget, float(tol), int(max_iterations))
+                found = nested_search(solver, int(seed), starts and int(starts), mapper, show)
+            design = judged_design(problem, found)
+        except BaseException as error:
+            _attach_design(error, problem, found)
+            raise
+    for loop in design.loops:
+        if not loop.well_posed and np.isfinite(loop.packed).all():
+            raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")
+    return design
+
+
+def _attach_design(error: BaseException, problem: TuningProblem, found: SearchResult) -> None:
+    """Leave the best design so far on an exception, which passes on whatever happens here."""
+    found = interrupted(error) or found
+    with contextlib.suppress(Exception):
+        error.design = judged_design(problem, found, error)  # type: ignore[attr-defined]
 
 
 def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any) -> Design:
@@ -229,24 +250,48 @@ def tune_pid(
     given |= {"unstable_poles": unstable_poles} if unstable_poles else {}
     plants = [_with_options(each, **given) for each in listed(plant)]
     limits = [PeakGain("S", limit=max_sensitivity), *listed(options.pop("constraints", ()))]
+    began = time.time()
     design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
-    ideal = kind == "PID" and filter_time is None
-    if ideal and design.success:
-        # A derivative can take the loop far beyond the frequency that the plant suggested.
-        peaks = [
-            goal.worst_at for goal in design.goals[1:] if goal.unit == "rad/s" and goal.binding
-        ]
-        fastest = min(peaks, default=0.0)
-        if _FILTER_MATTERS < fastest * design.parameters["tf"] < inf:
-            structure = NearlyIdealPID(kind, fixed={"tf": IDEAL_FILTER / fastest})
-            design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
-    if ideal and design.stable and _limited_by_filter(design):
+    if kind != "PID" or filter_time is not None:
+        return design
+    # A derivative can take the loop far beyond the frequency that the plant suggested.
+    for attempt in range(_MOST_FILTERS):
+        fastest = _working_frequency(design) if design.success else 0.0
+        if fastest * design.parameters["tf"] <= _FILTER_MATTERS:
+            break
+        if attempt and _limited_by_filter(design):
+            break
+        rest = dict(options)
+        if options.get("max_time") is not None:
+            rest["max_time"] = max(began + options["max_time"] - time.time(), 1e-9)
+        structure = NearlyIdealPID(kind, fixed={"tf": IDEAL_FILTER / fastest})
+        try:
+            again = tune(plants, structure, IntegralGain(), constraints=limits, **rest)
+        except BaseException as error:
+            message = f"Interrupted by {type(error).__name__}; this is the best design so far."
+            vars(error)["design"] = with_verdict(design, DesignStatus.INTERRUPTED, message)
+            raise
+        if not again.success and again.status is not DesignStatus.UNBOUNDED:
+            break
+        design = again
+    if design.stable and _limited_by_filter(design):
         message = (
             "Unbounded: the plant has so little lag that only the derivative's filter limits the "
             "gains. Give filter_time, limit the control effort, or model the delay or fast lags."
         )
-        return attrs.evolve(design, success=False, message=message)
+        return with_verdict(design, DesignStatus.UNBOUNDED, message)
     return design
+
+
+def _working_frequency(design: Design) -> float:
+    """Return the highest crossover, or the lowest frequency at which a limit binds if higher."""
+    peaks = [goal.worst_at for goal in design.goals[1:] if goal.unit == "rad/s" and goal.binding]
+    found = [min((each for each in peaks if each < inf), default=0.0)]
+    for loop in design.loops:
+        omega = loop.frequencies()
+        with np.errstate(all="ignore"):
+            found.append(omega[np.abs(loop.open_loop(omega)).max(axis=(1, 2)) > 1].max(initial=0))
+    return float(max(found))
 
 
 def _limited_by_filter(design: Design) -> bool:

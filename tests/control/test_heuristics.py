@@ -142,7 +142,7 @@ def test_a_run_without_steps_is_cut_short(runs, monkeypatch):
 
     monkeypatch.setattr(Watchdog, "search", endless)
     tune(LAGS, PID("PI"), PeakGain("GS"), starts=1, tol=1e-3)
-    assert [type(criterion) for *_, criterion in runs] == [NoStepWithin] * 2
+    assert {type(criterion) for *_, criterion in runs} == {NoStepWithin}
 
 
 def test_cheap_starts_go_on_after_two_agree():

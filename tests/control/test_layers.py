@@ -16,12 +16,12 @@ TREES = {
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"fields"},
+    {"fields", "limits"},
     {"linsys"},
     {"structures"},
     {"loops"},
     {"goals"},
-    {"synthesis"},
+    {"synthesis", "time_base"},
     {"design", "verdict"},
     {"tune"},
     {"drawing", "plots", "testing"},

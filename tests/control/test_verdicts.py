@@ -30,7 +30,7 @@ from designopt.control import (
 )
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.search import SearchResult
-from designopt.control.verdict import judged_design
+from designopt.control.verdict.judgement import judged_design
 from designopt.solving.stopping import NoStepWithin
 from tests.control.judges import LAGS, WOOD_BERRY, data, s
 

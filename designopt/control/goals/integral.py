@@ -10,8 +10,11 @@ from designopt._arrays import Array
 from designopt.control.goals.goal import BuiltIn
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.singular import SingularMeter, SingularPieces
+from designopt.control.linsys.response import continuous_poles
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
+
+_SECOND_INTEGRATOR = 1e-4  # of the plant's slowest pole: no experiment would tell it from one
 
 
 @attrs.define(eq=False, slots=False)
@@ -59,15 +62,30 @@ class _IntegralMeter(SingularMeter):
     def verified(self, loop: Loop) -> tuple[float, Any]:
         return super().verified(loop)[0], None
 
+    def degeneracy(self, loop: Loop) -> str:
+        variables, slowest = loop.variables, _SECOND_INTEGRATOR * loop.model.span[0]
+        usual = _speeds(variables.matrices(variables.initial).a, loop.dt)
+        speeds, built_in = np.sort(_speeds(loop.matrices.a, loop.dt)), np.sum(usual < slowest)
+        if not 0 < built_in < np.sum(speeds < slowest):
+            return ""
+        return (
+            f"a free pole of the controller has moved to {speeds[built_in]:.2g} rad/s, where it is "
+            "a second integrator and makes the integral gain as large as you like. Bound that "
+            'pole, or minimise PeakGain("GS", weight=1 / s) instead'
+        )
+
     def _parts(self, loop: Loop) -> tuple[Array, Array, Array]:
         if self not in loop.memo:
             a, b, c, d = loop.matrices
             unit, s = np.eye(len(a)), self.s * (loop.dt or 1.0)
             resolvent = np.linalg.inv(s * unit - (a - unit if loop.dt else a))
-            if not s * np.abs(resolvent).max(initial=0.0) > 1e-4 or s * resolvent.trace() < 0.5:
-                raise ValueError(
-                    "IntegralGain needs a controller with an integrator, such as PID('PI')"
-                )
+            if not s * resolvent.trace() > 0.5:
+                # A free pole that passes zero spoils the sum; a structure without one never has it.
+                usual = loop.variables.matrices(loop.variables.initial).a
+                if not (_speeds(usual, loop.dt) < self.s).any():
+                    raise ValueError(
+                        "IntegralGain needs a controller with an integrator, such as PID('PI')"
+                    )
             gain = self.s * (c @ resolvent @ b + d)
             inverse = 1 / gain if gain.size == 1 else np.linalg.pinv(gain, rcond=0)
             left = np.concatenate([c @ resolvent, np.eye(len(c))], 1)
@@ -81,3 +99,8 @@ class _IntegralMeter(SingularMeter):
     def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
         _, left, right = self._parts(loop)
         return left[None], right[None]
+
+
+def _speeds(a: Array, dt: float) -> Array:
+    """Return the natural frequencies of a controller's poles."""
+    return np.abs(continuous_poles(np.linalg.eigvals(a), dt))

@@ -30,6 +30,10 @@ class Meter(ABC):
         """Return why the derivatives that led to this loop cannot be trusted, if they cannot."""
         return ""
 
+    def degeneracy(self, loop: Loop) -> str:
+        """Return how this loop gets its value in a way that has no optimum, if it does."""
+        return ""
+
     def defined_around(self, loop: Loop) -> bool:
         """Return whether the goal has a value on the stable loops close to this one."""
         return True

@@ -37,6 +37,8 @@ class Weight:
         if isinstance(value, control.LTI):
             require_time_base(value, dt, what)
             self._adopt(realise(value, what))
+        elif isinstance(value, control.InputOutputSystem):
+            raise TypeError(f"{what} must be linear, got a nonlinear system; use control.linearize")
         elif callable(value):
             self.function, self.singular = value, True
         else:

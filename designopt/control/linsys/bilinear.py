@@ -29,7 +29,7 @@ def continuous_image(system: control.TransferFunction) -> control.TransferFuncti
         pairs = zip(numerators, denominators, strict=True)
         tops.append([_substituted(top, len(bottom) - 1) for top, bottom in pairs])
         bottoms.append([_substituted(bottom, len(bottom) - 1) for bottom in denominators])
-    return control.tf(tops, bottoms)
+    return control.tf(tops, bottoms, 0)
 
 
 def _substituted(coefficients: Array, degree: int) -> list[float]:

@@ -6,6 +6,7 @@ import control
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.control.limits import MOST_STATES, require_at_most
 from designopt.control.linsys.matrices import (
     Matrices,
     balanced,
@@ -28,7 +29,12 @@ def separated(delay: Array) -> tuple[Array, Array] | None:
 
 def with_lags(system: Matrices, delay: Array, lag: Callable[[float], Matrices]) -> Matrices:
     """Return `system` with each delay replaced by the rational system ``lag(delay)``."""
-    if (split := separated(delay)) is not None:
+    split = separated(delay)
+    if lag is shift_register:
+        states = len(system.a) + (delay if split is None else np.concatenate(split)).sum()
+        advice = "; each sample of delay is one, so sample more slowly or work in continuous time"
+        require_at_most(states, MOST_STATES, "the plant's number of states", advice)
+    if split is not None:
         after, before = (side_by_side([lag(each) for each in side]) for side in split)
         return balanced(series(series(before, system), after))
     table = [

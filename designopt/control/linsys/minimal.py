@@ -12,6 +12,7 @@ from designopt.control.linsys.matrices import Matrices, balanced
 
 # Round-off scatters a pole of multiplicity k by eps^(1/k); this holds one of six together.
 _CLUSTER = 1e-2
+_ROUND_OFF = 1e-14
 
 
 def minimal(system: Matrices, suspects: Array | None = None) -> Matrices:
@@ -85,7 +86,11 @@ def _eliminated(system: Matrices, relations: Array) -> Matrices:
     dropped, kept = order[: len(relations)], np.sort(order[len(relations) :])
     expand = np.eye(len(order))[:, kept]
     expand[dropped] = -np.linalg.solve(relations[:, dropped], relations[:, kept])
-    return Matrices(system.a[kept] @ expand, system.b[kept], system.c @ expand, system.d)
+    # Balancing would blow what is left of a zero up into a time scale.
+    expand[np.abs(expand) < _ROUND_OFF * np.abs(expand).max(axis=1, keepdims=True, initial=0)] = 0
+    a = system.a[kept] @ expand
+    a[np.abs(a) < _ROUND_OFF * (np.abs(system.a[kept]) @ np.abs(expand))] = 0
+    return Matrices(a, system.b[kept], system.c @ expand, system.d)
 
 
 def _reachable(a: Array, b: Array, tolerance: float, whole: float) -> Array:

@@ -50,7 +50,7 @@ def hinf_norm(system: Any) -> tuple[float, float]:
     >>> hinf_norm(control.tf(1, [1, -1]))
     (inf, nan)
     """
-    matrices = realise(system, "system")
+    matrices = realise(system, "system", exact=True)
     dt = period(system)
     factorised = Factorised(matrices, dt)
     if not factorised.stable:

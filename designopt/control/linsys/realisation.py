@@ -8,8 +8,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from designopt._arrays import TINY, Array
+from designopt.control.limits import MOST_STATES, require_at_most
 from designopt.control.linsys.matrices import Matrices, balanced, companion, diagonal
 from designopt.control.linsys.minimal import minimal
+from designopt.control.linsys.shifted import MOST_DEGREE, gains_by_shifting, resolved
 
 Ratio: TypeAlias = tuple[Array, Array]
 
@@ -19,13 +21,16 @@ def period(system: Any) -> float:
     return float(system.dt or 0.0)
 
 
-def realise(system: Any, what: str) -> Matrices:
+def realise(system: Any, what: str, *, exact: bool = False) -> Matrices:
     """Return balanced matrices of a model.
 
     A state-space model keeps all its modes. A transfer function stands for its input-output map,
-    so common factors, and poles repeated from entry to entry, are removed.
+    so common factors, and poles repeated from entry to entry, are removed. Unless they are `exact`,
+    the coefficients of a discrete one are taken to have been rounded.
     """
     if isinstance(system, control.StateSpace):
+        if not exact:
+            require_at_most(system.nstates, MOST_STATES, f"the number of states of {what}")
         matrices = Matrices(*(np.array(m, float) for m in (system.A, system.B, system.C, system.D)))
         _require_finite(matrices.packed(), what)
         return balanced(matrices)
@@ -38,7 +43,23 @@ def realise(system: Any, what: str) -> Matrices:
         [_ratio(system.num[i][j], system.den[i][j], what) for j in range(system.ninputs)]
         for i in range(system.noutputs)
     ]
-    if system.issiso():
+    if exact:
+        return _realised(table)
+    bottoms = [bottom for row in table for _, bottom in row]
+    longest = max(map(len, bottoms))
+    require_at_most(longest - 1, MOST_STATES, f"the order of {what}")
+    if not system.dt or not 1 < longest <= MOST_DEGREE:
+        return _realised(table)
+    in_w = [[resolved(*ratio, what) for ratio in row] for row in table]
+    moved = any(entry[2] for row in in_w for entry in row)
+    if not moved and not any(gains_by_shifting(each) for each in bottoms if len(each) == longest):
+        return _realised(table)
+    a, b, c, d = _realised([[entry[:2] for entry in row] for row in in_w])
+    return Matrices(a + np.eye(len(a)), b, c, d)
+
+
+def _realised(table: Sequence[Sequence[Ratio]]) -> Matrices:
+    if len(table) == len(table[0]) == 1:
         return _without_common_factors(*table[0][0])
     by_columns = _by_columns(table)
     by_rows = _by_columns(list(zip(*table, strict=True))).transposed()

@@ -57,6 +57,11 @@ class Factorised:
             self.round_off = EPS * float(np.abs(a).max())
         self.system = system
 
+    @property
+    def size(self) -> float:
+        """The largest entry of the balanced `a`, which sets the round-off in its poles."""
+        return self.round_off / EPS
+
     @cached_property
     def stable(self) -> bool:
         """Whether every pole is inside the stable region by more than its own round-off."""

@@ -69,13 +69,13 @@ class DelayedModel(PlantModel):
         self.open_loop = Factorised(matrices, 0.0)
         self.rational_at = self.open_loop.part()  # at complex points, without the delays
         self.poles = self._poles()
-        self.unstable_count = count_unstable(self.poles, 0.0)
+        self.unstable_count = count_unstable(self.poles, 0.0, self.open_loop.size)
         path = self.delay[self.path]
         # The most that a term of det(I + G K), or of a closed-loop entry, is delayed
         self.longest = float(min(path.max(axis=0).sum(), path.max(axis=1).sum()))
         self.longest += float(np.ptp(self.delay))
         self.longest = self.longest or float(self.delay.max())
-        span = pole_span(self.poles, 0.0, (1 / float(self.delay.max()),))
+        span = pole_span(self.poles, 0.0, (1 / float(self.delay.max()),), self.open_loop.size)
         assert span is not None
         self.own_span = span
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, Rows, finite_vector
-from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.matrices import Matrices, balanced
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE, points
 from designopt.control.loops.interconnection import Channel
@@ -73,8 +73,10 @@ class Loop(ABC):
 
     @property
     def controller(self) -> control.StateSpace:
-        """The controller."""
-        return control.ss(*self.matrices, self.model.plant.system.dt)
+        """The controller, with its states balanced."""
+        finite = np.isfinite(self.packed).all()
+        matrices = balanced(self.matrices) if finite else self.matrices
+        return control.ss(*matrices, self.model.plant.system.dt or 0)
 
     @property
     def poles(self) -> Array:
@@ -103,7 +105,7 @@ class Loop(ABC):
         matrices = self.realisation(self.model.interconnection.channel(channel, inputs, outputs))
         if matrices is None:
             raise self._lacking(Capability.STATE_SPACE, "Loop.system")
-        return control.ss(*matrices, self.model.plant.system.dt)
+        return control.ss(*matrices, self.model.plant.system.dt or 0)
 
     def response_gradient(
         self, channel: Any, omega: ArrayLike, *, inputs: Any = None, outputs: Any = None

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from designopt._arrays import EPS, Array, Rows
+from designopt.control.limits import MOST_PERIODS, MOST_STEP_ENTRIES, require_at_most
 from designopt.control.linsys.curvature import sandwich
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.response import Factorised, per_decade, points, search_grid
@@ -33,7 +34,7 @@ class RationalModel(PlantModel):
         super().__init__(plant)
         self.matrices = matrices
         self.states, self.open_loop = len(matrices.a), Factorised(matrices, self.dt)
-        self.unstable_count = count_unstable(self.open_loop.poles, self.dt)
+        self.unstable_count = count_unstable(self.open_loop.poles, self.dt, self.open_loop.size)
         self.general = self.interconnection.realised(self.open_loop.system)
         self._augmented: dict[int, Array] = {}
 
@@ -41,7 +42,7 @@ class RationalModel(PlantModel):
         return self.open_loop.part()(points(omega, self.dt))
 
     def survey(self) -> tuple[Array, tuple[float, float]]:
-        span = pole_span(self.open_loop.poles, self.dt)
+        span = pole_span(self.open_loop.poles, self.dt, size=self.open_loop.size)
         if span is None:
             # Nothing but integrators: the only time scale is where the gain is one.
             trial = 10.0 ** np.arange(-12, 12.5, 0.5)
@@ -197,6 +198,10 @@ class _ExactSteps(StepResponse):
     def __init__(self, loop: RationalLoop, channel: Channel, horizon: float) -> None:
         self.loop, self.channel, self.horizon, self.smooth = loop, channel, horizon, not loop.dt
         self.system = loop.realisation(channel)
+        if loop.dt:
+            periods = horizon / loop.dt
+            most = min(MOST_PERIODS, MOST_STEP_ENTRIES // max(self.system.b.size, 1))
+            require_at_most(periods, most, "the number of periods of a step response")
 
     @cached_property
     def grid(self) -> Array:  # type: ignore[override]

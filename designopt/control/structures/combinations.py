@@ -67,12 +67,15 @@ class _Combination(Structure):
             for name, parameter in declared(part, sizing).items()
         }
 
-    def _built_parts(self, plant: Sizing, values: dict[str, Any]) -> list[Matrices]:
+    def _by_part(self, values: dict[str, Any]) -> list[dict[str, Any]]:
         own: list[dict[str, Any]] = [{} for _ in self.parts]
         for key, value in values.items():
             name, _, index = key.rpartition("_")
             own[int(index)][name] = value
-        return list(map(built, self.parts, self._sizings(plant), own))
+        return own
+
+    def _built_parts(self, plant: Sizing, values: dict[str, Any]) -> list[Matrices]:
+        return list(map(built, self.parts, self._sizings(plant), self._by_part(values)))
 
 
 @attrs.define(eq=False, slots=False)

@@ -11,6 +11,7 @@ from attrs.validators import optional
 from designopt._arrays import Array
 from designopt._settings import count
 from designopt.control.fields import one_of, shaped, whole
+from designopt.control.limits import MOST_ORDER, require_at_most
 from designopt.control.linsys.matrices import Matrices, companion, diagonal
 from designopt.control.structures.structure import Parameter, Sizing, Structure
 
@@ -22,6 +23,10 @@ IDEAL_FILTER = (
 def _by_name(_: Any, field: Any, value: Any) -> None:
     if not isinstance(value, Mapping):
         raise TypeError(f"{field.name} must be a dict by parameter name, got {value!r:.60}")
+
+
+def _not_too_high(_: Any, field: Any, value: int) -> None:
+    require_at_most(value, MOST_ORDER, field.name)
 
 
 @attrs.define(eq=False, slots=False)
@@ -140,7 +145,9 @@ class PID(Adjustable):
 
     @property
     def affine(self) -> bool:  # type: ignore[override]
-        return "tf" not in self.bounds
+        # A subclass may free the filter in its own way.
+        own = type(self).defaults is PID.defaults and type(self).parameters is PID.parameters
+        return "D" not in self.kind or (own and "tf" not in self.bounds)
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
         if plant.gain.size == 1:
@@ -221,7 +228,7 @@ class FixedOrder(Adjustable):
     2.0
     """
 
-    order: int = attrs.field(converter=whole, validator=count(0))
+    order: int = attrs.field(converter=whole, validator=[count(0), _not_too_high])
     affine = True
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
@@ -265,7 +272,7 @@ class Rational(Adjustable):
     (2.0, (2,))
     """
 
-    order: int = attrs.field(converter=whole, validator=count(0))
+    order: int = attrs.field(converter=whole, validator=[count(0), _not_too_high])
     zeros: int | None = attrs.field(
         default=None, kw_only=True, converter=whole, validator=optional(count(0))
     )

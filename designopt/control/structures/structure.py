@@ -104,6 +104,8 @@ class Structure(Configurable, ABC):
     affine : bool
         Set it if the matrices are affine in the free parameters. They are then built only once.
 
+    A subclass that replaces `build` inherits neither claim.
+
     Examples
     --------
     >>> import control
@@ -121,6 +123,15 @@ class Structure(Configurable, ABC):
 
     complex_step: bool = False
     affine: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        bodies = [vars(each) for each in cls.__mro__]
+        builds = [body["build"] for body in bodies if "build" in body]
+        if sum(not getattr(each, "__isabstractmethod__", False) for each in builds) > 1:
+            for claim in ("affine", "complex_step"):
+                if claim not in next(body for body in bodies if claim in body or "build" in body):
+                    setattr(cls, claim, False)
 
     @abstractmethod
     def parameters(self, plant: Sizing) -> Mapping[str, Parameter]:

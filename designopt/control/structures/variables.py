@@ -1,5 +1,7 @@
 """The map from the optimiser's variables to a controller's matrices, and its derivative."""
 
+import copy
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -7,9 +9,14 @@ import numpy as np
 
 from designopt import Context
 from designopt._arrays import Array
+from designopt.control.limits import MOST_DERIVATIVES, MOST_ORDER, MOST_TUNED, require_at_most
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.structures.structure import Parameter, Sizing, Structure, built, declared
 from designopt.problems.derivatives.differences import complex_step, differences
+
+_SMALLER = "; use a lower order, or fix some entries"
+_ROUND_OFF = 1e-9  # of the largest entry, for one that should be zero
+_WRONG = 1e-3  # the relative error at which a derivative is wrong, and not merely inexact
 
 
 def flattened(parameters: dict[str, Parameter], field: str) -> Array:
@@ -31,9 +38,35 @@ class Variables:
             flattened(parameters, field)[self.free]
             for field in ("initial", "scale", "lower", "upper")
         )
+        require_at_most(self.initial.size, MOST_TUNED, "the count of numbers to tune", _SMALLER)
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         self.bounds = list(zip(self.lower, self.upper, strict=True)) if bounded else None
         self.states = len(built(structure, plant, self.named(self.initial)).a)
+        require_at_most(self.states, MOST_ORDER, "the controller's order")
+        entries = (self.states + plant.ncon) * (self.states + plant.nmeas)
+        what = "the entries of the controller's matrices times the numbers to tune"
+        require_at_most(entries * self.initial.size, MOST_DERIVATIVES, what, _SMALLER)
+
+    def afresh(self) -> "Variables":
+        """Return the same variables, with a `packed` that always asks the structure."""
+        other = copy.copy(self)
+        other.affine = False
+        return other
+
+    def sized(self, plant: Sizing) -> tuple[Array, Array]:
+        """Return the initial values and the scales that the structure has for another sizing."""
+        parameters = declared(self.structure, plant)
+        return flattened(parameters, "initial")[self.free], flattened(parameters, "scale")[
+            self.free
+        ]
+
+    def holding(self, values: Mapping[str, Any]) -> Array | None:
+        """Return the point with these parameters; None if bounds or fixed entries forbid it."""
+        every = {**self.named(self.initial), **values}
+        flat = np.concatenate([np.ravel(every[name]) for name in self._shapes])
+        x, kept = flat[self.free], ~self.free
+        allowed = np.allclose(flat[kept], self._all[kept], rtol=1e-12, atol=0)
+        return x if allowed and ((self.lower <= x) & (x <= self.upper)).all() else None
 
     def named(self, x: Array) -> dict[str, Any]:
         """Return all the parameters by name, scalars as plain numbers."""
@@ -95,7 +128,12 @@ class Variables:
 
     def built(self, x: Array) -> Array:
         """Return `packed` straight from the structure, whatever it claims to be."""
-        system = built(self.structure, self.plant, self.named(x))
+        try:
+            system = built(self.structure, self.plant, self.named(x))
+        except (ZeroDivisionError, OverflowError):
+            # Python's numbers raise where NumPy's give inf. Either way there is no controller.
+            shape = self.states + self.plant.ncon, self.states + self.plant.nmeas
+            return np.full(shape, np.nan, x.dtype)
         if len(system.a) != self.states:
             raise ValueError(
                 f"{type(self.structure).__name__}.build must always return {self.states} states, "
@@ -103,7 +141,27 @@ class Variables:
             )
         return system.packed()
 
-    def _differentiated(self, x: Array) -> Array:
+    def false_claim(self, x: Array) -> str:
+        """Return what the structure claims and `build` contradicts at `x`, if anything."""
+        if not x.size or not (self.affine or self.structure.complex_step):
+            return ""
+        name, entries, jacobian = type(self.structure).__name__, self.built(x), self.jacobian(x)
+        sizes = np.maximum(np.abs(x), self.scale)
+        changes = np.abs(jacobian) @ sizes
+        if self.affine:
+            error = np.abs(self.packed(x) - entries).ravel()
+            allowed = _ROUND_OFF * (changes + np.abs(entries).ravel() + _WRONG * changes.max())
+            if not (error <= allowed).all():
+                return f"{name} sets affine, but its matrices are not affine in the parameters"
+            return ""
+        errors = np.abs(jacobian - self._differentiated(x, exact=False)) * sizes
+        allowed = _WRONG * changes + _ROUND_OFF * (np.abs(entries).ravel() + changes.max())
+        if (wrong := (errors > allowed[:, None]).any(axis=0)).any():
+            label = self.labels[int(wrong.argmax())]
+            return f"{name} sets complex_step, but differences contradict its derivative by {label}"
+        return ""
+
+    def _differentiated(self, x: Array, exact: bool = True) -> Array:
         if not x.size:
             return np.zeros((self.built(x).size, 0))
         # In units of a power of two near each scale, which the change of units leaves exact
@@ -113,7 +171,7 @@ class Variables:
         def entries(scaled: Array) -> Array:
             return self.built(scaled * units).ravel()
 
-        if self.structure.complex_step:
+        if exact and self.structure.complex_step:
             size = (self.states + self.plant.ncon) * (self.states + self.plant.nmeas)
             return complex_step(entries, x / units, size, context) / units
         return differences(entries, x / units, entries(x / units), context) / units

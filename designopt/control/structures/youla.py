@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from designopt._arrays import Array, real_array
+from designopt.control.limits import MOST_ORDER, require_at_most
 from designopt.control.linsys.matrices import Matrices, diagonal
 from designopt.control.linsys.response import Factorised, stability_margins
 from designopt.control.structures.controllers import Adjustable
@@ -15,7 +16,9 @@ from designopt.control.structures.structure import Parameter, Sizing
 
 
 def _poles(value: Any) -> Array:
-    return real_array(value, "poles").reshape(-1)
+    poles = real_array(value, "poles").reshape(-1)
+    require_at_most(poles.size, MOST_ORDER, "the number of poles")
+    return poles
 
 
 @attrs.define(eq=False, slots=False)
@@ -57,11 +60,14 @@ class Youla(Adjustable):
         if not (stability_margins(self.poles, plant.dt) > 0).all():
             region = "inside the unit circle" if plant.dt else "negative"
             raise ValueError(f"poles must be {region}, got {self.poles}")
+        states = len(plant.model.a) + len(self.poles) * plant.nmeas
+        require_at_most(states, MOST_ORDER, "the controller's order")
         scale = np.broadcast_to(plant.gain, (1 + len(self.poles), *plant.gain.shape))
         return {"Q": Parameter(np.zeros(scale.shape), scale=scale)}
 
     def _affine_on(self, plant: Sizing) -> bool:
-        return plant.model is not None and not plant.model.d.any()
+        own = type(self).build is Youla.build
+        return own and plant.model is not None and not plant.model.d.any()
 
     def build(self, plant: Sizing, /, Q: Array) -> Matrices:
         assert plant.model is not None

@@ -8,6 +8,9 @@ from designopt import Result, Status
 from designopt._arrays import Array
 from designopt.solving.stopping import Diverging, NoProgress, NoStepWithin, Rank, StoppingCriterion
 
+# A run has not settled if it gained more than this share in so many last steps.
+SETTLED_GAIN, _RECENT_STEPS = 0.01, 10
+
 
 @attrs.frozen(eq=False)
 class Candidate:
@@ -26,6 +29,8 @@ class Candidate:
         The one that ended that run, if any did.
     doubt : str
         Why data could not show a trial point of the final run to be stable, if that happened.
+    resumed : int
+        The iteration at which the solver was last started afresh, to see whether it gains more.
     """
 
     start: Array
@@ -34,6 +39,7 @@ class Candidate:
     result: Result | None = None
     stopped_by: StoppingCriterion | None = None
     doubt: str = ""
+    resumed: int = 0
 
     @property
     def x(self) -> Array:
@@ -65,5 +71,31 @@ class Candidate:
         """Whether the objective kept improving as the gains grew."""
         return isinstance(self.stopped_by, Diverging) or self._ended_as(Status.UNBOUNDED)
 
+    @property
+    def recent_gain(self) -> tuple[float, int]:
+        """The relative gain of the last steps, and their number."""
+        history = () if self.result is None else self.result.history
+        first = max(self.resumed, len(history) - 1 - _RECENT_STEPS)
+        values = [each.fun if each.violation <= 0 else inf for each in history]
+        steps = max(len(history) - 1 - first, 0)
+        before = min(values[: first + 1], default=inf)
+        if before == inf:  # it has only just become feasible
+            before = next((each for each in values if each < inf), 0.0)
+        return (before - min(values)) / abs(before) if before else 0.0, steps
+
     def _ended_as(self, status: Status) -> bool:
         return self.result is not None and self.result.status is status
+
+
+def remember(error: BaseException, *candidates: Candidate) -> None:
+    """Keep on an exception the best of these and of the candidate that it has already."""
+    known = [*candidates, *filter(None, [remembered(error)])]
+    if known:
+        # A start that has not been measured may be far from feasible.
+        best = min(known, key=lambda each: (not each.stable, each.rank[1] == inf, each.rank))
+        vars(error)["_candidate"] = best
+
+
+def remembered(error: BaseException) -> Candidate | None:
+    """Take from an exception the best candidate of the search that it ended."""
+    return vars(error).pop("_candidate", None)

@@ -2,7 +2,10 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from designopt._arrays import Array
 from designopt.control.loops.kinds import close
@@ -56,6 +59,13 @@ class ClosedLoops:
             self.doubt = loop.doubt if loop.doubt and loop.well_posed else self.doubt
         self._latest = (key, loops), *latest[:2]
         return loops
+
+    @cached_property
+    def largest_scale(self) -> Array:
+        """The largest size that each variable has for a crossover among the plant's corners."""
+        model, variables = self.models[0], self.variables
+        scales = [variables.sized(model.sizing(omega))[1] for omega in model.span]
+        return np.max([variables.scale, *scales], axis=0)
 
     def barrier(self, x: Array) -> Barrier | None:
         """Return the barrier at a stabilising point; None if no pole is near the boundary."""

@@ -5,9 +5,10 @@ from math import inf
 import attrs
 import numpy as np
 
-from designopt import Status
+from designopt import Result, Status
 from designopt._budget import Budget
-from designopt.control.synthesis.candidate import Candidate
+from designopt.control.synthesis.candidate import SETTLED_GAIN, Candidate, remember
+from designopt.control.synthesis.divergence import GainsDiverging
 from designopt.control.synthesis.metric import Watchdog, local_algorithm
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.terms import joined
@@ -15,7 +16,6 @@ from designopt.solving.racing import FallingBehind
 from designopt.solving.run import Options
 from designopt.solving.solve import solve
 from designopt.solving.stopping import (
-    Diverging,
     NoProgress,
     NoStepWithin,
     Rank,
@@ -45,6 +45,7 @@ _MOST_COARSENING = 50  # of that share, for a plant whose evaluations are dear
 _SHORT_STEP = 0.02  # of the full one: the model is then wrong, as it is across a kink
 _HIGHEST_GAIN = 1e10  # times its typical size; only an objective without an optimum leads there
 _MOST_ROUNDS = 10  # of the final run, each after a peak that the last one had missed
+_MOST_CONFIRMATIONS = 5
 _MISSED_PEAK = 1e-6  # the relative rise that shows one
 
 
@@ -74,7 +75,7 @@ class LocalSolver:
         )
         return self._continued(candidate, options, _SCREENING_BARRIER)
 
-    def finish(self, candidate: Candidate) -> Candidate:
+    def finish(self, candidate: Candidate, warm: bool = True) -> Candidate:
         """Take a candidate to its optimum, without the barrier, searching all frequencies."""
         if candidate.unbounded:
             return candidate
@@ -83,6 +84,7 @@ class LocalSolver:
         options = Options(
             algorithm=local_algorithm(candidate.scale, Watchdog(rise=0.0)),
             tol=self.tol,
+            warm_start=warm,
             max_iterations=self.max_iterations,
             stop=[
                 *self._settling(size // 2, self._share, 10 * self._share),
@@ -95,13 +97,26 @@ class LocalSolver:
             known = 1 if candidate.result is None else len(candidate.result.history)
             candidate = self._continued(candidate, options, barrier)
             result = candidate.result
-            assert result is not None
             # The thorough search at the end of a run may show a peak that its steps had missed.
-            if not candidate.settled or ranks_agree(
-                best_rank(result.history[known:]), (result.violation, result.fun), _MISSED_PEAK
+            if (
+                result is None
+                or not candidate.settled
+                or ranks_agree(
+                    best_rank(result.history[known:]), (result.violation, result.fun), _MISSED_PEAK
+                )
             ):
                 break
         return attrs.evolve(candidate, doubt=self.problem.loops.doubt)
+
+    def confirm(self, candidate: Candidate, negligible: float) -> Candidate:
+        """Start afresh from a run that stopped abruptly, until one gains next to nothing."""
+        for _ in range(_MOST_CONFIRMATIONS):
+            if candidate.result is None or not (candidate.settled or candidate.stalled):
+                break
+            if candidate.recent_gain[0] <= SETTLED_GAIN or abs(candidate.rank[1]) <= negligible:
+                break
+            candidate = self.finish(attrs.evolve(candidate, resumed=candidate.result.nit), False)
+        return candidate
 
     def short_of_tol(self, candidate: Candidate) -> bool:
         """Return whether a feasible candidate was finished by a test coarser than `tol`."""
@@ -121,7 +136,7 @@ class LocalSolver:
         """Return the criteria for a run that has no optimum to converge to, or no smooth one."""
         patience = 10 if self._share < 1e-2 else 4
         return [
-            Diverging(_HIGHEST_GAIN * self.problem.loops.variables.scale),
+            GainsDiverging(_HIGHEST_GAIN * self.problem.loops.largest_scale),
             NoProgress(patience + extra, share),
             ShortSteps(3, share / 10, _SHORT_STEP, prediction),
         ]
@@ -147,14 +162,34 @@ class LocalSolver:
             max_iterations=max(min(options.max_iterations, left), 0),
             budget=self.budget,
         )
-        result, criterion = solve(
-            joined(objectives),
-            earlier or candidate.x,
-            options,
-            bounds=problem.loops.variables.bounds,
-            constraints=constraints,
-        )
-        rank = problem.rank_at(result.x) if barrier else (result.violation, result.fun)
-        if result.status is Status.UNDEFINED and not rank < (inf, inf):
-            rank = candidate.rank
-        return Candidate(candidate.start, candidate.scale, rank, result, criterion)
+        try:
+            result, criterion = solve(
+                joined(objectives),
+                earlier or candidate.x,
+                options,
+                bounds=problem.loops.variables.bounds,
+                constraints=constraints,
+            )
+        except BaseException as error:
+            reached = _reached(candidate, getattr(error, "result", None))
+            if isinstance(error, np.linalg.LinAlgError):
+                return reached  # a factorisation that fails ends this run, and not the search
+            remember(error, reached)
+            raise
+        if not result.fun < inf:  # no point was evaluated in time, or the goals are undefined
+            rank = problem.rank_at(result.x) if result.status is Status.UNDEFINED else (inf, inf)
+            rank = rank if rank < (inf, inf) else candidate.rank
+        elif barrier and result.status is not Status.MAX_TIME:
+            rank = problem.rank_at(result.x)
+        else:
+            rank = result.violation, result.fun
+        return attrs.evolve(candidate, rank=rank, result=result, stopped_by=criterion)
+
+
+def _reached(candidate: Candidate, result: Result | None) -> Candidate:
+    """Return the candidate as far as a run took it before an exception."""
+    if not isinstance(result, Result) or not result.fun < inf:
+        return candidate
+    stalled = attrs.evolve(result, status=Status.STALLED)
+    rank = result.violation, result.fun
+    return attrs.evolve(candidate, rank=rank, result=stalled, stopped_by=None)

@@ -21,11 +21,15 @@ class TuningProblem:
 
     def __init__(self, loops: ClosedLoops, objectives: list[Goal], constraints: list[Goal]) -> None:
         _check_goals(objectives, constraints)
-        self.loops = loops
+        self.loops, self._goals = loops, (objectives, constraints)
         self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
         self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
         self.terms = [*self.objectives, *self.constraints]
+
+    def on(self, loops: ClosedLoops) -> "TuningProblem":
+        """Return the same goals on other loops."""
+        return TuningProblem(loops, *self._goals)
 
     def rank_at(self, x: Array) -> tuple[float, float]:
         """Return the violation and the objective at a stabilising point."""

@@ -1,13 +1,13 @@
 """The race of starts, of which only the best is taken all the way."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from math import inf
 
 import attrs
+import numpy as np
 
-from designopt.control.synthesis.candidate import Candidate
+from designopt.control.synthesis.candidate import Candidate, remember, remembered
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.starts import Starts
@@ -19,6 +19,7 @@ from designopt.solving.stopping import ranks_agree
 _BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4, 8)
 MOST_STARTS = sum(_BATCHES)
 _LARGEST_BATCH = 32  # when the number of starts is given
+_FEW_STARTS = 4  # for a simpler structure, which often cannot stabilise at all
 _FRESH_STARTS = 8  # after these, every other start is a perturbation of the incumbent
 _SAME = 5e-3  # screening runs that end this close, relatively, found the same optimum
 _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
@@ -26,15 +27,22 @@ _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
 _LEAST_WORK, _MOST_WORK = 50, 6000
 _MOST_RESTARTS = 3
 _RESTART_DISTANCE = 0.3  # relative to the parameters: off the kink, and within the same basin
+_WELL_INSIDE = 14.0  # the barrier's value when a pole is a million times slower than it should be
+_NOT_MADE = Candidate(np.zeros(0), np.zeros(0), (inf, inf))
 
 
 @attrs.frozen(eq=False)
 class SearchResult:
-    """The best candidate, how many starts were made, and how many came to the same value."""
+    """The best candidate, how many starts were made, and how many came to the same value.
+
+    A value of at most `negligible` counts as zero, and `late` says that the time ran out.
+    """
 
     best: Candidate
     starts: int
     agreeing: int
+    negligible: float = 0.0
+    late: bool = False
 
 
 def search(
@@ -43,24 +51,59 @@ def search(
     count: int | None,
     mapper: Map,
     show: Callable[[float, float], None] | None,
+    inherited: Candidate | None = None,
+    patient: bool = True,
 ) -> SearchResult:
-    """Race `count` starts, or by default as many as it takes to find the best value again."""
+    """Race `count` starts, or by default as many as it takes to find the best value again.
+
+    The result is no worse than the `inherited` candidate. A search that is not `patient` gives up
+    early if no start stabilises.
+    """
     race: Race[Candidate] = Race(lambda candidate: candidate.rank)
 
     def batches() -> Iterator[range]:
         done = 0
         for size in _BATCHES if count is None else _batch_sizes(count):
             yield range(done, done := done + size)
-            if _late(solver) or (count is None and _enough(solver.problem.loops, race)):
+            if starts.late or (count is None and _enough(solver.problem.loops, race)):
+                return
+            if not patient and done >= _FEW_STARTS and not race.incumbent.stable:
                 return
 
     def observe(best: Candidate) -> None:
         if show is not None:
             show(best.rank[1] if best.stable else inf, best.rank[0])
 
-    race.run(partial(_screened, solver, starts), batches(), mapper, observe)
-    best = _finished(solver, starts, race.incumbent) if race.incumbent.stable else race.incumbent
-    return SearchResult(best, len(race.entries), _agreeing(race))
+    held = [] if inherited is None else [inherited]  # what an exception must not lose
+    try:
+        race.run(partial(_screened, solver, starts), batches(), mapper, observe)
+        best, negligible = race.incumbent, _negligible(solver.problem.loops, race)
+        if inherited is not None:
+            held.append(solver.screen(inherited, best.rank if best.stable else None))
+            best = min(best, held[-1], key=lambda each: each.rank)
+        agreeing = _agreeing(race, best)
+        if best.stable:
+            best = _finished(solver, starts, best, negligible, held)
+        if inherited is not None and _clearly_better(inherited, best, solver.tol):
+            # The barrier of a screening run may have led away from it.
+            again = solver.confirm(solver.finish(inherited), negligible)
+            best = min(best, again, key=lambda each: each.rank)
+    except BaseException as error:
+        remember(error, *race.entries, *held)
+        vars(error)["_starts"] = len(race.entries)
+        raise
+    made = sum(each.start.size > 0 for each in race.entries)
+    return SearchResult(best, made, agreeing, negligible, starts.late)
+
+
+def interrupted(error: BaseException) -> SearchResult | None:
+    """Take from an exception what the search that it ended had found."""
+    best, starts = remembered(error), vars(error).pop("_starts", 0)
+    return None if best is None else SearchResult(best, max(starts, 1), 1)
+
+
+def _clearly_better(first: Candidate, second: Candidate, share: float) -> bool:
+    return first.rank < second.rank and not ranks_agree(first.rank, second.rank, share)
 
 
 def _batch_sizes(count: int) -> Iterator[int]:
@@ -69,13 +112,11 @@ def _batch_sizes(count: int) -> Iterator[int]:
         yield min(_LARGEST_BATCH, count - done)
 
 
-def _late(solver: LocalSolver) -> bool:
-    return time.time() >= solver.budget.deadline
-
-
 def _screened(
     solver: LocalSolver, starts: Starts, incumbent: Candidate | None, index: int
 ) -> Candidate:
+    if incumbent is not None and starts.late:
+        return _NOT_MADE
     if incumbent is None or not incumbent.stable:
         start, rank = starts.make(index), None
     else:
@@ -89,11 +130,23 @@ def _perturbed(index: int) -> bool:
     return index >= _FRESH_STARTS and index % 2 == 0
 
 
-def _agreeing(race: Race[Candidate]) -> int:
-    """Count the independent starts that reached the best value."""
-    best = race.incumbent.rank
+def _negligible(loops: ClosedLoops, race: Race[Candidate]) -> float:
+    """Return the value that is zero beside those of the starts."""
+    firsts = [
+        each.result.history[0] for each in race.entries if each.result and each.result.history
+    ]
+    least = min(firsts, key=lambda each: each.fun, default=None)
+    if least is None or not 0 < least.fun < inf:
+        return 0.0
+    # On the brink of instability any value is huge, and one that is far smaller need not be small.
+    barrier = loops.barrier(least.x)
+    return _ZERO * least.fun if barrier is None or barrier.value < _WELL_INSIDE else 0.0
+
+
+def _agreeing(race: Race[Candidate], best: Candidate) -> int:
+    """Count the independent starts that reached the value of `best`."""
     fresh = [each for i, each in enumerate(race.entries) if each.stable and not _perturbed(i)]
-    return max(1, sum(ranks_agree(each.rank, best, _SAME) for each in fresh))
+    return max(1, sum(ranks_agree(each.rank, best.rank, _SAME) for each in fresh))
 
 
 def _enough(loops: ClosedLoops, race: Race[Candidate]) -> bool:
@@ -102,32 +155,42 @@ def _enough(loops: ClosedLoops, race: Race[Candidate]) -> bool:
     if best.result is None or best.unbounded:
         return best.unbounded
     violation, value = best.rank
-    least_start = min(result.history[0].fun for result in results)
+    least_start = min((each.history[0].fun for each in results if each.history), default=0.0)
     if len(results) > 1 and not violation and abs(value) <= _ZERO * least_start:
         return True  # no two runs would end at the same round-off
     work = loops.cost * sum(result.nfev for result in results)
     if work > _MOST_WORK / loops.cost:
         return True
     if violation:
-        return len(race.entries) >= _FRESH_STARTS and _agreeing(race) >= 3
+        return len(race.entries) >= _FRESH_STARTS and _agreeing(race, best) >= 3
     # A controller with states brings many more local optima.
-    return work >= _LEAST_WORK and _agreeing(race) >= (3 if loops.variables.states else 2)
+    return work >= _LEAST_WORK and _agreeing(race, best) >= (3 if loops.variables.states else 2)
 
 
-def _finished(solver: LocalSolver, starts: Starts, candidate: Candidate) -> Candidate:
+def _finished(
+    solver: LocalSolver,
+    starts: Starts,
+    candidate: Candidate,
+    negligible: float,
+    held: list[Candidate],
+) -> Candidate:
     """Take a candidate to its optimum, and restart it nearby if it ends short of `tol`.
 
     A path that meets a kink, as where singular values coalesce, can crawl along it with steps too
     short to show what is left to gain. Whether it does is chance, so another path seldom will.
     """
-    best = solver.finish(candidate)
+    best = solver.confirm(solver.finish(candidate), negligible)
     for attempt in range(_MOST_RESTARTS):
-        if not solver.short_of_tol(best) or _late(solver):
+        if not solver.short_of_tol(best) or starts.late:
             break
+        held.append(best)
         start = starts.near(best, MOST_STARTS + attempt, _RESTART_DISTANCE)
         if not start.stable:
             break
-        again = attrs.evolve(solver.finish(solver.screen(start, None)), start=best.start)
+        again = solver.confirm(solver.finish(solver.screen(start, None)), negligible)
+        again = attrs.evolve(again, start=best.start)
+        if starts.late:
+            break  # a run that was cut short has no verdict of its own
         same = ranks_agree(again.rank, best.rank, solver.tol)
         if again.converged if same else again.rank < best.rank:
             best = again

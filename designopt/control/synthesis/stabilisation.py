@@ -29,7 +29,7 @@ def stabilised(
     """Move the rightmost poles of `guides` to the left until `loops` are stable, if they get so.
 
     `guides` are the loops around rational approximations of the plants. None means that they have
-    no poles to move.
+    no poles to move, or that those could not be computed.
     """
     variables = loops.variables
     terms = [
@@ -54,7 +54,10 @@ def stabilised(
         observers=[observe],
         stop=[_GIVE_UP],
     )
-    result, _ = solve(joined(terms), x, options, bounds=variables.bounds)
+    try:
+        result, _ = solve(joined(terms), x, options, bounds=variables.bounds)
+    except np.linalg.LinAlgError:
+        return None
     if stable or loops.stable(result.x):
         return Candidate(stable[-1] if stable else result.x, scale, (0.0, inf))
     return Candidate(result.x, scale, (inf, result.fun if result.fun < inf else inf))

@@ -1,5 +1,6 @@
 """Starting points: drawn to suit the plant, and made stabilising."""
 
+import time
 from functools import cached_property
 from math import inf
 
@@ -9,8 +10,6 @@ import numpy as np
 from designopt._arrays import Array
 from designopt._budget import Budget
 from designopt.control.loops.plant_model import Capability
-from designopt.control.structures.structure import declared
-from designopt.control.structures.variables import flattened
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.stabilisation import stabilised
@@ -18,6 +17,8 @@ from designopt.control.synthesis.stabilisation import stabilised
 # Steps of the R2 sequence, which spreads the first few starts evenly over frequency and gain
 _SPREAD = np.array([0.7548776662466927, 0.5698402909980532])
 _DRAWS = 40  # random tries for a stabilising start, where there are no poles to go by
+_BELOW_CORNERS = 50.0  # how far below its lowest corner an integrating plant's starts reach
+_INTEGRATING = 0.25  # the fall of the suitable controller gain over that range that shows one
 _GAIN_DECADES = -1.5, 1.0  # of the loop gain at a start's frequency
 _CAUTIOUS = 0.7  # the lower share of those, from which such tries are drawn
 _OTHER_SIGN = 0.25  # the share of starts that distrust the sign which the plant suggests
@@ -35,7 +36,17 @@ class Starts:
         self.loops, self.variables = loops, loops.variables
         low, high = self.loops.models[0].span
         high = min(high, 2 * self.variables.plant.fastest)
-        self.span = min(low, high), high
+        low, model = min(low, high), self.loops.models[0]
+        # Where the gain keeps rising below the lowest corner, any frequency can be the crossover.
+        near, far = (np.abs(model.sizing(low / by).gain).max() for by in (3, _BELOW_CORNERS))
+        if far < _INTEGRATING * near:
+            low = min(max(low / _BELOW_CORNERS, model.band[0]), low)
+        self.span = low, high
+
+    @property
+    def late(self) -> bool:
+        """Whether the time is up."""
+        return time.time() >= self.budget.deadline
 
     def make(self, index: int) -> Candidate:
         """Return start `index`, stabilising if that can be done. The first is the nominal one."""
@@ -50,6 +61,8 @@ class Starts:
             exact = all(model.offers(Capability.POLES) for model in self.loops.models)
             # Without poles to go by, more draws are cheaper than tuning on an approximation.
             for _ in range(0 if exact else _DRAWS):
+                if self.late:
+                    break
                 other = self._drawn(rng.uniform(size=2) * [1, _CAUTIOUS], rng)
                 if self.loops.stable(other[0]):
                     return self._stable(*other)
@@ -60,6 +73,8 @@ class Starts:
         rng = np.random.default_rng([self.seed, index])
         with np.errstate(all="ignore"):
             for size in distance * _RETREATS:
+                if self.late:
+                    return Candidate(candidate.x, candidate.scale, (inf, inf))
                 stretch, shift = size * rng.standard_normal((2, candidate.x.size))
                 x = self.variables.inside(
                     candidate.x * np.exp(stretch + size * rng.standard_normal())
@@ -83,8 +98,7 @@ class Starts:
         factor *= -1 if rng.uniform() < _OTHER_SIGN else 1
         gain = models[int(rng.integers(len(models)))].sizing(omega, factor).gain
         sizing = attrs.evolve(variables.plant, omega=omega, gain=gain)
-        parameters = declared(variables.structure, sizing)
-        centre, scale = (flattened(parameters, f)[variables.free] for f in ("initial", "scale"))
+        centre, scale = variables.sized(sizing)
         x = self.variables.inside(centre + _SCATTER * scale * rng.standard_normal(scale.size))
         return x, np.sqrt(scale * variables.scale)
 

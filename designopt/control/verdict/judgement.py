@@ -1,0 +1,291 @@
+"""The one place where a `Design` is made, and where one can be called a success."""
+
+from math import inf, nan
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from designopt import Context, Result, Status
+from designopt.control.design import Achievement, Design, DesignStatus
+from designopt.control.loops.kinds import close
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import Capability
+from designopt.control.synthesis.candidate import SETTLED_GAIN
+from designopt.control.synthesis.closed_loops import STIFFEST
+from designopt.control.synthesis.divergence import gains_with_size
+from designopt.control.synthesis.problem import TuningProblem, plant_name
+from designopt.control.synthesis.search import SearchResult
+from designopt.control.synthesis.terms import Term
+from designopt.control.verdict.cautions import cautions
+from designopt.control.verdict.stability import Feedback
+from designopt.report import counted, listing
+
+Verdict: TypeAlias = tuple[DesignStatus, str]
+
+_SLACK = 1e-6  # the share of a limit by which it may be missed
+_BINDING = 1e-3  # a goal this close to its limit, or to the worst objective, is said to bind
+_LITTLE_LEFT = 1e-3  # the share of the value that a stalled run may still have promised
+_CONTRADICTION = 0.01  # the share by which the search's own value may differ from the recomputed
+_DEAR = 10  # the cost of an evaluation from which the thorough search would overrun max_time
+_BUDGETS = {
+    Status.MAX_ITERATIONS: DesignStatus.MAX_ITERATIONS,
+    Status.MAX_TIME: DesignStatus.MAX_TIME,
+}
+
+
+def judged_design(
+    problem: TuningProblem, found: SearchResult, interruption: BaseException | None = None
+) -> Design:
+    """Build the best candidate's controller afresh, close each loop, and measure every goal."""
+    best, variables = found.best, problem.loops.variables.afresh()
+    loops = [close(model, variables, best.x.copy()) for model in problem.loops.models]
+    feedbacks = [Feedback.of(loop) for loop in loops]
+    for loop, feedback in zip(loops, feedbacks, strict=True):
+        if loop.stable and feedback is not None and (objection := feedback.objection()):
+            loop.stable, loop.doubt = False, objection
+    stable = all(loop.stable for loop in loops)
+    hurried = (found.late or interruption is not None) and problem.loops.cost > _DEAR
+    measured = [
+        _measured(term, loops[term.plant], hurried, interruption) if stable else (inf, None)
+        for term in problem.terms
+    ]
+    costs = [t.offset + t.factor * m[0] for t, m in zip(problem.terms, measured, strict=True)]
+    count = len(problem.objectives)
+    worst, violation = float(np.max(costs[:count])), float(np.max(costs[count:], initial=0.0))
+    goals = tuple(
+        _achievement(term, each[0], each[1], cost, None if term in problem.constraints else worst)
+        for term, each, cost in zip(problem.terms, measured, costs, strict=True)
+    )
+    if interruption is not None:
+        status = DesignStatus.INTERRUPTED
+        message = f"Interrupted by {type(interruption).__name__}; this is the best design so far"
+        message += "." if stable else ", and it does not stabilise."
+    elif claim := problem.loops.variables.false_claim(best.x):
+        status, message = DesignStatus.WRONG_GRADIENT, f"Wrong gradient: {claim}. Set it to False."
+    elif not stable:
+        status, message = DesignStatus.UNSTABLE, _unstable(problem, found, loops, feedbacks)
+    else:
+        status, message = (
+            _fault(problem, found, loops, goals)
+            or _unfinished(problem, found, loops, worst, hurried)
+            or _ending(found)
+        )
+    design = Design(
+        controller=loops[0].controller,
+        parameters=loops[0].parameters,
+        value=-worst if goals[0].maximise and not problem.scaled else worst,
+        stable=stable,
+        status=status,
+        message=message,
+        assumptions=_assumptions(loops),
+        goals=goals,
+        loops=tuple(loops),
+        result=best.result and attrs.evolve(best.result, fun=worst, violation=violation),
+        starts=found.starts,
+        problem=problem,
+        start=best.start,
+    )
+    if design.success:
+        if soft := [goal.name for goal in goals if not goal.met]:
+            message += f" Soft limits not met: {listing(soft)}."
+        warnings = (each for pair in zip(loops, feedbacks, strict=True) for each in cautions(*pair))
+        # One of each kind, whichever plant shows it first
+        kinds = {each[:20]: each for each in reversed(list(warnings))}
+        message = " ".join([message, *reversed(kinds.values())])
+    return with_verdict(design, status, message)
+
+
+def with_verdict(design: Design, status: DesignStatus, message: str) -> Design:
+    """Return the design with this verdict, which its `result` then gives too."""
+    design = attrs.evolve(design, status=status, message=message)
+    if (result := design.result) is None:
+        return design
+    if design.success:
+        own = Status.CONVERGED
+    elif status is DesignStatus.INFEASIBLE and result.status in (*_BUDGETS, Status.INFEASIBLE):
+        own = result.status
+    elif status is DesignStatus.INFEASIBLE or status.name not in Status.__members__:
+        own = Status.STALLED
+    else:
+        own = Status[status.name]
+    return attrs.evolve(design, result=attrs.evolve(result, status=own, message=message))
+
+
+def _measured(
+    term: Term, loop: Loop, hurried: bool, interruption: BaseException | None
+) -> tuple[float, Any]:
+    try:
+        if not hurried:
+            return term.meter.verified(loop)
+        pieces = term.meter.pieces(loop, Context.unbounded(loop.x.size))
+        return pieces.value, pieces.label(int(pieces.values.argmax()))[1]
+    except BaseException:
+        if interruption is None:
+            raise
+        return nan, None  # this goal may be what failed, and the controller must not be lost
+
+
+def _assumptions(loops: list[Loop]) -> tuple[str, ...]:
+    models = [loop.model for loop in loops]
+    return tuple(
+        sentence if len(loops) == 1 else f"{plant_name(models, index)}: {sentence}"
+        for index, loop in enumerate(loops)
+        for sentence in loop.assumptions()
+    )
+
+
+def _achievement(
+    term: Term, badness: float, point: object, cost: float, worst: float | None
+) -> Achievement:
+    goal = term.goal
+    assert goal is not None
+    sign, met = -1 if goal.maximise else 1, badness < inf
+    if goal.limit is not None:
+        met = badness - sign * goal.limit <= _SLACK * (abs(goal.limit) or term.meter.size)
+    binding = cost >= (-_BINDING if worst is None else worst - _BINDING * abs(worst))
+    return Achievement(
+        name=term.name or "",
+        plant=term.plant,
+        value=float(sign * badness),
+        limit=goal.limit,
+        maximise=goal.maximise,
+        hard=worst is None,
+        met=bool(met),
+        binding=bool(binding and badness < inf),
+        worst_at=point,
+        unit=term.meter.unit,
+    )
+
+
+def _unstable(
+    problem: TuningProblem, found: SearchResult, loops: list[Loop], feedbacks: list[Feedback | None]
+) -> str:
+    index = [loop.stable for loop in loops].index(False)
+    models, feedback, doubt = problem.loops.models, feedbacks[index], loops[index].doubt
+    which = "the loop" if len(loops) == 1 else f"the loop around {plant_name(models, index)}"
+    cancellation = "" if feedback is None else feedback.pole_at_origin()
+    if not found.starts or found.best.stable:
+        if cancellation:
+            return f"Unstable: {which} is not stable: {cancellation}."
+        return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
+    message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises {which}"
+    if cancellation:
+        return f"{message}: {cancellation}. {models[index].advice}"
+    if doubt:
+        message += f", as far as can be shown: {doubt}"
+    elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:
+        message += f"; the best leaves a pole with real part {growth:.3g}"
+    return f"{message}. {'Raise max_time.' if found.late else models[index].advice}"
+
+
+def _budget(found: SearchResult) -> DesignStatus | None:
+    """Return the budget that ended the search, if one did."""
+    if found.best.result is None:
+        return DesignStatus.MAX_TIME if found.late and found.starts else None
+    return _BUDGETS.get(found.best.result.status)
+
+
+def _fault(
+    problem: TuningProblem, found: SearchResult, loops: list[Loop], goals: tuple[Achievement, ...]
+) -> Verdict | None:
+    """Return what is wrong with a controller that stabilises, however it was found."""
+    if undefined := [goal.name for goal in goals if np.isnan(goal.value)]:
+        return DesignStatus.UNDEFINED, f"Undefined: {listing(undefined)} is NaN on this loop."
+    if infinite := [goal.name for goal in goals if not abs(goal.value) < inf]:
+        message = f"Infinite: {listing(infinite)}."
+        if any("weighted" in name for name in infinite):
+            message += (
+                " A weight that grows without limit needs a channel that vanishes there, as S does "
+                "at zero frequency with an integrator in the loop."
+            )
+        return DesignStatus.UNDEFINED, message
+    for term in problem.terms:
+        if objection := term.meter.objection(loops[term.plant]):
+            message = f"Wrong gradient: {objection}. Correct it, or remove it."
+            return DesignStatus.WRONG_GRADIENT, message
+    if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
+        budget = _budget(found)
+        advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
+        message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
+        return DesignStatus.INFEASIBLE, message
+    if reservations := [loop.reservation for loop in loops if loop.reservation]:
+        return DesignStatus.UNVERIFIED, f"Not verified: {reservations[0]}."
+    return None
+
+
+def _unfinished(
+    problem: TuningProblem, found: SearchResult, loops: list[Loop], worst: float, hurried: bool
+) -> Verdict | None:
+    """Return why the search that led to a sound controller has not found an optimum."""
+    best, result = found.best, found.best.result
+    if budget := _budget(found) or (DesignStatus.MAX_TIME if hurried else None):
+        return budget, f"Stopped at {budget} before converging; this is the best controller so far."
+    if result is None:
+        return None
+    for term in problem.objectives:
+        if degeneracy := term.meter.degeneracy(loops[term.plant]):
+            return DesignStatus.UNBOUNDED, f"Unbounded: {degeneracy}."
+    stiff = not best.converged and max(loop.stiffness for loop in loops) > STIFFEST / 100
+    scale = problem.loops.variables.scale
+    if best.unbounded or (stiff and result.fun < 0 and gains_with_size(result.history, scale)):
+        return DesignStatus.UNBOUNDED, (
+            "Unbounded: the objective keeps improving as the gains grow. Limit the control effort, "
+            'as PeakGain("KS", limit=...) does, bound the gains, or model the delay or fast lags.'
+        )
+    if abs(worst - best.rank[1]) > _CONTRADICTION * abs(worst) + found.negligible:
+        return DesignStatus.UNVERIFIED, (
+            f"Not verified: the search saw an objective of {best.rank[1]:.6g} where the controller "
+            f"gives {worst:.6g}. Round-off swamps it, or a goal or the structure keeps state."
+        )
+    if best.converged:
+        return None
+    if best.doubt:
+        message = f"Limited by the data: higher gains cannot be shown stable; {best.doubt}."
+        return DesignStatus.UNVERIFIED, message
+    # Steps shrink against the edge of a goal's domain just as they do near an optimum.
+    for term in problem.terms:
+        if not term.meter.defined_around(loops[term.plant]):
+            return DesignStatus.STALLED, (
+                f"Stalled: {term.name} is NaN or infinite close by. Bound the parameters, or "
+                "state where it is defined as a constraint."
+            )
+    return None
+
+
+def _ending(found: SearchResult) -> Verdict:
+    """Return the verdict on a sound controller, by how its run ended."""
+    best, result = found.best, found.best.result
+    advice = "The loop is stable; more starts may do better."
+    if not found.starts:
+        return (
+            DesignStatus.EVALUATED,
+            "Evaluated: there is nothing to tune, and the loop is stable.",
+        )
+    if result is None:
+        return DesignStatus.STALLED, f"Stalled: no run could be made. {advice}"
+    reached = f", reached from {found.agreeing} of {found.starts} starts" * (found.starts > 1)
+    if result.status in (Status.CONVERGED, Status.FLAT):
+        return DesignStatus.CONVERGED, f"Tuned: a local optimum{reached}."
+    if not best.settled and not best.stalled:
+        why = "Stalled: no step makes progress." if result.status is Status.STOPPED else ""
+        return DesignStatus.STALLED, f"{why or result.message} {advice}"
+    if abs(result.fun) <= found.negligible:
+        message = f"Tuned: the objective has settled at next to nothing{reached}."
+        return DesignStatus.SETTLED, message
+    gain, steps = best.recent_gain
+    progress = f"{100 * gain:.2g}% gained in the last {counted(steps, 'step')}"
+    if gain > SETTLED_GAIN:
+        return DesignStatus.STALLED, f"Stalled while still improving ({progress}). {advice}"
+    if not best.settled and not _nearly_stationary(result, found.agreeing):
+        return DesignStatus.STALLED, f"Stalled: no step makes progress. {advice}"
+    return DesignStatus.SETTLED, (
+        f"Tuned: the objective has settled ({progress if steps else 'no step gains'}), though not "
+        f"provably at an optimum{reached}."
+    )
+
+
+def _nearly_stationary(result: Result, agreeing: int) -> bool:
+    """Whether a stalled run had little left to gain, or other starts ended at the same value."""
+    promises = [result.optimality, *(each.optimality for each in result.history[-5:])]
+    return agreeing > 1 or any(each <= _LITTLE_LEFT * abs(result.fun) for each in promises)
