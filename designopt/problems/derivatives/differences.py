@@ -10,7 +10,7 @@ import numpy as np
 from designopt._arrays import EPS, TINY, Array, require_dense_size
 from designopt.problems.context import Context, counted_map, family
 from designopt.problems.derivatives.central import AUDIBLE_STEP, FIRST_STEP, Steps, central_slopes
-from designopt.problems.derivatives.directions import Directions, balanced, directions_at
+from designopt.problems.derivatives.directions import Directions, directions_at, raised_units
 from designopt.problems.derivatives.parabolas import Evaluate
 
 Function: TypeAlias = Callable[[Array], Any]
@@ -99,7 +99,7 @@ def lines_through(x: Array, context: Context, steps: Steps) -> Directions:
     units = FIRST_STEP * np.where(x != 0, np.abs(x), steps.typical)
     learnt = np.where(np.abs(x) < AUDIBLE_STEP, np.minimum(steps.central, FIRST_STEP), 0.0)
     return directions_at(
-        x, context, balanced(np.maximum(units, learnt), context.kept[0], FIRST_STEP)
+        x, context, raised_units(np.maximum(units, learnt), context.kept[0], FIRST_STEP)
     )
 
 

@@ -106,7 +106,7 @@ def directions_at(x: Array, context: Context, units: Array) -> Directions:
     return Directions(x, context, lower, upper, oblique, units)
 
 
-def balanced(units: Array, matrix: Array, most: float) -> Array:
+def raised_units(units: Array, matrix: Array, most: float) -> Array:
     """Raise, up to `most`, the units that are far below those that they share a row with.
 
     The size of a variable near 0 says little, and a step that it scales would be lost in the row.
