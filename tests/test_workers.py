@@ -252,6 +252,32 @@ def test_members_give_the_serial_result(workers):
     assert fingerprint(result) == fingerprint(do.minimize(every_kind(), [0, 0]))
 
 
+@pytest.mark.parametrize("kind", ["processes", "threads", "thread map"])
+def test_a_spent_budget_gives_the_serial_result(kind, request):
+    workers = request.getfixturevalue("processes" if kind == "processes" else "threads")
+    workers = workers.map if kind == "thread map" else workers
+    finite = do.maximum(cb2, lambda x: x @ x, do.maximum(cb2, lambda x: x[0]))
+    for worst, budgets in (finite, [1, 2, 4, 7, 12, 25, 45]), (every_kind(), [5, 150, 700, 2000]):
+        for budget in budgets:
+            serial, spread_out = (
+                do.minimize(worst, [2, 2], max_evaluations=budget, workers=each)
+                for each in (None, workers)
+            )
+            np.testing.assert_equal(fingerprint(spread_out), fingerprint(serial))
+
+
+def test_an_exception_in_a_member_leaves_the_serial_counts(workers):
+    def failing(x):
+        return x[0] if x[0] > 1.5 else 1 / 0
+
+    counts = []
+    for each in None, workers:
+        with pytest.raises(ZeroDivisionError) as caught:
+            do.minimize(do.maximum(cb2, failing, cb2), [2, 2], workers=each)
+        counts.append(caught.value.result.nfev)
+    assert counts[0] == counts[1]
+
+
 def test_members_of_a_constraint_and_their_memory_carry_over(number):
     def run(workers):
         limits = do.maximum(
@@ -400,6 +426,37 @@ def test_dask_gives_up_on_work_that_kills_every_worker(client):
     with pytest.raises(KilledWorker) as caught:
         do.minimize(elsewhere(lambda: os._exit(1)), [2, 2], workers=client.get_executor())
     assert_can_continue(caught.value.result)
+
+
+FORKING = """
+import multiprocessing, os, signal, warnings
+from concurrent.futures import ProcessPoolExecutor
+from designopt.parallel.workers import spread
+
+warnings.simplefilter("ignore", DeprecationWarning)  # about forking beside threads
+
+def job():
+    signal.alarm(100)  # a child that hangs must not outlive the test
+    with spread(2) as mapper:
+        return sum(mapper(abs, [-1, -2]))
+
+fork = multiprocessing.get_context("fork")
+print(job(), flush=True)
+with ProcessPoolExecutor(1, fork) as pool:
+    print(pool.submit(job).result(), flush=True)
+with fork.Pool(1) as pool:
+    print(pool.apply(job), flush=True)
+if not (child := os.fork()):
+    os._exit(job())
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), job())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is usual only on Linux")
+def test_a_fork_does_not_use_the_processes_of_its_parent():
+    command = [sys.executable, "-c", FORKING]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (run.stdout.split(), run.stderr) == (["3"] * 5, "")
 
 
 SCRIPT = """

@@ -54,7 +54,7 @@ class Conditions(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Lent:
-    """An item whose call changes some `objects`: the changes come back with the result.
+    """An item whose call changes some `objects`: the changes come back with its result or error.
 
     The `fixed` objects keep their identity but are not updated.
     """
@@ -62,6 +62,18 @@ class Lent:
     item: Any
     objects: list[Any]
     fixed: list[Any]
+
+    def states(self) -> list[dict[Any, Any]]:
+        """Return a shallow copy of the state of each object."""
+        return [dict(_state(each)) for each in self.objects]
+
+    def restore(self, states: list[dict[Any, Any]]) -> None:
+        """Put the objects in these `states`."""
+        for each, state in zip(self.objects, states, strict=True):
+            own = _state(each)
+            own.update(state)
+            for key in own.keys() - state.keys():
+                del own[key]
 
 
 @attrs.define(eq=False)
@@ -71,6 +83,7 @@ class Reply:
     start: int
     values: list[Any] = attrs.Factory(list)
     error: Any = None
+    unfinished: bytes | None = None  # the states in which the error left a `Lent` item
     pickled: bool = False
     worker: Any = None  # who ran it, if it was pickled
     lacks_function: bool = False
@@ -123,12 +136,14 @@ class Batch:
                 yield self.parcel.loads(value, ())
             else:
                 value, states = self.parcel.loads(value, item.objects + item.fixed)
-                for each, state in zip(item.objects, states, strict=True):
-                    _restore(each, state)
+                item.restore(states)
                 yield value
 
     def error(self, reply: Reply) -> BaseException:
-        """Return the exception that cut `reply` short."""
+        """Return the exception that cut `reply` short, and take over what its call had changed."""
+        if reply.unfinished is not None:
+            item = self.items[len(reply.values)]
+            item.restore(self.parcel.loads(reply.unfinished, item.objects + item.fixed))
         return self.parcel.loads_error(*reply.error) if reply.pickled else reply.error
 
 
@@ -157,7 +172,7 @@ class SealedBatch:
         try:
             with self.conditions.applied():
                 for data in self.items:
-                    reply.values.append(_answer(parcel, parcel.loads(data, ())))
+                    reply.values.append(_answer(parcel, parcel.loads(data, ()), reply))
         except BaseException as error:
             reply.error = parcel.dumps_error(error)
         return reply
@@ -168,20 +183,18 @@ def run_batch(batch: Batch | SealedBatch) -> Reply:
     return batch.run()
 
 
-def _answer(parcel: Parcel, item: Any) -> bytes:
+def _answer(parcel: Parcel, item: Any, reply: Reply) -> bytes:
     if type(item) is not Lent:
         return parcel.dumps(parcel.function(item), (), "the results")
-    value = parcel.function(item.item)
-    states = [dict(_state(each)) for each in item.objects]
-    return parcel.dumps((value, states), item.objects + item.fixed, "the results")
+    known = item.objects + item.fixed
+    try:
+        value = parcel.function(item.item)
+    except BaseException:
+        with contextlib.suppress(TypeError):  # the error matters more than what does not pickle
+            reply.unfinished = parcel.dumps(item.states(), known, "the results")
+        raise
+    return parcel.dumps((value, item.states()), known, "the results")
 
 
 def _state(value: Any) -> dict[Any, Any]:
     return value if type(value) is dict else vars(value)
-
-
-def _restore(value: Any, state: dict[Any, Any]) -> None:
-    own = _state(value)
-    own.update(state)
-    for key in own.keys() - state.keys():
-        del own[key]

@@ -26,6 +26,7 @@ _BATCHES_PER_WORKER = 8  # enough to even out unequal costs
 _MOST_BATCHES = 256  # for an executor, until its size shows
 _SMALL_FUNCTION = 50_000  # bytes; cheaper to send again than to risk a second trip
 _IDLE_SECONDS = 30  # a process that has had no work for this long ends, and frees its memory
+_IMPORTED_BY = os.getpid()
 
 
 @contextlib.contextmanager
@@ -85,18 +86,23 @@ def _usable_cores() -> int:
     return loky.cpu_count()
 
 
-def _local_pool(size: int) -> Any:
+def _in_child() -> bool:
+    return multiprocessing.parent_process() is not None or os.getpid() != _IMPORTED_BY
+
+
+def _local_pool(size: int, current: Any) -> Any:
     """Return fresh interpreters, for which scripts need no ``__main__`` guard.
 
     They are never forked, since a fork inherits the locks that other threads hold.
     """
     import loky
 
+    options = {"timeout": _IDLE_SECONDS, "initializer": _leave_ctrl_c_to_the_caller}
+    if _in_child():
+        # A fork inherits the reusable executor, but not the threads that make it work.
+        return current or loky.ProcessPoolExecutor(size, **options)
     # Processes that were started for another folder or import path are replaced.
-    where = os.getcwd(), tuple(sys.path)
-    return loky.get_reusable_executor(
-        size, timeout=_IDLE_SECONDS, initializer=_leave_ctrl_c_to_the_caller, initargs=where
-    )
+    return loky.get_reusable_executor(size, initargs=(os.getcwd(), tuple(sys.path)), **options)
 
 
 def _leave_ctrl_c_to_the_caller(*where: Any) -> None:
@@ -154,7 +160,7 @@ class Spread:
             arrivals.close()
         pool, self._pool, self._workers = self._pool, None, None
         # A child process cannot exit while it has idle children of its own.
-        if pool is not None and (self._abandoned or multiprocessing.parent_process()):
+        if pool is not None and (self._abandoned or _in_child()):
             pool.shutdown(wait=True, kill_workers=self._abandoned)
 
     def _most_batches(self) -> int:
@@ -194,7 +200,7 @@ class Spread:
 
     def _from_executor(self, batches: list[Batch]) -> Arrivals:
         if isinstance(self._workers, int):
-            self._pool = _local_pool(self._workers)
+            self._pool = _local_pool(self._workers, self._pool)
         executor = self._pool or self._workers
         threads = isinstance(executor, ThreadPoolExecutor)
         pending: dict[Future[Reply], Batch] = {}
@@ -228,8 +234,11 @@ class Spread:
     def _from_map(self, batches: list[Batch]) -> Arrivals:
         while batches:
             waiting = {batch.start: batch for batch in batches}
+            lent = type(batches[0].items[0]) is Lent
             replies, batches = self._workers(run_batch, batches), []
-            for reply in replies if np.iterable(replies) else [replies]:
+            replies = replies if np.iterable(replies) else [replies]
+            # Threads must have stopped changing the caller's objects before an error is raised.
+            for reply in list(replies) if lent else replies:
                 if not isinstance(reply, Reply) or reply.start not in waiting:
                     raise TypeError(
                         "workers(function, items) must return the function's results, "

@@ -160,12 +160,8 @@ class _SpreadStacked(Stacked):
 
     def _each(self, method: str, arguments: dict[int, Any], away: Iterable[int]) -> list[Any]:
         """Call a method of the parts in `arguments`: those in `away` on workers, the rest here."""
-        calls = {i: (self.parts[i], method, arguments[i]) for i in away}
-        done = spread_members.perform(self.function.members, calls, self.context)
-        return [
-            done[i] if i in done else getattr(self.parts[i], method)(*own)
-            for i, own in arguments.items()
-        ]
+        calls = {i: (self.parts[i], method, own) for i, own in arguments.items()}
+        return spread_members.perform(self.function.members, calls, set(away), self.context)
 
 
 @attrs.frozen(eq=False, slots=False)

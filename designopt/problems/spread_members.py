@@ -4,7 +4,7 @@ A member's context and pieces travel with each call and are updated in place fro
 memory, counts and cached Jacobians are those of a serial run, and workers need remember nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,21 +22,46 @@ Call = tuple[Any, str, tuple[Any, ...]]  # a member's number or its pieces, a me
 def evaluate(members: Sequence[MaxFunction], x: Array, context: Context) -> list[Pieces]:
     """Return every member's pieces at `x`."""
     calls = {i: (i, "pieces", (x, context.child(i))) for i in range(len(members))}
-    return list(perform(members, calls, context).values())
+    return perform(members, calls, calls, context)
 
 
 def perform(
-    members: Sequence[MaxFunction], calls: dict[int, Call], context: Context
-) -> dict[int, Any]:
-    """Return the results of one call for each of some members, by the member's number."""
+    members: Sequence[MaxFunction], calls: dict[int, Call], away: Collection[int], context: Context
+) -> list[Any]:
+    """Return the results of `calls`, by member: those in `away` on workers, and the rest here.
+
+    If one raises, as at the end of a budget, the members are left as a serial run leaves them:
+    those before it have made their calls, and those after it have not.
+    """
     workers = context.map
-    if len(calls) < 2 or not isinstance(workers, Spread) or not workers.parallel:
-        return {index: _call(members, call) for index, call in calls.items()}
+    if len(away) < 2 or not isinstance(workers, Spread) or not workers.parallel:
+        return [_call(members, call) for call in calls.values()]
     if id(members) not in workers.parcels:  # the parcel keeps `members`, and so its id, alive
         workers.parcels[id(members)] = Parcel(partial(_call, members), (MaxFunction, IndexSet))
-    parcel = workers.parcels[id(members)]
-    items = [_lent(call, context._children[index]) for index, call in calls.items()]
-    return dict(zip(calls, workers.ordered(parcel, items), strict=True))
+    items = {i: _lent(call, context._children[i]) for i, call in calls.items() if i in away}
+    before = {index: item.states() for index, item in items.items()}
+    answers = workers.ordered(workers.parcels[id(members)], list(items.values()))
+    done: dict[int, Any] = {}
+    failure = None
+    try:
+        for index in items:
+            done[index] = next(answers)
+    except Exception as error:
+        failure = error
+    results = []
+    try:
+        for index, call in calls.items():
+            if before.pop(index, None) is None:
+                results.append(_call(members, call))
+            elif index in done:
+                results.append(done[index])
+            else:
+                assert failure is not None
+                raise failure
+    finally:
+        for index, states in before.items():
+            items[index].restore(states)
+    return results
 
 
 def _call(members: Sequence[MaxFunction], call: Call) -> Any:
@@ -46,7 +71,8 @@ def _call(members: Sequence[MaxFunction], call: Call) -> Any:
 
 def _lent(call: Call, context: Context) -> Lent:
     contexts = family(context)
-    changing = [*contexts, *(each.memory for each in contexts), *_pieces_in(call, set())]
+    tables = [table for each in contexts for table in (each.memory, each._children)]
+    changing = [*contexts, *tables, *_pieces_in(call, set())]
     return Lent(call, changing, [context.map, context.lower, context.upper, *(context.kept or ())])
 
 
