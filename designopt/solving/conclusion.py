@@ -33,8 +33,8 @@ _MESSAGES = {
     ),
     Status.UNDEFINED: "Undefined: {detail}. Start where everything is finite, or add bounds.",
     Status.MAX_ITERATIONS: f"Reached max_iterations before converging. Raise it, or {_CONTINUE}.",
-    Status.MAX_TIME: f"Reached max_time before converging. Raise it, or {_CONTINUE}.",
-    Status.MAX_EVALUATIONS: f"Reached max_evaluations before converging. Raise it, or {_CONTINUE}.",
+    Status.MAX_TIME: "Reached max_time {detail}.",
+    Status.MAX_EVALUATIONS: "Reached max_evaluations {detail}.",
     Status.STOPPED: f"Stopped{{detail}}; {_CONTINUE}.",
     Status.INTERRUPTED: f"Interrupted by {{detail}}. This is the best point so far; {_CONTINUE}.",
 }
@@ -68,6 +68,8 @@ def conclude(run: Run, ending: Ending, merit: MeritFunction | None, start: Array
         coverage = joined_clauses(covered)
         if status is Status.STALLED and violation > 0 and merit and not merit.feasible(point):
             detail = f"No feasible point was found. {detail or _STALL_ADVICE}"
+    if status in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
+        detail = _budget_advice(run.verifying, moved=bool((x != start).any()))
 
     conflicts = _conflicts(specifications) if status is Status.INFEASIBLE else ()
     message = _MESSAGES[status].format(
@@ -94,6 +96,17 @@ def conclude(run: Run, ending: Ending, merit: MeritFunction | None, start: Array
         coverage=coverage,
         checkpoint=run.learnt,
     )
+
+
+def _budget_advice(verifying: bool, *, moved: bool) -> str:
+    """Say where a budget ran out, and advise continuing only if the same budget can gain by it."""
+    if verifying:
+        when = "while verifying the point, which has to fit in one run"
+    else:
+        when = "before converging" if moved else "before any step improved on the start"
+    if moved:
+        return f"{when}. Raise it, or {_CONTINUE}"
+    return f"{when}. Raise it, since another run from here would repeat this work"
 
 
 def _returned_point(run: Run, ending: Ending) -> Point | None:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, require_callable
 from designopt._budget import UNLIMITED, Budget
+from designopt._fingerprint import fingerprint
 from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
@@ -48,8 +49,8 @@ def minimize(
     objective : MaxFunction or callable
         A callable returns a number or a vector, and is read as `finite_max`.
     x0 : array_like or Result
-        The start, which need not be feasible. A `Result` continues that run, with its metric and
-        its grids.
+        The start, which need not be feasible. A `Result` continues that run, with its grids and,
+        if the algorithm and its settings are the same, its metric.
     bounds : scipy.optimize.Bounds or list of (low, high), optional
         None means no bound. No function is ever called outside the bounds.
     constraints : sequence
@@ -122,11 +123,16 @@ def minimize(
             budget=budget,
             observers=[*observers, callback] if callback else observers,
             map=map if workers is None else stack.enter_context(spread(workers)),
-            warm_start=earlier is not None and warm_start_of(earlier).algorithm == repr(algorithm),
+            warm_start=earlier is not None and _made_by(algorithm, earlier),
         )
         if certify:
             return solve_certified(objective, x0, options, bounds=bounds, constraints=constraints)
         return solve(objective, x0, options, bounds=bounds, constraints=constraints)[0]
+
+
+def _made_by(algorithm: Algorithm, result: Result) -> bool:
+    saved = warm_start_of(result).algorithm
+    return saved is not None and saved == fingerprint(algorithm)
 
 
 def _budget(max_time: float | None, max_evaluations: int | None) -> Budget:

@@ -5,6 +5,7 @@ from math import inf
 import numpy as np
 
 from designopt._arrays import Array
+from designopt._fingerprint import fingerprint
 from designopt.algorithms.model import UndefinedGradient
 from designopt.problems.context import set_budget
 from designopt.problems.polyhedron import Polyhedron
@@ -104,7 +105,7 @@ class Phases:
         """Write the algorithm's state to the run's checkpoint."""
         if self.main is not None:
             saved = self.run.learnt
-            saved.algorithm, saved.state = repr(self.run.options.algorithm), self.main.state
+            saved.algorithm, saved.state = fingerprint(self.run.options.algorithm), self.main.state
             saved.typical, saved.extent = self.main.merit.typical, self.main.merit.extent
 
 

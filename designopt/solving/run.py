@@ -42,7 +42,7 @@ class WarmStart:
 
     memory: dict[str, Any] = attrs.Factory(dict)
     typical: Array | None = None
-    algorithm: str = ""
+    algorithm: bytes | None = None  # the `fingerprint` of the one that `state` belongs to
     state: Any = None
     landmarks: list[tuple[Array, float]] = attrs.Factory(list)
     extent: float = 0.0
@@ -94,6 +94,7 @@ class Run:
         self.best: Point | None = None
         self.best_rank = inf, inf
         self.stopped_by: StoppingCriterion | None = None
+        self.verifying = False  # whether the verifier has been at work since the last trial step
         self._iterates: list[Iterate] = []
         self._since_step = 0
         self._feasible: list[
@@ -111,10 +112,15 @@ class Run:
             if criterion.before_evaluation(self._since_step):
                 self._stop(criterion)
         self._since_step += 1
-        return self.probe(x)
+        self.verifying = False
+        return self._point_at(x)
 
     def probe(self, x: Array) -> Point:
         """Evaluate the problem at `x` for the verifier, which only a budget may interrupt."""
+        self.verifying = True
+        return self._point_at(x)
+
+    def _point_at(self, x: Array) -> Point:
         if self.options.budget is not UNLIMITED:  # a new kind of function does not check for itself
             for context in family(self.problem.context):
                 check_budget(context)
@@ -152,6 +158,7 @@ class Run:
         fun, violation = point.objective.value, point.violation()
         iterate = Iterate(len(self.history), x, fun, violation, optimality, step)
         self.history.append(iterate)
+        self.verifying = False
         if not self.quiet and logger.isEnabledFor(logging.INFO):
             _log(iterate)
         if not iterate.iteration:
