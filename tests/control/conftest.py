@@ -16,7 +16,7 @@ from designopt.control.loops import kinds, measured
 def _round_off(monkeypatch):
     if (seed := os.environ.get("ROUND_OFF_SEED")) is None:
         return
-    realise, sorted_data = kinds.realise, measured._sorted_data
+    realise, tidied = kinds.realise, measured.tidied
 
     def rounded(array):
         return array * (1 + 4e-16 * np.random.default_rng(int(seed)).normal(size=array.shape))
@@ -26,8 +26,8 @@ def _round_off(monkeypatch):
         return Matrices.unpacked(rounded(system.packed()), len(system.a))
 
     def data(*arguments):
-        omega, response = sorted_data(*arguments)
-        return omega, rounded(response)
+        rows = tidied(*arguments)
+        return rows._replace(response=rounded(rows.response))
 
     monkeypatch.setattr(kinds, "realise", model)
-    monkeypatch.setattr(measured, "_sorted_data", data)
+    monkeypatch.setattr(measured, "tidied", data)

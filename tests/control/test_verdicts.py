@@ -157,7 +157,7 @@ BAD = {
     "whole number of periods": lambda: tune_pid(SAMPLED, delay=0.25),
     "only for FrequencyResponseData": lambda: tune_pid(LAGS, unstable_poles=1),
     "data must be finite": lambda: tune_pid(control.frd([1, np.nan, 1], [1, 2, 3])),
-    "none repeated": lambda: tune_pid(control.frd([1, 1, 1], [1, 2, 2])),
+    "3 or more distinct": lambda: tune_pid(control.frd([1, 1, 1], [1, 2, 2])),
     "ill-posed": lambda: tune((s + 2) / (s + 1), PID("PI", fixed={"kp": -1}), S, starts=2),
     "controller must be a Structure": lambda: tune(LAGS, PID, S),
     "must have 2 inputs and 2 outputs": lambda: tune(WOOD_BERRY, 1 / s, S),

@@ -11,8 +11,21 @@ from designopt.control.linsys.matrices import determinants, inverses, products
 from designopt.control.linsys.response import Factorised, points
 from designopt.control.loops.interconnection import Channel, Interconnection, Route
 from designopt.control.loops.loop import HUGE, Loop
+from designopt.control.loops.plant import fit_of
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.structures.variables import Variables
+
+
+def perron_bound(first: Array, second: Array) -> Array:
+    """Return a close upper bound on the spectral radii of products of non-negative matrices."""
+    sizes = products(first, second)
+    if sizes.shape[1] == 1:
+        return sizes[:, 0, 0]
+    largest = sizes.max(axis=(1, 2)) + 1e-300
+    power = sizes / largest[:, None, None]
+    for _ in range(4):
+        power = products(power, power)
+    return largest * np.trace(power, axis1=1, axis2=2) ** (1 / 16)
 
 
 class Snapshot:
@@ -29,23 +42,17 @@ class Snapshot:
 
     def loop_gain(self) -> Array:
         """Return a bound on the eigenvalues of G K that holds whatever the phases."""
-        sizes = products(np.abs(self.process), np.abs(self.controller))
-        if sizes.shape[1] == 1:
-            return sizes[:, 0, 0]
-        largest = sizes.max(axis=(1, 2)) + 1e-300
-        power = sizes / largest[:, None, None]
-        for _ in range(4):
-            power = products(power, power)
-        return largest * np.trace(power, axis1=1, axis2=2) ** (1 / 16)
+        return perron_bound(np.abs(self.process), np.abs(self.controller))
 
     @cached_property
-    def _s(self) -> Array:
+    def sensitivity(self) -> Array:
+        """The inverse of I + G K."""
         return inverses(self.difference)
 
     @cached_property
     def _si(self) -> Array:
         if self.process[0].size == 1:
-            return self._s
+            return self.sensitivity
         return inverses(np.eye(self.wiring.ncon) + products(self.controller, self.process))
 
     def response(self, channel: Channel) -> Array:
@@ -69,7 +76,7 @@ class Snapshot:
         return left, self._to_measurements(routes[0])
 
     def _to_measurements(self, route: Route) -> Array:
-        return products(self._s, route.to_measurements(self.plant))
+        return products(self.sensitivity, route.to_measurements(self.plant))
 
     def _from_controls(self, route: Route) -> Array:
         return products(route.from_controls(self.plant), self._si)
@@ -89,6 +96,18 @@ class FrequencyDomainLoop(Loop):
     @abstractmethod
     def _decide(self) -> bool:
         """Apply the Nyquist criterion."""
+
+    @cached_property
+    def reservation(self) -> str:  # type: ignore[override]
+        """Why a loop that counts as stable is still not to be relied on."""
+        with np.errstate(all="ignore"):
+            return self._reservation() if self.stable else ""
+
+    def _reservation(self) -> str:
+        return fit.reservation if (fit := fit_of(self.model.plant)) else ""
+
+    def assumptions(self) -> list[str]:
+        return self.model.assumptions()
 
     def controller_at(self, s: Array) -> Array:
         """Return the controller's response at complex points."""

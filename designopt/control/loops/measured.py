@@ -1,44 +1,59 @@
-"""Loops around frequency-response data. Nothing is interpolated between the points."""
+"""Loops around frequency-response data."""
 
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import control
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from designopt._arrays import Array
+from designopt._arrays import TINY, Array
 from designopt.control.linsys.loewner import loewner_fit
+from designopt.control.linsys.matrices import products
 from designopt.control.linsys.nyquist import (
     phase_steps,
     pole_phase,
     remaining_phase,
     unstable_zeros,
 )
-from designopt.control.linsys.response import points
-from designopt.control.loops.frequency_domain import FrequencyDomainLoop, Snapshot
+from designopt.control.linsys.response import continuous_poles, points
+from designopt.control.loops.data.measurement import Measurement
+from designopt.control.loops.data.rows import everywhere, tidied
+from designopt.control.loops.frequency_domain import FrequencyDomainLoop, Snapshot, perron_bound
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
+from designopt.report import counted
 
-COARSE = "the data are too coarse to count encirclements"
+# The contour, as multiples of the first and of the last frequency. Goals see its last decade below.
+_BELOW = 10.0 ** np.r_[np.arange(-6, -1, 0.125), np.arange(-1, -0.01, 0.025)]
+_SEEN_BELOW = 0.099
+_ABOVE = 10.0 ** np.arange(0, 6, 0.125)
+_ACROSS = np.array([-16, -8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8, 16])  # widths of a resonance
+_NARROW = 0.1  # the damping below which a controller's mode gets points of its own
+_LEAST_DAMPING = 1e-7  # an undamped one is given this, so that it has a width to sample
 
-# Loop gains. Between points the true one may be larger, so these are well below one.
-_MAY_ENCIRCLE = 0.5
-# At a resonance that lies between points it may be a hundred times larger, and at a mild one five.
-_AT_SHARP_RESONANCE, _AT_MILD_RESONANCE = 0.01, 0.2
+_MAY_ENCIRCLE = 0.5  # a loop gain well below one, since between points the true one may be larger
+# Turns of the characteristic function from one point to the next, in radians
+_MOST_TURN = 0.75  # a wider interval is divided
+_HIDES_A_PEAK = 0.1  # the ends of the interval then miss a closed-loop peak by up to 0.1%
+_DIVISIONS = np.array([0.25, 0.5, 0.75])
+_MOST_DIVISIONS = 8
 
-# Turns of the phase from one point to the next, in radians
-_ROUGH = np.radians(40)  # the chord then misses a resonance's peak by 6%
-_UNRESOLVED = np.pi / 2
-_AMBIGUOUS = 0.9 * np.pi  # it could as well have gone the other way round
-_SHARP = 2.0  # most of the half turn of a resonance
-_STEADY = 0.7
-_SETTLED = 1.1  # from a multiple of 90 degrees, at the lowest frequency
+_SIGMAS = 2.0  # multiples of the noise that must not bring the loop to -1
+# By which the true peak of S may exceed the one seen. Noise also raises the one seen.
+_MOST_HIDDEN, _MOST_NOISE = 1.1, 1.3
+_FALLEN = 0.25  # a loop gain above the data that no longer counts as part of the crossover
 
-_JUMP = 1.2  # a change of the response by this multiple of its size is a turn of over 70 degrees
-_RISE = 1.2  # of the gain from one point to the next, on the flank of a resonance
-_PROMINENCE = 1.5  # of a resonance over the points beside it
-_NOTABLE = 0.3  # entries below this share of the largest may be mostly noise
+_FIRST_CORNER = 0.6  # radians by which the phase has moved there
+_BELOW_LAG = 50  # how far below its fastest frequency an integrating plant's crossover may lie
+
+
+class Errors(NamedTuple):
+    """At each point of the contour: the noise, the error between points, and a lost phase."""
+
+    noise: Array
+    between: Array
+    noisy: Array
 
 
 class MeasuredModel(PlantModel):
@@ -47,120 +62,120 @@ class MeasuredModel(PlantModel):
     lacks: ClassVar = dict.fromkeys(
         Capability, "frequency-response data give none; fit a model first"
     )
-    advice = "Check unstable_poles and integrators, or measure more frequencies."
+    advice = (
+        "Check unstable_poles, integrators and the units of the data (control.frd takes rad/s), "
+        "or try a richer structure."
+    )
 
     def __init__(self, plant: Plant) -> None:
         super().__init__(plant)
-        self.omega, data = _sorted_data(plant.system, self.dt)
-        self.data = data * np.exp(-1j * self.omega[:, None, None] * self.delay)
-        self.frequencies, self.band = self.omega, (self.omega[0], self.omega[-1])
-        self.unstable_count = plant.unstable_poles
-        self.complete = bool(self.dt) and self.omega[-1] * self.dt > np.pi * (1 - 1e-9)
-        path = self.data[:, *self.path]
-        size = np.linalg.norm(path, axis=(1, 2))
-        change = np.linalg.norm(np.diff(path, axis=0), axis=(1, 2))
-        self.jumps = change > _JUMP * np.maximum(size[1:], size[:-1])
-        self.resonances = _resonant_turns(path)
-        self._continue_downwards()
-
-    def _continue_downwards(self) -> None:
-        """Below the data each entry keeps its slope, and its phase settles."""
-        omega, data = self.omega, self.data
-        octave = min(int(omega.searchsorted(2 * omega[0])), len(omega) - 1)
-        ends = data[[0, octave]]
-
-        def slopes(sizes: Array) -> Array:
-            rise = np.log(sizes[0] + 1e-300) - np.log(sizes[1] + 1e-300)
-            return np.rint(rise / np.log(omega[octave] / omega[0]))
-
-        singular = np.linalg.svd(ends[:, *self.path], compute_uv=False)
-        seen = slopes(singular[:, singular[0] > 1e-12 * singular[0, 0]])
-        given = self.plant.integrators
-        integrators = int(np.maximum(seen, 0).sum()) if given is None else given
-        self.poles = np.full(integrators, 1.0 + 0j if self.dt else 0j)
-
-        powers = slopes(np.abs(ends))
-        if integrators == 0:
-            powers = np.minimum(powers, 0)
-        elif powers[self.path].size == 1:
-            powers[self.path] = integrators
-        counts = np.maximum(powers[self.path], 0)
-        unsettled = (np.angle(data[0]) + (powers + 1) * np.pi / 2) % np.pi - np.pi / 2
-        sizes = np.abs(data[0][self.path])
-        notable = sizes >= _NOTABLE * sizes.max()
-        self.settled = bool((np.abs(unsettled[self.path])[notable] < _SETTLED).all())
+        rows = tidied(plant.system, self.dt)
+        self.data = data = Measurement(rows, plant, self.path)
+        omega = self.frequencies = data.omega
+        self.band, self.unstable_count = (omega[0], omega[-1]), plant.unstable_poles
+        self.complete = bool(self.dt) and omega[-1] * self.dt > np.pi * (1 - 1e-9)
+        self.poles = np.full(data.integrators, 1.0 + 0j if self.dt else 0j)
+        self.contradiction = data.contradiction()
+        if self.unstable_count and data.seen and plant.integrators is None:
+            self.advice = (
+                f"The data must begin below every unstable pole, or it is taken for an integrator. "
+                f"{self.advice}"
+            )
         # Integrators shared between entries would be counted twice, so such data stand alone.
-        shared = counts[linear_sum_assignment(counts, maximize=True)].sum() != integrators
-        shares = np.zeros(0) if shared else 10.0 ** np.arange(-6, -0.01, 0.125)
-        share = shares[:, None, None]
-        below = data[0] * share**-powers * np.exp(-1j * unsettled * (1 - share))
-        self.contour = np.concatenate([omega[0] * shares, omega])
-        self.on_contour = np.concatenate([below, data])
+        below = omega[0] * _BELOW if data.continuable else omega[:0]
+        self.contour = np.concatenate([below, data.refined_grid()])
+        self.on_contour = data.at(self.contour)
+        self.errors = self.errors_at(self.contour, self.on_contour)
 
     def at(self, omega: Array) -> Array:
-        """Return the data at some of their own frequencies."""
-        index = np.minimum(self.omega.searchsorted(omega * (1 - 1e-12)), len(self.omega) - 1)
-        absent = np.abs(self.omega[index] - omega) > 1e-12 * omega
-        if absent.any():
-            raise ValueError(f"omega must be frequencies of the data, got {omega[absent][0]}")
-        return self.data[index]
+        """Return the data, interpolated between their points and continued below them."""
+        if (outside := ~((omega > 0) & (omega <= self.band[1] * (1 + 1e-12)))).any():
+            raise ValueError(
+                f"omega must be positive and at most the last of the frequencies of the data, "
+                f"{self.band[1]:g}, got {omega[outside][0]}"
+            )
+        index = np.minimum(self.contour.searchsorted(omega), len(self.contour) - 1)
+        response = self.on_contour[index]
+        if (new := self.contour[index] != omega).any():
+            response[new] = self.data.at(omega[new])
+        return response
+
+    def errors_at(self, omega: Array, response: Array) -> Errors:
+        """Return the errors of the entries through which the loop passes."""
+        data, last = self.data, len(self.data.omega) - 1
+        after = np.minimum(data.omega.searchsorted(omega), last)
+        before = np.maximum(data.omega.searchsorted(omega, "right") - 1, 0)
+        between = np.maximum(
+            data.between[np.maximum(after - 1, 0)], data.between[np.minimum(before, last - 1)]
+        )
+        noise = np.maximum(data.noise[before], data.noise[after])
+        noisy = data.noisy[before] & data.noisy[after]
+        below = omega < data.omega[0]
+        noise[below] = data.error_below * np.abs(response[below])
+        between[below], noisy[below] = 0, False
+        return Errors(*(each[:, *self.path] for each in (noise, between, noisy)))
 
     def survey(self) -> tuple[Array, tuple[float, float]]:
-        omega, path = self.omega, self.data[:, *self.path].reshape(len(self.omega), -1)
-        margin = min(10.0, (omega[-1] / omega[0]) ** 0.25)
+        first, last = self.band[0], self.data.last_sound()
+        kept = (self.contour >= first) & (self.contour <= last)
+        omega, path = self.contour[kept], self.on_contour[kept][:, *self.path]
+        path = path.reshape(len(omega), -1)
+        margin = min(10.0, (self.band[1] / first) ** 0.25)
+        high = max(min(self.band[1] / margin, last), first)
         # Data often reach far below the first corner, which is where the phase begins to move.
-        moved = np.abs(np.angle(np.vecdot(path[0], path))) > 0.6
-        high = omega[-1] / margin
-        low = omega[moved.argmax()] if moved.any() else omega[0] * margin
+        moved = np.abs(np.angle(np.vecdot(path[0], path))) > _FIRST_CORNER
+        low = omega[moved.argmax()] if moved.any() else first * margin
+        if self.data.seen:
+            low = min(low, max(min(low, high) / _BELOW_LAG, 2 * first))
         return omega, (min(low, high), high)
 
+    def gain_signs(self) -> Array:
+        orders, start = self.data.orders[self.path], self.data.at(self.data.omega[:1] * 0.999)
+        return np.where((self.interconnection.process(start)[0] * 1j**orders).real < 0, -1.0, 1.0)
+
     def rational_approximation(self) -> PlantModel | None:
-        path = self.interconnection.process(self.data)
-        upto = self.omega <= 4 * self.sizing().fastest
-        if upto.sum() < 6:
+        data = self.data
+        upto = data.omega <= min(4 * self.sizing().fastest, data.last_sound())
+        if upto.sum() < 6 or self.contradiction:
             return None
-        fit = loewner_fit(self.omega[upto], path[upto], self.dt, self.unstable_count)
+        path = self.interconnection.process(data.response)
+        fit = loewner_fit(data.omega[upto], path[upto], self.dt, self.unstable_count)
         if fit is None:
             return None
         return RationalModel(Plant(control.ss(*fit, self.plant.system.dt)), fit)
 
+    def assumptions(self) -> list[str]:
+        data, (first, last) = self.data, self.band
+        used = f"The data are used from {first:.3g} to {last:.3g} rad/s"
+        if (sound := data.last_sound()) < data.omega[-3]:
+            used += f", and above {sound:.3g} rad/s, where they are mostly noise, as a bound"
+        source = "as given" if self.plant.integrators is not None else "read from the lowest points"
+        sentences = [
+            f"{used}; no resonance lies unseen between their points.",
+            f"The plant has {counted(self.unstable_count, 'unstable pole')} and "
+            f"{counted(data.integrators, 'integrator')} ({source}).",
+            f"Below {first:.3g} rad/s it has no further zero or resonance.",
+        ]
+        if not self.complete:
+            sentences.append(f"Above {last:.3g} rad/s its gain keeps to the trend of the data.")
+        if data.left_out:
+            sentences.append(f"The design leaves out {', '.join(data.left_out)}.")
+        return sentences
 
-def _resonant_turns(data: Array) -> Array:
-    """Return the turn of the phase across each interval towards which the gain climbs from both
-    sides. A large one is a resonance whose peak lies unseen between the two points."""
-    size = np.abs(data)
-    if len(data) < 4:
-        return np.zeros(len(data) - 1)
-    rising, falling = size[1:-2] > _RISE * size[:-3], size[2:-1] > _RISE * size[3:]
-    notable = size[1:-2] >= _NOTABLE * size[1:-2].max(axis=(1, 2), keepdims=True)
-    turns = np.abs(np.angle(data[1:] * data[:-1].conj()))
-    # Noise jumps too, but not between two stretches of steady phase.
-    steady = np.pad(turns < _STEADY, ((1, 1), (0, 0), (0, 0)), constant_values=True)
-    flanked = steady[:-4] & steady[4:] & (steady[1:-3] | steady[3:-1])
-    # A point on the resonance itself shares the turn between two intervals, and breaks the climb.
-    rising, falling = rising | ~steady[1:-3], falling | ~steady[3:-1]
-    flanked &= np.maximum(size[1:-2], size[2:-1]) > _PROMINENCE * np.maximum(size[:-3], size[3:])
-    return np.pad((turns[1:-1] * (rising & falling & notable & flanked)).max(axis=(1, 2)), 1)
 
+class Contour(NamedTuple):
+    """The loop along the imaginary axis."""
 
-def _sorted_data(system: control.FrequencyResponseData, dt: float) -> tuple[Array, Array]:
-    order = np.argsort(system.omega)
-    omega, data = np.asarray(system.omega, float)[order], np.moveaxis(system.frdata, -1, 0)[order]
-    if not (np.isfinite(omega).all() and np.isfinite(data).all()):
-        raise ValueError("frequency-response data must be finite, got NaN or inf")
-    if len(omega) < 3 or omega[0] < 0 or not np.diff(omega).all():
-        raise ValueError(
-            "frequency-response data must have at least 3 distinct frequencies, none negative "
-            f"and none repeated, got {omega!r:.60}"
-        )
-    if omega[-1] * dt > np.pi * (1 + 1e-9):
-        raise ValueError(
-            f"discrete-time data must end at the Nyquist frequency, {np.pi / dt:g}, or before, "
-            f"got {omega[-1]:g}"
-        )
-    # An integrator in the controller cannot be evaluated at zero itself.
-    omega[0] = omega[0] or 1e-6 * omega[1]
-    return omega, data.astype(complex)
+    omega: Array
+    snapshot: Snapshot
+    gain: Array
+    known: Array  # the phase of the open loop's poles
+    phases: Array  # that of the characteristic function
+
+    @property
+    def large(self) -> Array:
+        """The intervals in which the loop may encircle -1."""
+        return np.maximum(self.gain[1:], self.gain[:-1]) > _MAY_ENCIRCLE
 
 
 class MeasuredLoop(FrequencyDomainLoop):
@@ -170,45 +185,196 @@ class MeasuredLoop(FrequencyDomainLoop):
     resolution = None
 
     def _decide(self) -> bool:
-        model, dt = self.model, self.dt
-        omega, poles = model.contour, np.concatenate([model.poles, self.factorised.poles])
-        snapshot = Snapshot(
-            model.interconnection, model.on_contour, self.controller_at(points(omega, dt))
-        )
-        known = pole_phase(omega, poles, dt)
-        phases = np.angle(snapshot.determinant()) + known
-        gain = snapshot.loop_gain()
-        if not np.isfinite(phases).all():
+        model = self.model
+        if model.contradiction:
+            self.doubt = model.contradiction
             return False
-        large = np.maximum(gain[1:], gain[:-1]) > _MAY_ENCIRCLE
-        turns = np.abs(phase_steps(phases)) * large
-        measured = slice(len(omega) - len(model.omega), None)
-        roughness = float(turns[measured].max())
-        unresolved = turns[measured] > _UNRESOLVED
-        unresolved |= model.jumps & large[measured]
-        beside = np.maximum(gain[1:], gain[:-1])[measured]
-        unresolved |= (model.resonances > _SHARP) & (beside > _AT_SHARP_RESONANCE)
-        roughness = max(roughness, (model.resonances * (beside > _AT_MILD_RESONANCE)).max())
-        if roughness > _ROUGH:
-            self.reservation = (
-                f"{COARSE} with confidence, or to show the peaks: the phase turns by "
-                f"{np.degrees(roughness):.0f} degrees between points. Measure more of them"
-            )
-        if unresolved.any():
-            self.doubt = f"{COARSE} near {model.omega[unresolved.argmax()]:.3g} rad/s"
-        elif not (model.complete or gain[-1] < 1):
-            self.doubt = (
-                f"the data end at {omega[-1]:.3g} rad/s, before the loop gain falls below 1"
-            )
-        elif not model.settled and gain[0] > _MAY_ENCIRCLE:
-            self.doubt = f"the data begin at {model.omega[0]:.3g} rad/s, before the phase settles"
-        if self.doubt or turns.max() > _AMBIGUOUS:
+        if not np.isfinite(self._contour.phases).all():
+            return False
+        self.doubt = self._doubt_below() or self._doubt_within() or self._doubt_above()
+        contour, count = self._contour, len(model.poles) + len(self.factorised.poles)
+        steps = phase_steps(contour.phases)
+        if self.doubt or (np.abs(steps) * contour.large).max() > np.pi / 2:
             return False
         # Where the loop gain is small nothing can be encircled, however the phase jumps about.
-        wound = np.where(large, phase_steps(phases), np.diff(known) + phase_steps(phases - known))
-        last = 0.0 if model.complete else remaining_phase(snapshot.difference[-1]) + known[-1]
-        last -= wound.sum() - phase_steps(phases).sum()
-        return unstable_zeros(phases, last, len(poles), dt) + model.unstable_count == 0
+        plain = np.diff(contour.known) + phase_steps(contour.phases - contour.known)
+        last = steps.sum() - np.where(contour.large, steps, plain).sum()
+        if not model.complete:
+            last += remaining_phase(contour.snapshot.difference[-1]) + contour.known[-1]
+        return unstable_zeros(contour.phases, last, count, self.dt) + model.unstable_count == 0
+
+    @cached_property
+    def _controller_modes(self) -> Array:
+        """Frequencies across each sharp resonance of the controller, which the data may skip."""
+        roots = continuous_poles(self.factorised.poles, self.dt)
+        roots = roots[_NARROW * roots.imag > np.abs(roots.real)]
+        widths = np.maximum(np.abs(roots.real), _LEAST_DAMPING * roots.imag)
+        omega = (roots.imag[:, None] + widths[:, None] * (_ACROSS + 0.01)).ravel()
+        return omega[omega > 0]
+
+    @cached_property
+    def _contour(self) -> Contour:
+        """The model's contour, with more points wherever the closed loop changes faster."""
+        omega, modes = self.model.contour, self._controller_modes
+        if (modes := modes[(modes > omega[0]) & (modes < omega[-1])]).size:
+            omega = np.union1d(omega, modes)
+        contour = self._along(omega)
+        for _ in range(_MOST_DIVISIONS):
+            wide = (np.abs(phase_steps(contour.phases)) > _MOST_TURN) & contour.large
+            # So many turns are noise, which more points would not resolve.
+            if not 0 < wide.sum() <= 2 * (len(self.factorised.poles) + 5):
+                break
+            extra = omega[:-1][wide, None] + np.diff(omega)[wide, None] * _DIVISIONS
+            contour = self._along(omega := np.union1d(omega, extra))
+        return contour
+
+    def _along(self, omega: Array) -> Contour:
+        snapshot, poles = self.snapshot(omega), np.r_[self.model.poles, self.factorised.poles]
+        known = pole_phase(omega, poles, self.dt)
+        phases = np.angle(snapshot.determinant()) + known
+        return Contour(omega, snapshot, snapshot.loop_gain(), known, phases)
+
+    @cached_property
+    def _risks(self) -> Errors:
+        """For each kind of error, the share of the distance to instability that it takes up.
+
+        By the small-gain theorem an error E leaves the count of encirclements alone while the
+        spectral radius of |E| |K S| is below one.
+        """
+        model, (omega, snapshot, *_) = self.model, self._contour
+        errors = model.errors if omega is model.contour else model.errors_at(omega, snapshot.plant)
+        effort = np.abs(products(snapshot.controller, snapshot.sensitivity))
+        noise, between = (perron_bound(each, effort) for each in errors[:2])
+        # Where the phase is lost in all entries, the loop gain itself has to be below one.
+        lost = everywhere(errors.noisy)
+        sizes = (np.abs(snapshot.process) + errors.noise) * errors.noisy
+        noisy = perron_bound(
+            sizes, np.where(lost[:, None, None], np.abs(snapshot.controller), effort)
+        )
+        # The same holds between two points whose phases say nothing of each other.
+        small = self._contour.gain + perron_bound(errors.between, np.abs(snapshot.controller))
+        return Errors(noise * ~lost, np.minimum(between, small) * ~lost, noisy)
+
+    def _doubt_within(self) -> str:
+        omega, (noise, between, noisy) = self._contour.omega, self._risks
+        total = np.maximum(_SIGMAS * noise + between, noisy)
+        total[omega < self.model.band[0]] = 0
+        if total[worst := total.argmax()] < 1:
+            return ""
+        if between[worst] > max(_SIGMAS * noise[worst], noisy[worst]):
+            return _too_coarse(omega[worst], "count encirclements")
+        return self._too_noisy(omega[worst], "count encirclements")
+
+    def _too_noisy(self, omega: float, purpose: str) -> str:
+        data = self.model.data
+        nearest = np.abs(data.omega - omega).argmin()
+        fault = "have too low a coherence" if data.incoherent[nearest].any() else "are too noisy"
+        return (
+            f"the data {fault} near {omega:.3g} rad/s to {purpose}; measure there with more "
+            "excitation or averaging, or lower the controller's gain there"
+        )
+
+    @cached_property
+    def _gain_above(self) -> float:
+        """The largest loop gain above the data, if the plant keeps to their trend."""
+        model, last = self.model, self.model.band[1]
+        if model.complete:
+            return 0.0
+        omega = np.r_[last * _ABOVE, self._controller_modes[self._controller_modes > last]]
+        omega = np.minimum(omega, np.pi / self.dt) if self.dt else omega
+        controller = np.abs(self.controller_at(points(omega, self.dt)))
+        beyond = perron_bound(model.data.size_above(omega)[:, *model.path], controller)
+        return float(max(beyond.max(), self._contour.gain[-1]))
+
+    def _doubt_above(self) -> str:
+        if self._gain_above < 1:
+            return ""
+        return (
+            f"the data end at {self.model.band[1]:.3g} rad/s, before the loop gain falls below 1 "
+            "for good; give data up to higher frequencies"
+        )
+
+    @cached_property
+    def _crosses_below(self) -> bool:
+        """Whether a crossover lies below the data."""
+        model, contour = self.model, self._contour
+        below = contour.omega <= model.band[0]
+        loops = contour.snapshot.difference[below] - np.eye(model.nmeas)
+        if not model.data.continuable:
+            # Each integrator takes one loop's gain past one, sooner or later.
+            return bool((np.abs(np.linalg.eigvals(loops[0])) > 1).sum() < min(1, model.data.seen))
+        sizes = np.abs(loops[:, 0] if model.nmeas == 1 else np.linalg.eigvals(loops))
+        return bool(np.ptp((sizes > 1).sum(axis=1)))
+
+    def _doubt_below(self) -> str:
+        model, data, contour = self.model, self.model.data, self._contour
+        below, first = contour.omega <= model.band[0], f"{model.band[0]:.3g} rad/s"
+        if contour.gain[below].max() <= _MAY_ENCIRCLE:
+            return ""
+        if data.unsettled:
+            return f"the data begin at {first}, {data.unsettled}; give data from lower frequencies"
+        integrating = (
+            np.abs(continuous_poles(self.factorised.poles, self.dt)) < contour.omega[0]
+        ).any()
+        if integrating and data.notable_orders.max() < 0:
+            return (
+                f"the gain still falls towards zero frequency at {first}, and a zero at the origin "
+                "would cancel the controller's integrator; give data from lower frequencies, or "
+                "leave the integrator out"
+            )
+        # A steeper slope may come from a resonance below the data, and a rising one from a zero.
+        benign = data.notable_orders.min() >= 0 and data.notable_orders.max() <= 1
+        if (self._crosses_below and not benign) or _SIGMAS * self._risks.noise[below].max() >= 1:
+            return _crossover_below(model.band[0])
+        return ""
+
+    def _reservation(self) -> str:
+        model, omega, risks = self.model, self._contour.omega, self._risks
+        if self._crosses_below:
+            return _crossover_below(model.band[0])
+        # Its spectral radius, unlike its norm, does not depend on the units of the signals.
+        sensitivity = np.abs(self._contour.snapshot.sensitivity)
+        seen = perron_bound(sensitivity, np.eye(model.nmeas)[None])
+        peak, measured = max(seen.max(), 1.0), omega >= model.band[0]
+        # Where the loop gain is small, no phase can raise S above 1 / (1 - gain).
+        ceiling = 1 / np.maximum(1 - risks.between, TINY)
+        hidden = np.where(risks.between < self._contour.gain, seen, 1.0) * ceiling * measured
+        if hidden.max() > _MOST_HIDDEN * peak:
+            return _too_coarse(omega[hidden.argmax()], "show the peaks")
+        blurred = np.maximum(seen / (1 - risks.noise), 1 / (1 - risks.noisy)) * measured
+        if blurred.max() > _MOST_NOISE * peak:
+            return self._too_noisy(omega[blurred.argmax()], "show the peaks")
+        if self._gain_above > max(_FALLEN, 1 - 1 / (_MOST_HIDDEN * peak)):
+            return (
+                f"the data end at {model.band[1]:.3g} rad/s, above which the loop gain may still "
+                f"be {self._gain_above:.2g}; give data up to higher frequencies"
+            )
+        return ""
+
+    @cached_property
+    def _frequencies(self) -> Array:
+        """The contour, and the point of each fast interval at which det(I + G K) is least."""
+        omega, values = self._contour.omega, self._contour.snapshot.determinant()
+        fast = np.flatnonzero(np.abs(np.angle(values[1:] * values[:-1].conj())) > _HIDES_A_PEAK)
+        fast = fast[self._contour.large[fast]]
+        shares = -(values[fast] / (values[fast + 1] - values[fast])).real
+        fast, shares = fast[inside := (shares > 0) & (shares < 1)], shares[inside]
+        omega = np.insert(omega, fast + 1, omega[fast] + shares * (omega[fast + 1] - omega[fast]))
+        return omega[omega >= _SEEN_BELOW * self.model.band[0]]
 
     def frequencies(self, thorough: bool = False) -> Array:
-        return self.model.omega
+        return self._frequencies
+
+
+def _too_coarse(omega: float, purpose: str) -> str:
+    return (
+        f"the data are too coarse near {omega:.3g} rad/s to {purpose}; measure more frequencies "
+        "there"
+    )
+
+
+def _crossover_below(first: float) -> str:
+    return (
+        f"the loop's crossover lies below the data, which begin at {first:.3g} rad/s; give data "
+        "from lower frequencies"
+    )

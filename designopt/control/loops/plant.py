@@ -6,10 +6,13 @@ import attrs
 import control
 import numpy as np
 from attrs.validators import optional
+from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, real_array
-from designopt._settings import count
+from designopt._settings import count, require_between
 from designopt.control.fields import whole
+from designopt.control.loops.data.step_test import StepFit, fitted
+from designopt.control.loops.data.table import estimate
 from designopt.control.loops.interconnection import (
     Interconnection,
     generalised_plant,
@@ -44,7 +47,8 @@ class Plant:
     Parameters
     ----------
     system : StateSpace, TransferFunction or FrequencyResponseData
-        Continuous or discrete.
+        Continuous or discrete. The frequencies of `control.frd` are in rad/s; `from_data` takes
+        other units.
     nmeas, ncon : int, optional
         How many of the last outputs are measurements, and of the last inputs controls.
     delay : float or array_like, optional
@@ -103,6 +107,109 @@ class Plant:
                 "unstable_poles and integrators are only for FrequencyResponseData; "
                 "a model's poles are computed"
             )
+
+    @staticmethod
+    def from_data(
+        *,
+        hertz: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        response: ArrayLike | None = None,
+        gain: ArrayLike | None = None,
+        gain_db: ArrayLike | None = None,
+        phase_deg: ArrayLike | None = None,
+        phase_rad: ArrayLike | None = None,
+        coherence: ArrayLike | None = None,
+        dt: float = 0.0,
+        **options: Any,
+    ) -> "Plant":
+        """Return a plant from a measured frequency response. The keywords carry the units.
+
+        Rows may come in any order. Repeated frequencies are averaged, and rows with NaN or at zero
+        frequency are left out. Each column has one value for each frequency, or the shape
+        (outputs, inputs, frequencies).
+
+        Parameters
+        ----------
+        hertz, omega : array_like
+            The frequencies, in Hz or in rad/s; give one.
+        response, gain, gain_db : array_like
+            The complex response, its size, or its size in decibels; give one.
+        phase_deg, phase_rad : array_like
+            The phase that goes with a gain, wrapped or not; give one. A lag is negative.
+        coherence : array_like, optional
+            Between 0 and 1. Where it is below 0.5 the phase is not trusted.
+        dt : float, optional
+            The sampling period, if the controller is to be discrete.
+        **options
+            As for `Plant`, such as ``unstable_poles``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If columns are missing or do not match, or their values contradict their units.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from designopt.control import Plant, tune_pid
+        >>> f = np.geomspace(0.001, 10, 400)
+        >>> g = 1 / (2j * np.pi * f + 1) ** 3
+        >>> plant = Plant.from_data(hertz=f, gain=abs(g), phase_deg=np.angle(g, deg=True))
+        >>> round(tune_pid(plant).value, 3)
+        0.325
+        """
+        if dt:
+            require_between(dt, "dt", 0)
+        columns = {"hertz": hertz, "omega": omega, "response": response, "coherence": coherence}
+        columns |= {"gain": gain, "gain_db": gain_db}
+        columns |= {"phase_deg": phase_deg, "phase_rad": phase_rad}
+        return Plant(estimate(columns, dt), **options)
+
+    @staticmethod
+    def from_step(
+        time: ArrayLike, output: ArrayLike, input: ArrayLike, *, name: str | None = None
+    ) -> "Plant":
+        """Return lags and a delay fitted to a recorded open-loop test.
+
+        The model is the simplest that fits: up to three lags, or an integrator or an oscillating
+        mode with up to one. Printing the plant says how well it fits, and so does a `Design`,
+        which is no success if the fit is poor or leaves the delay open.
+
+        Parameters
+        ----------
+        time, output, input : array_like
+            One row for each sample; rows with NaN are left out. The plant starts at rest, at any
+            operating point. The input is held between samples, and may step any number of times.
+        name : str, optional
+            As for `Plant`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from designopt.control import Plant
+        >>> t = np.arange(0, 60, 0.1)
+        >>> y = 20 + 2 * (1 - np.exp(-np.maximum(t - 8, 0) / 10))
+        >>> print(Plant.from_step(t, y, t >= 5))
+        The plant is a model fitted to a recorded test (gain 2, lag 10, delay 3); ...
+        """
+        fit = fitted(time, output, input)
+        return FittedPlant(fit.system, delay=fit.delay, name=name, fit=fit)
+
+
+@attrs.frozen(eq=False)
+class FittedPlant(Plant):
+    """A plant that remembers how well it fits the test from which it came."""
+
+    _fit: StepFit = attrs.field(kw_only=True, repr=lambda fit: repr(fit.summary))
+
+    def __str__(self) -> str:
+        fit = self._fit
+        return fit.summary + (f" But {fit.reservation}." if fit.reservation else "")
+
+
+def fit_of(plant: Plant) -> StepFit | None:
+    """Return the fit from which a plant came, if it did."""
+    return plant._fit if isinstance(plant, FittedPlant) else None
 
 
 def interconnection_of(plant: Plant) -> Interconnection:

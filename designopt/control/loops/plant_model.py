@@ -12,7 +12,7 @@ from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.peaks import whole_band
 from designopt.control.linsys.realisation import period
-from designopt.control.loops.plant import Plant, interconnection_of
+from designopt.control.loops.plant import Plant, fit_of, interconnection_of
 from designopt.control.structures.structure import Sizing
 
 _USABLE_LAG = np.radians(150)  # of the plant, beyond which a simple controller has no phase margin
@@ -83,6 +83,10 @@ class PlantModel(ABC):
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
         return None
 
+    def assumptions(self) -> list[str]:
+        """Return what the stability of its loops rests on, in whole sentences."""
+        return [fit.summary] if (fit := fit_of(self.plant)) else []
+
     def return_path(self) -> Matrices | None:
         """Return the system from the controller's outputs to its inputs, if it is rational."""
         return None
@@ -106,11 +110,15 @@ class PlantModel(ABC):
         lagging = (phase[0] - phase > _USABLE_LAG).all(axis=1)
         return float(omega[lagging.argmax()]) if lagging.any() else high
 
-    @cached_property
-    def _signs(self) -> Array:
+    def gain_signs(self) -> Array:
+        """Return the sign of each entry of the process at low frequency."""
         lowest = self.interconnection.process(self._survey[1][:1])[0]
         # Phases of 0 and of -90 degrees, an integrator's, both mean a positive gain.
-        signs = np.where(lowest.real - lowest.imag < 0, -1.0, 1.0).T
+        return np.where(lowest.real - lowest.imag < 0, -1.0, 1.0)
+
+    @cached_property
+    def _signs(self) -> Array:
+        signs = self.gain_signs().T
         return -signs if self.unstable_count % 2 else signs
 
     def sizing(self, omega: float | None = None, factor: float = 1.0) -> Sizing:

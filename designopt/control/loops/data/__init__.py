@@ -1,0 +1,1 @@
+"""Measurements: reading them, judging their quality, and fitting models to them."""

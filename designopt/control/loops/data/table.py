@@ -1,0 +1,111 @@
+"""A frequency response from the columns of an instrument's table, named by their units."""
+
+from typing import Any
+
+import numpy as np
+
+from designopt._arrays import Array, number_array, real_array, real_vector
+from designopt.control.loops.data import causality
+from designopt.control.loops.data.errors import NOISY, estimated_errors
+from designopt.control.loops.data.rows import Estimate, tidied
+
+_WRAP = 260.0  # degrees: the least upward jump of a phase that is wrapped at a whole turn
+_COHERENCE_ROUND_OFF = 1e-6
+
+
+def estimate(columns: dict[str, Any], dt: Any) -> Estimate:
+    """Return the data that the keywords of `Plant.from_data` describe."""
+    given = {name: value for name, value in columns.items() if value is not None}
+    unit = _one_of(given, "hertz", "omega")
+    omega = real_vector(given[unit], unit) * (2 * np.pi if unit == "hertz" else 1)
+    form = _one_of(given, "response", "gain", "gain_db")
+
+    def column(name: str) -> Array:
+        read = number_array if name == "response" else real_array
+        return _shaped(read(given[name], name), name, unit, len(omega))
+
+    values = column(form)
+    if form == "response":
+        if extra := given.keys() & {"phase_deg", "phase_rad"}:
+            raise TypeError(f"response holds the phase already, got {min(extra)} as well")
+        if not np.iscomplexobj(values):
+            raise TypeError(
+                "response must be complex, got real numbers; give gain or gain_db, and a phase"
+            )
+    else:
+        angle = _one_of(given, "phase_deg", "phase_rad")
+        if (phase := column(angle)).shape != values.shape:
+            raise ValueError(
+                f"{angle} must have the shape of {form}, {values.shape}, got {phase.shape}"
+            )
+        if form == "gain" and (values < 0).any():
+            raise ValueError(
+                f"gain must not be negative, got {np.nanmin(values):.4g}; if these are decibels, "
+                "pass them as gain_db"
+            )
+        with np.errstate(all="ignore"):  # rows that are not finite are dropped later
+            size = values if form == "gain" else 10 ** (values / 20)
+            if angle == "phase_rad":
+                for entry in np.ndindex(values.shape[:2]):
+                    _refuse_degrees(omega, size[entry], phase[entry])
+            values = size * np.exp(1j * (np.radians(phase) if angle == "phase_deg" else phase))
+    system = Estimate(values, omega, dt=dt)
+    coherence = column("coherence") if "coherence" in given else np.ones(len(omega))
+    system.coherence = _coherence(coherence, values.shape)
+    tidied(system, float(system.dt or 0))  # so that unusable data are refused at once
+    return system
+
+
+def _one_of(given: dict[str, Any], *names: str) -> str:
+    found = [name for name in names if name in given]
+    if len(found) != 1:
+        raise TypeError(
+            f"exactly one of {', '.join(names)} must be given, got {' and '.join(found) or 'none'}"
+        )
+    return found[0]
+
+
+def _shaped(values: Array, name: str, unit: str, count: int) -> Array:
+    """Return a column in python-control's shape, (outputs, inputs, frequencies)."""
+    if values.size == count and count in values.shape:
+        return values.reshape(1, 1, count)
+    if values.ndim != 3 or values.shape[2] != count:
+        raise ValueError(
+            f"{name} must have one value for each of the {count} in {unit}, or the shape "
+            f"(outputs, inputs, {count}), got shape {values.shape}"
+        )
+    return values
+
+
+def _coherence(values: Array, shape: tuple[int, ...]) -> Array:
+    if (wrong := (values < 0) | (values > 1 + _COHERENCE_ROUND_OFF)).any():
+        raise ValueError(f"coherence must lie between 0 and 1, got {values[wrong][0]:.4g}")
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise ValueError(
+            f"coherence must have one value for each frequency, or the response's shape, {shape}, "
+            f"got shape {values.shape}"
+        ) from None
+
+
+def _refuse_degrees(omega: Array, size: Array, phase: Array) -> None:
+    """Raise if a phase in radians shows the marks of degrees, which are lost once it is wrapped."""
+    sound = np.flatnonzero((omega > 0) & np.isfinite(omega + size + phase))
+    sound = sound[np.unique(omega[sound], return_index=True)[1]]
+    if len(sound) < 3:
+        return
+    omega, size, phase = omega[sound], size[sound], phase[sound]
+    wraps = np.abs(phase).max() <= 360 and np.diff(phase).max() > _WRAP
+    # A phase that was unwrapped through noise wanders without bound.
+    noisy = estimated_errors(omega, size[:, None, None] + 0j).noise.ravel() > NOISY / 2 * size
+    count = int(np.append(noisy, True).argmax())
+    excess = causality.excess_phase(omega, size, phase[: max(count, 1)], 0)
+    # An integrator's quarter turn, read as 90 radians, is more than any delay gives so early.
+    quarters = abs(phase[0]) / 90
+    early = 0.75 < quarters <= 4 and abs(phase[1] / phase[0] - 1) < (omega[1] / omega[0] - 1) / 2
+    if wraps or early or causality.lags_like_degrees(*excess):
+        raise ValueError(
+            f"phase_rad runs from {phase.min():.4g} to {phase.max():.4g}, and not as a delay would "
+            "make it; if these are degrees, pass them as phase_deg, and otherwise wrap them"
+        )
