@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import control
 import numpy as np
 
-from designopt._arrays import TINY, Array
+from designopt._arrays import Array
 from designopt.control.linsys.loewner import loewner_fit
 from designopt.control.linsys.matrices import products
 from designopt.control.linsys.nyquist import (
@@ -16,6 +16,7 @@ from designopt.control.linsys.nyquist import (
     unstable_zeros,
 )
 from designopt.control.linsys.response import continuous_poles, points
+from designopt.control.loops.data.errors import Errors
 from designopt.control.loops.data.measurement import Measurement
 from designopt.control.loops.data.rows import everywhere, tidied
 from designopt.control.loops.frequency_domain import FrequencyDomainLoop, Snapshot, perron_bound
@@ -48,12 +49,16 @@ _FIRST_CORNER = 0.6  # radians by which the phase has moved there
 _BELOW_LAG = 50  # how far below its fastest frequency an integrating plant's crossover may lie
 
 
-class Errors(NamedTuple):
-    """At each point of the contour: the noise, the error between points, and a lost phase."""
+class Risks(NamedTuple):
+    """The share of the distance to instability that errors take up, along the contour.
+
+    Where the phase is lost, that distance is counted from zero, and S can reach 1 / (1 - risk).
+    Elsewhere it is counted from the loop's own response, and S can grow by that factor.
+    """
 
     noise: Array
-    between: Array
-    noisy: Array
+    coarseness: Array
+    lost: Array
 
 
 class MeasuredModel(PlantModel):
@@ -100,20 +105,21 @@ class MeasuredModel(PlantModel):
             response[new] = self.data.at(omega[new])
         return response
 
-    def errors_at(self, omega: Array, response: Array) -> Errors:
-        """Return the errors of the entries through which the loop passes."""
+    def errors_at(self, omega: Array, response: Array) -> tuple[Errors, Array]:
+        """Return the errors of the loop's entries at each frequency, and where they are noisy."""
         data, last = self.data, len(self.data.omega) - 1
         after = np.minimum(data.omega.searchsorted(omega), last)
         before = np.maximum(data.omega.searchsorted(omega, "right") - 1, 0)
-        between = np.maximum(
-            data.between[np.maximum(after - 1, 0)], data.between[np.minimum(before, last - 1)]
-        )
+        left, right = np.maximum(after - 1, 0), np.minimum(before, last - 1)
+        between = np.maximum(data.between[left], data.between[right])
+        ambiguous = data.ambiguous[left] | data.ambiguous[right]
         noise = np.maximum(data.noise[before], data.noise[after])
         noisy = data.noisy[before] & data.noisy[after]
         below = omega < data.omega[0]
         noise[below] = data.error_below * np.abs(response[below])
-        between[below], noisy[below] = 0, False
-        return Errors(*(each[:, *self.path] for each in (noise, between, noisy)))
+        between[below] = ambiguous[below] = noisy[below] = 0
+        parts = (each[:, *self.path] for each in (noise, between, ambiguous))
+        return Errors(*parts), noisy[:, *self.path]
 
     def survey(self) -> tuple[Array, tuple[float, float]]:
         first, last = self.band[0], self.data.last_sound()
@@ -235,33 +241,31 @@ class MeasuredLoop(FrequencyDomainLoop):
         return Contour(omega, snapshot, snapshot.loop_gain(), known, phases)
 
     @cached_property
-    def _risks(self) -> Errors:
-        """For each kind of error, the share of the distance to instability that it takes up.
-
-        By the small-gain theorem an error E leaves the count of encirclements alone while the
-        spectral radius of |E| |K S| is below one.
-        """
+    def _risks(self) -> Risks:
+        """By the small-gain theorem an error E leaves the count of encirclements alone while the
+        spectral radius of |E| |K S| is below one."""
         model, (omega, snapshot, *_) = self.model, self._contour
-        errors = model.errors if omega is model.contour else model.errors_at(omega, snapshot.plant)
-        effort = np.abs(products(snapshot.controller, snapshot.sensitivity))
-        noise, between = (perron_bound(each, effort) for each in errors[:2])
-        # Where the phase is lost in all entries, the loop gain itself has to be below one.
-        lost = everywhere(errors.noisy)
-        sizes = (np.abs(snapshot.process) + errors.noise) * errors.noisy
-        noisy = perron_bound(
-            sizes, np.where(lost[:, None, None], np.abs(snapshot.controller), effort)
+        (noise, between, ambiguous), noisy = (
+            model.errors if omega is model.contour else model.errors_at(omega, snapshot.plant)
         )
-        # The same holds between two points whose phases say nothing of each other.
-        small = self._contour.gain + perron_bound(errors.between, np.abs(snapshot.controller))
-        return Errors(noise * ~lost, np.minimum(between, small) * ~lost, noisy)
+        size, unknown = np.abs(snapshot.process), noisy | ambiguous
+        # Where no entry has a phase, the loop gain itself has to be below one.
+        lost = everywhere(unknown)
+        effort = products(snapshot.controller, snapshot.sensitivity)
+        effort = np.abs(np.where(lost[:, None, None], snapshot.controller, effort))
+        beyond = np.where(ambiguous, np.maximum(between - size, 0), between * ~noisy)
+        return Risks(
+            perron_bound(noise + size * noisy, effort),
+            perron_bound(beyond + size * (ambiguous & ~noisy), effort),
+            lost,
+        )
 
     def _doubt_within(self) -> str:
-        omega, (noise, between, noisy) = self._contour.omega, self._risks
-        total = np.maximum(_SIGMAS * noise + between, noisy)
-        total[omega < self.model.band[0]] = 0
+        omega, (noise, coarseness, lost) = self._contour.omega, self._risks
+        total = (np.where(lost, 1, _SIGMAS) * noise + coarseness) * (omega >= self.model.band[0])
         if total[worst := total.argmax()] < 1:
             return ""
-        if between[worst] > max(_SIGMAS * noise[worst], noisy[worst]):
+        if coarseness[worst] > total[worst] / 2:
             return _too_coarse(omega[worst], "count encirclements")
         return self._too_noisy(omega[worst], "count encirclements")
 
@@ -335,15 +339,13 @@ class MeasuredLoop(FrequencyDomainLoop):
         # Its spectral radius, unlike its norm, does not depend on the units of the signals.
         sensitivity = np.abs(self._contour.snapshot.sensitivity)
         seen = perron_bound(sensitivity, np.eye(model.nmeas)[None])
-        peak, measured = max(seen.max(), 1.0), omega >= model.band[0]
-        # Where the loop gain is small, no phase can raise S above 1 / (1 - gain).
-        ceiling = 1 / np.maximum(1 - risks.between, TINY)
-        hidden = np.where(risks.between < self._contour.gain, seen, 1.0) * ceiling * measured
-        if hidden.max() > _MOST_HIDDEN * peak:
+        peak, seen = max(seen.max(), 1.0), np.where(risks.lost, 1.0, seen)
+        if (hidden := seen / (1 - risks.coarseness)).max() > _MOST_HIDDEN * peak:
             return _too_coarse(omega[hidden.argmax()], "show the peaks")
-        blurred = np.maximum(seen / (1 - risks.noise), 1 / (1 - risks.noisy)) * measured
-        if blurred.max() > _MOST_NOISE * peak:
-            return self._too_noisy(omega[blurred.argmax()], "show the peaks")
+        if (blurred := seen / (1 - risks.noise)).max() > _MOST_NOISE * peak:
+            if (worst := omega[blurred.argmax()]) < model.band[0]:
+                return _crossover_below(model.band[0])
+            return self._too_noisy(worst, "show the peaks")
         if self._gain_above > max(_FALLEN, 1 - 1 / (_MOST_HIDDEN * peak)):
             return (
                 f"the data end at {model.band[1]:.3g} rad/s, above which the loop gain may still "

@@ -36,21 +36,33 @@ class Trend(NamedTuple):
 
     Attributes
     ----------
-    first, value : complex
-        log G at the first point, and at the middle of the fit.
-    slope, bend : complex
-        Its first two derivatives in the middle.
+    value, slope, bend : complex
+        log G in the middle of the fit, and its first two derivatives.
+    reach : float
+        From there down to the first point, in log omega.
     slope_error, bend_error, scatter : float
         Their standard errors, and that of one point.
     """
 
-    first: complex
     value: complex
     slope: complex
     bend: complex
+    reach: float
     slope_error: float
     bend_error: float
     scatter: float
+
+    @property
+    def first(self) -> complex:
+        """log G at the first point."""
+        return self.value - self.reach * (self.slope - self.bend * self.reach / 2)
+
+    @property
+    def shortfall(self) -> float:
+        """By how much corners above have lowered log |G| there, going by the excess slope."""
+        excess = (self.bend * self.reach - self.slope).real - self.order
+        error = self.slope_error + self.reach * self.bend_error
+        return float(np.sign(excess) * np.clip(abs(excess) - error, 0, 0.5) / 2)
 
     @property
     def order(self) -> int:
@@ -102,7 +114,7 @@ def _parabola(x: Array, response: Array) -> Trend:
     value, slope, bend = fitted = solver @ values
     scatter = float(np.linalg.norm(values - basis @ fitted) / np.sqrt(2 * max(len(x) - 3, 1)))
     _, slope_error, bend_error = scatter * np.linalg.norm(solver, axis=1)
-    return Trend(basis[0] @ fitted, value, slope, bend, slope_error, bend_error, scatter)
+    return Trend(value, slope, bend, middle, slope_error, bend_error, scatter)
 
 
 def leaking_bins(omega: Array, response: Array) -> int:

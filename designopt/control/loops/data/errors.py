@@ -15,10 +15,11 @@ _STENCIL = np.array([-2, -1, 1, 2])
 
 _SIGNIFICANT = 3.0  # multiples of the noise by which a feature stands out
 _STEADY = 0.7  # radians from one point to the next
-_RISE = 1.2  # of the gain from one point to the next, on the flank of a resonance
-_PROMINENCE = 1.5  # of a resonance over the points beside it
+_REGULAR, _REGULAR_RUN = 0.4, 7  # a delay's turns change by less than this, for so many points
 _BACKGROUND = 0.6  # radians of a resonance's turn that the rest of the plant may mask
-_HIGHEST_PEAK = 100.0  # of a resonance over the two points between which it lies
+_STEEP = 0.6  # the ratio of neighbouring gains below which a peak is not resolved
+_FLANK_MARGIN = 1.2  # by which the rest of the plant may raise that ratio
+_SHARPEST = 0.001  # the least damping that is supposed of such a peak
 _LEAST_DAMPING = 0.005  # that is supposed of a mode of which only the tails are seen
 _MOST_MAGNIFIED = 10.0  # the same mode's peak over those tails
 
@@ -32,10 +33,13 @@ class Errors(NamedTuple):
         The root mean square of the noise at each point.
     between : ndarray
         How far the response may stray from the interpolant in each interval.
+    ambiguous : ndarray of bool
+        The intervals across which the phase cannot be followed. There `between` bounds the gain.
     """
 
     noise: Array
     between: Array
+    ambiguous: Array
 
 
 def estimated_errors(omega: Array, response: Array) -> Errors:
@@ -46,9 +50,11 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     # The height of a circular arc over its chord
     between = np.abs(np.diff(response, axis=0)) * np.tan(turns / 4) / 2
     # Once the phase may have gone the other way round, only the size is known.
-    between = np.where(turns > np.pi / 2, np.maximum(between, larger), between)
+    ambiguous = (turns > np.pi / 2) | _aliased(omega, steps)
+    # Across a wide interval the gain itself may have risen and fallen again.
+    larger *= 1 + np.minimum(np.diff(np.log(omega)), 1)[:, None, None]
     if len(omega) <= len(_STENCIL):
-        return Errors(np.zeros(size.shape), between)
+        return Errors(np.zeros(size.shape), np.where(ambiguous, larger, between), ambiguous)
 
     phase = np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
     residual = _residuals(np.log(omega), np.log(size) + 1j * phase)
@@ -64,8 +70,8 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     tails = np.abs(np.where(steady, residual, residual.real)) - smooth
     tails = np.maximum(np.minimum(tails, 1) * size - _SIGNIFICANT * noise, 0)
     tails *= np.minimum(spacing / (2 * _LEAST_DAMPING), _MOST_MAGNIFIED)
-    between = np.maximum(between, np.minimum(tails[1:], tails[:-1]))
-    return Errors(noise, np.maximum(between, _unseen_peaks(size, turns, noise)))
+    rise = np.maximum(np.minimum(tails[1:], tails[:-1]), _unseen_peaks(size, turns, spacing, noise))
+    return Errors(noise, np.where(ambiguous, larger + rise, np.maximum(between, rise)), ambiguous)
 
 
 def _median(values: Array, mode: str) -> Array:
@@ -85,19 +91,32 @@ def _residuals(x: Array, values: Array) -> Array:
     return np.pad(residual / np.sqrt(variance)[:, None, None], ((2, 2), (0, 0), (0, 0)), "edge")
 
 
-def _unseen_peaks(size: Array, turns: Array, noise: Array) -> Array:
-    """Return how far a resonance may rise in each interval towards which the gain climbs."""
-    ends = ((1, 1), (0, 0), (0, 0))
-    rising, falling = size[1:-2] > _RISE * size[:-3], size[2:-1] > _RISE * size[3:]
-    # Noise jumps too, but not between two stretches of steady phase.
-    steady = np.pad(turns < _STEADY, ends, constant_values=True)
-    flanked = steady[:-4] & steady[4:] & (steady[1:-3] | steady[3:-1])
-    # A point on the resonance itself shares the turn between two intervals, and breaks the climb.
-    rising, falling = rising | ~steady[1:-3], falling | ~steady[3:-1]
-    top, turn = np.maximum(size[1:-2], size[2:-1]), turns[1:-1]
-    flanked &= top > _PROMINENCE * np.maximum(size[:-3], size[3:])
-    flanked &= top * NOISY > 2 * np.minimum(noise[1:-2], noise[2:-1])
-    # A mode traces a circle through the origin, whose diameter follows from the turn.
-    masked = np.where(turn > np.pi / 2, turn + _BACKGROUND, turn)
-    peak = top / np.maximum(np.cos(masked / 2), 1 / _HIGHEST_PEAK)
-    return np.pad((peak - top) * (rising & falling & flanked), ends)
+def _unseen_peaks(size: Array, turns: Array, spacing: Array, noise: Array) -> Array:
+    """Return how far a resonance may rise in the intervals beside each sharp local maximum.
+
+    A mode of half-width b intervals, midway between two points, leaves the ratio
+    sqrt((b^2 + 1/4) / (b^2 + 9/4)) from them to the next, and rises sqrt(1 + 1 / (4 b^2)) times
+    higher. It also traces a circle through the origin, whose diameter follows from the turn of the
+    phase. A delay or a zero nearby can spoil either reading, so the higher one counts.
+    """
+    top, sides = size[1:-1], np.array([size[:-2], size[2:]])
+    ratio = sides.min(axis=0) / top / _FLANK_MARGIN
+    sharp = (top >= sides.max(axis=0)) & (ratio < _STEEP) & (top > (1 + _SIGNIFICANT) * noise[1:-1])
+    ratio = np.minimum(ratio, _STEEP)
+    by_gain = np.sqrt(np.maximum(9 * ratio**2 - 1, 0) / (8 * ratio**2 + TINY))
+    turn = np.maximum(turns[1:], turns[:-1])
+    by_phase = np.cos((turn + _BACKGROUND * (turn > np.pi / 2)) / 2)
+    sharpest = 1 / np.hypot(1, spacing[1:-1] / (2 * _SHARPEST))
+    peak = top / np.maximum(np.minimum(by_gain, by_phase), sharpest)
+    rise = np.pad((peak - top) * sharp, ((1, 1), (0, 0), (0, 0)))
+    return np.maximum(rise[1:], rise[:-1])
+
+
+def _aliased(omega: Array, steps: Array) -> Array:
+    """Return the intervals in which a delay turns the phase too far, even if by whole turns."""
+    widths = np.diff(omega)[:, None, None]
+    bends = np.abs(np.diff(steps, axis=0, prepend=steps[:1]))
+    regular = maximum_filter1d(bends, _REGULAR_RUN, axis=0) < _REGULAR
+    delays = np.where(regular & (-steps > np.pi / 2), -steps / widths, np.inf)
+    shortest = np.minimum.accumulate(delays)
+    return (shortest < np.inf) & (shortest * widths > np.pi / 2)

@@ -7,13 +7,14 @@ from scipy.optimize import linear_sum_assignment
 from designopt._arrays import TINY, Array
 from designopt.control.loops.data import causality
 from designopt.control.loops.data.ends import highest_trend, leaking_bins, lowest_trend
-from designopt.control.loops.data.errors import NOISY, estimated_errors
+from designopt.control.loops.data.errors import NOISY, Errors, estimated_errors
 from designopt.control.loops.data.rows import Rows, everywhere
 from designopt.control.loops.plant import Plant
 
 _RUN = 5  # sound points in a row, with which the usable band begins
 _NOTABLE = 0.3  # entries below this share of the largest may be mostly noise
 _WIDEST = 0.03  # in log omega: wider intervals get interpolated points
+_WIDEST_TURN, _CLEAR = 0.2, 4  # so do larger turns of the phase, if this many times the noise
 _MOST_PARTS = 40  # of one interval
 _CORNER = 0.1  # of the first frequency: where a slope that is not from integrators is taken to end
 _MOST_LEAD = 0.2  # radians of unsettled phase that count towards the error below the data
@@ -27,7 +28,7 @@ class Measurement:
     ----------
     omega, response : ndarray
         The points that are used; `response` includes the plant's stated delay.
-    noise, between : ndarray
+    noise, between, ambiguous : ndarray
         As for `Errors`.
     noisy : ndarray of bool
         Where an entry's size is known, at least as a bound, but not its phase.
@@ -49,7 +50,7 @@ class Measurement:
         rows = rows.only(np.arange(len(rows.omega)) >= self._first(rows), "below the usable band")
         self.omega, self.left_out, self._bare = rows.omega, rows.left_out, rows.response
         self.response = self._delayed(self.omega, rows.response)
-        self.noise, self.between, self.noisy = _judged(rows)
+        (self.noise, self.between, self.ambiguous), self.noisy = _judged(rows)
         self.incoherent = rows.incoherent
         self._read_lowest(plant.integrators)
         size = np.abs(rows.response)
@@ -64,7 +65,7 @@ class Measurement:
 
     def _first(self, rows: Rows) -> int:
         """Return where the usable band begins."""
-        sound = ~everywhere(_judged(rows)[2][:, *self.path])
+        sound = ~everywhere(_judged(rows)[1][:, *self.path])
         runs = np.convolve(sound, np.ones(min(_RUN, len(sound))), "valid")
         first = int(runs.argmax()) if runs.max() == min(_RUN, len(sound)) else 0
         loop = rows.response[first:, *self.path].reshape(len(sound) - first, -1)
@@ -91,6 +92,7 @@ class Measurement:
             ],
             shape,
         )
+        self._shortfalls = np.reshape([each.shortfall for each in trends], shape) * heard
         scatter = np.reshape([each.scatter for each in trends], shape)
         self.error_below = np.minimum(scatter + np.minimum(abs(self._leads), _MOST_LEAD) / 2, 1)
         sizes = np.abs(self._start)
@@ -134,8 +136,9 @@ class Measurement:
         return self._delayed(omega, response)
 
     def _continued(self, share: Array) -> Array:
-        """Below the data each entry keeps its slope, and its phase settles."""
-        kept = self._start * share**-self.orders * np.exp(-1j * self._leads * (1 - share))
+        """Below the data each entry tends to its power of s, as the corners above fade."""
+        settling = self._shortfalls * (1 - share**2) - 1j * self._leads * (1 - share)
+        kept = self._start * share**-self.orders * np.exp(settling)
         corner = (1j + _CORNER) / (1j + _CORNER / share)
         return kept * corner ** (self.orders - self._final_orders)
 
@@ -146,7 +149,10 @@ class Measurement:
     def refined_grid(self) -> Array:
         """Return the points, and more between those that are far apart."""
         widths = np.diff(np.log(self.omega))
-        parts = np.clip(np.ceil(widths / _WIDEST), 1, _MOST_PARTS).astype(int)
+        turns = np.abs(np.angle(self.response[1:] * self.response[:-1].conj()))
+        turns *= ~self.ambiguous & (turns * np.abs(self.response[1:]) > _CLEAR * self.noise[1:])
+        parts = np.maximum(widths / _WIDEST, turns.max(axis=(1, 2)) / _WIDEST_TURN)
+        parts = np.clip(np.ceil(parts), 1, _MOST_PARTS).astype(int)
         interval = np.repeat(np.arange(len(parts)), parts)
         position = np.arange(len(interval)) - (np.cumsum(parts) - parts)[interval]
         grid = self.omega[interval] * np.exp((widths / parts)[interval] * position)
@@ -193,7 +199,7 @@ class Measurement:
         return ""
 
 
-def _judged(rows: Rows) -> tuple[Array, Array, Array]:
-    noise, between = estimated_errors(rows.omega, rows.response)
-    noise = np.maximum(noise, rows.disagreement)
-    return noise, between, rows.incoherent | (noise > NOISY * np.abs(rows.response))
+def _judged(rows: Rows) -> tuple[Errors, Array]:
+    errors = estimated_errors(rows.omega, rows.response)
+    noise = np.maximum(errors.noise, rows.disagreement)
+    return errors._replace(noise=noise), rows.incoherent | (noise > NOISY * np.abs(rows.response))
