@@ -11,6 +11,16 @@ from designopt._arrays import EPS, TINY, Array, Rows, largest
 from designopt._settings import Configurable
 from designopt.algorithms.model import Direction, Model
 
+# The first step shows one direction's curvature. Steps shrink by this power of it, a little less
+# than the root that would be right if all directions were alike.
+_FIRST_SCALING = 0.35
+# The metric is loosened after a step that saw less than the first share of the curvature that it
+# holds: by a cautious factor or, below the second share, where all is linear, by a bold one.
+_TOO_LARGE, _LINEAR, _CAUTIOUS, _BOLD = 0.8, 1e-6, 4.0, 100.0
+_DAMPING, _FIRM_DAMPING = 0.2, 0.5  # the least share of the curvature kept; the first is Powell's
+SHORT_STEP = 0.3  # a shorter one met something that the model does not show
+_MANY_PIECES = 8  # fewer that all curve upwards may do so by chance
+
 
 @attrs.define(eq=False)
 class Secant:
@@ -133,11 +143,13 @@ class BFGS(Metric):
             whole = secant.direction.scaled_step
             fall = -secant.direction.slope * square / max(whole.dot(whole), TINY)
             easy = secant.length >= 1 and not secant.corrections
+            bend = max(abs(ratio), 0.3 * sqrt(change.dot(change) / square))
             if secant.first and ratio > 1:
-                scale = ratio**0.35
+                scale = ratio**_FIRST_SCALING
                 factor, step, change = factor / scale, step * scale, change / scale
-            elif easy and (bend := max(abs(ratio), 0.3 * sqrt(change.dot(change) / square))) < 0.8:
-                axes, stretch = _stretch(factor, secant, 100.0 if bend < 1e-6 else min(1 / bend, 4))
+            elif easy and bend < _TOO_LARGE:
+                most = _BOLD if bend < _LINEAR else min(1 / bend, _CAUTIOUS)
+                axes, stretch = _stretch(factor, secant, most)
                 factor, step, change = _reshaped(factor, step, change, axes, stretch)
             if (floor := _piecewise_floor(factor, secant, step)) is not None:
                 factor, step, change = _reshaped(factor, step, change, *floor)
@@ -146,8 +158,8 @@ class BFGS(Metric):
 
             # Powell's damping, firmer after a hard step. After a short one the metric must also
             # stand in for curvature that the Lagrangian does not show, as a trust region would.
-            least = 0.2 if secant.length >= 1 and secant.corrections < 2 else 0.5
-            if secant.length < 0.3:
+            least = _DAMPING if secant.length >= 1 and secant.corrections < 2 else _FIRM_DAMPING
+            if secant.length < SHORT_STEP:
                 least = max(least, fall / square / sqrt(secant.length))
             if ratio < least:
                 share = (1 - least) / (1 - ratio) if least < 1 else 1.0
@@ -201,7 +213,7 @@ def _piecewise_floor(factor: Array, secant: Secant, step: Array) -> tuple[Array,
     over the binding pieces, that shows many directions of curvature from one step. It takes
     many pieces, all curving upwards, to be evidence of convexity.
     """
-    if secant.changes is None or len(secant.changes) < 8:
+    if secant.changes is None or len(secant.changes) < _MANY_PIECES:
         return None
     bends = secant.changes.dot(secant.step)
     if not largest(-bends) < 1e-3 * largest(bends):

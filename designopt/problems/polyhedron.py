@@ -47,7 +47,8 @@ class Polyhedron:
     """``matrix @ x <= limit``: the rows of the linear constraints, then those of the bounds.
 
     `kept` marks the rows outside which no function may be evaluated: the bounds, and the
-    inequalities with ``keep_feasible=True``.
+    inequalities with ``keep_feasible=True``. `equalities` has a row for each linear equality and
+    each fixed variable.
     """
 
     def __init__(self, lower: Array, upper: Array, constraints: Sequence[Limited]) -> None:
@@ -67,6 +68,13 @@ class Polyhedron:
         self.limit = np.concatenate([sides.sign * sides.limit for sides in self.sides])
         self.starts = np.cumsum([0] + [len(block) for block in blocks])
         self.size = self.limit.size
+        fixed = np.flatnonzero(lower == upper)[:, None] == np.arange(lower.size)
+        pinned = [
+            each.matrix[np.broadcast_to(each.lower == each.upper, len(each.matrix))]
+            for each in constraints
+            if each.matrix is not None
+        ]
+        self.equalities = np.concatenate((*pinned, fixed), dtype=float)
         self.kept = np.ones(self.size, bool)
         for k, each in enumerate(constraints):
             flags = False if each.kept is None else each.kept[self.sides[k].index]

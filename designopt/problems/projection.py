@@ -8,6 +8,8 @@ from designopt.problems.polyhedron import Polyhedron
 
 # An entry this far below the largest of its row is round-off, as cos(pi / 2) is.
 _ROUND_OFF_ENTRY = 1e-13
+# A column of larger entries is real, however small beside its rows: ohms beside farads give one.
+_FAINTEST = 1e-10
 # A row holds if it is exceeded by no more than this share of its terms.
 _HOLDS = 1e-13
 # Rows that meet this many times farther away than the farthest of them do not meet at all.
@@ -20,8 +22,8 @@ _UNIT_RATIO = 1e3
 def without_round_off(matrix: Array, x: Array, values: Array) -> Array:
     """Return the gradients `matrix` of some `values` at `x`, with round-off entries set to zero.
 
-    Such an entry is negligible both as a number and in its effect, so that a variable in large
-    units is not mistaken for one.
+    Such an entry is negligible in its row, in its effect, and in its column or as a number, so
+    that a variable in large units is not mistaken for one.
     """
     entries = np.abs(matrix)
     tiny = entries <= _ROUND_OFF_ENTRY * entries.max(axis=1, keepdims=True)
@@ -29,6 +31,9 @@ def without_round_off(matrix: Array, x: Array, values: Array) -> Array:
         return matrix
     terms = np.abs(values) + entries @ np.where(np.abs(x) < 4 * EPS, 1.0, np.abs(x))
     tiny &= entries * np.maximum(np.abs(x), 1.0) <= _ROUND_OFF_ENTRY * terms[:, None]
+    tiny &= (entries <= _ROUND_OFF_ENTRY * entries.max(axis=0)) | (
+        entries <= _FAINTEST * np.maximum(np.abs(values), 1.0)[:, None]
+    )
     return np.where(tiny, 0.0, matrix)
 
 
@@ -85,6 +90,37 @@ def project(polyhedron: Polyhedron, x: Array, sizes: Array | None = None) -> Arr
     x = polyhedron.clip(x)
     if len(polyhedron.sides) == 1:
         return x
+    found = _nearest(polyhedron, x, sizes)
+    return None if found is None else kept_inside(polyhedron, found)
+
+
+def kept_inside(polyhedron: Polyhedron, x: Array) -> Array:
+    """Clip a point that is feasible but for round-off, and move it inside the kept rows.
+
+    It keeps a margin to them, since the user's function rounds the same sums differently.
+    """
+    x = polyhedron.clip(x)
+    if polyhedron.context.kept is None:
+        return x
+    matrix, limit = polyhedron.matrix[polyhedron.kept], polyhedron.limit[polyhedron.kept]
+    is_sum = np.count_nonzero(matrix, axis=1) > 1
+    for growth in (2.0, 8.0, 32.0):
+        terms, excess = np.abs(matrix) @ np.abs(x), matrix @ x - limit
+        if (excess + 2 * EPS * terms * is_sum <= 0).all():
+            break
+        units = np.abs(x) + 1e-3 * np.abs(x).max()
+        # Opposite rows leave no room for a margin.
+        for margin in growth * EPS * (2 * terms * is_sum + (terms + excess) * (excess > 0)), 0.0:
+            if (step := least_distance(matrix * units, excess + margin)) is not None:
+                x = polyhedron.clip(x + units * step)
+                break
+    # A row on one variable is met exactly, since no margin is small beside a limit of zero.
+    for row in (~is_sum & (matrix @ x > limit)).nonzero()[0]:
+        x = np.where(matrix[row] != 0, limit[row] / (matrix[row].sum() or 1.0), x)
+    return polyhedron.clip(x)
+
+
+def _nearest(polyhedron: Polyhedron, x: Array, sizes: Array | None) -> Array | None:
     matrix, limit = polyhedron.matrix, polyhedron.limit
     excess = matrix @ x - limit
     if (excess <= _HOLDS * (np.abs(matrix) @ np.abs(x) + np.abs(limit))).all():

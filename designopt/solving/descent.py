@@ -169,6 +169,7 @@ class Descent:
             if self.refutations == _MOST_REFUTATIONS:
                 return review.stall()
             self.refutations += 1
+            review.share_noise()
             step = np.abs(review.better.x - self.point.x)
             if not self._jump(review.better):
                 return review.verdict_on_better(magnitudes) or review.stall()

@@ -12,6 +12,18 @@ from designopt.problems.problem import Point, Problem
 from designopt.problems.projection import without_round_off
 from designopt.solving.scaling import constraint_scale
 
+# The loop aims closer than the verifier asks. These are shares of tol: the change of x that may
+# mend a feasible point, at first and in the end, and the decrease that is not worth an iteration.
+_FEASIBLE, _STRICTLY_FEASIBLE, _NEGLIGIBLE = 0.1, 1e-4, 0.1
+# A variable near zero still counts as this share of its typical size.
+_LEAST_SIZE, _LEAST_SIZE_IF_STRICT = 1e-3, 1e-2
+_PENALTY_MARGIN = 1.5  # over the multipliers, which makes every direction one of descent
+# An endless fall is one in which x grows, and psi falls beside its first extent, by these factors:
+# to the end of double precision or, if round-off has stopped the run, about half as far.
+_ENDLESS = {False: (1e14, 1e10), True: (1e8, 1e6)}
+_ENDLESS_GROWTH = 1e25  # of x, after which any fall is endless, as a logarithm's is
+_OVERFLOWING = 1e150  # a value whose square is about to overflow
+
 
 @attrs.define(eq=False)
 class Magnitudes:
@@ -44,9 +56,7 @@ class MeritFunction:
     tol: float
     restoring: bool = False
     keep_feasible: bool = False
-    verify_feasibility: bool = (
-        False  # whether a point must be searched thoroughly to count as feasible
-    )
+    verify_feasibility: bool = False  # whether only a thorough search shows a point feasible
     scales: list[float | Array] = attrs.Factory(list)
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation
@@ -101,13 +111,14 @@ class MeritFunction:
 
     def feasible(self, point: Point, *, strictly: bool = False) -> bool:
         """Whether each constraint holds to within what a tiny relative change of x would mend."""
-        share = max(self.tol * (1e-4 if strictly else 0.1), 10 * EPS)
-        size = np.maximum(np.abs(point.x), (1e-2 if strictly else 1e-3) * self.typical)
+        share = max(self.tol * (_STRICTLY_FEASIBLE if strictly else _FEASIBLE), 10 * EPS)
+        least = _LEAST_SIZE_IF_STRICT if strictly else _LEAST_SIZE
+        size = np.maximum(np.abs(point.x), least * self.typical)
         for pieces, scale in zip(point.constraints, self.scales, strict=True):
             if pieces.value <= 0:
                 continue
             scaled = pieces.values * scale
-            if not scaled.max() <= max(1e6 * share, self.excused):
+            if not scaled.max() <= max(1e6 * share, self.excused):  # too far to need gradients
                 return False
             rows = (scaled > self.excused).nonzero()[0]
             if not (pieces.values[rows] <= share * np.abs(pieces.gradients(rows)) @ size).all():
@@ -125,7 +136,7 @@ class MeritFunction:
         if not self.landmarks:
             self.landmarks.append((model.x, model.value))
         scale = min(value, variation + self.nearby_fall(model)) if variation < value else value
-        threshold = max(0.1 * self.tol * scale, EPS * (value + 2 * variation))
+        threshold = max(_NEGLIGIBLE * self.tol * scale, EPS * (value + 2 * variation))
         if value < 1e3 * EPS * variation:
             threshold = max(threshold, value)  # psi is zero, as far as its terms can tell
         if scale < 1e4 * abs(direction.theta) < 1e-4 * self.extent:
@@ -158,7 +169,7 @@ class MeritFunction:
             self.ceiling = violation
             return 0.0
         first, last = direction.rows.searchsorted((model.count, model.first_linear))
-        needed = 1.5 * float(direction.multipliers[first:last].sum())
+        needed = _PENALTY_MARGIN * float(direction.multipliers[first:last].sum())
         self.penalty = max(needed, (needed + self.penalty) / 2)
         return violation
 
@@ -168,10 +179,10 @@ class MeritFunction:
         A run that follows a curved valley is `stuck` sooner, when round-off hides its width.
         """
         fall = origin[0] - model.value
-        if model.value < -1e150 and fall > 1e30 * self.extent:
+        if model.value < -_OVERFLOWING and fall > 1e30 * self.extent:
             return True
-        growth = model.sizes / origin[1]
-        if not (fall > 0 and largest(growth) > (1e8 if stuck else 1e14)):
+        growth, (least_growth, least_fall) = model.sizes / origin[1], _ENDLESS[stuck]
+        if not (fall > 0 and largest(growth) > least_growth):
             return False
         # A distant limit that x is heading for will stop it yet.
         heading = model.x * (growth > max(1e7, 1e-10 * largest(growth)))
@@ -181,4 +192,4 @@ class MeritFunction:
         gradients = without_round_off(model.gradients(rows), 0 * model.x, np.zeros(rows.size))
         if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
             return False
-        return largest(growth) > 1e25 or fall > (1e6 if stuck else 1e10) * self.extent
+        return largest(growth) > _ENDLESS_GROWTH or fall > least_fall * self.extent

@@ -56,6 +56,7 @@ def minimize(
     constraints : sequence
         Each is a `MaxFunction`, meaning psi(x) <= 0, or SciPy's `LinearConstraint` or
         `NonlinearConstraint`. For psi(x) <= c write ``NonlinearConstraint(psi, -np.inf, c)``.
+        No function is called outside a `LinearConstraint`'s inequalities if it has `keep_feasible`.
     algorithm : Algorithm, optional
         The default is ``VariableMetric()``.
     keep_feasible : bool
@@ -66,7 +67,7 @@ def minimize(
     max_iterations : int, optional
         The default is 1000 plus 20 for each variable.
     max_time : float, optional
-        In seconds. It is checked between calls of your functions.
+        In seconds. It is checked between calls of your functions, and in quadratic programs.
     max_evaluations : int, optional
         The most points at which any one function is evaluated, differences included. A point is
         an x or, for a semi-infinite function, a pair (x, y).

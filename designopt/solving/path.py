@@ -10,14 +10,18 @@ import numpy as np
 
 from designopt._arrays import Array, Rows, largest
 from designopt.algorithms.base import Algorithm
-from designopt.algorithms.metrics import Secant
+from designopt.algorithms.metrics import SHORT_STEP, Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.algorithms.step_rules import Line, StepRule
 from designopt.problems.base import release
 from designopt.problems.problem import Point
+from designopt.problems.projection import kept_inside
 from designopt.solving.merit import MeritFunction
 
 _MOST_CORRECTIONS = 8
+# Shares of the predicted decrease: a unit step that earns the first needs no correction, and one
+# is tried only if it promises the second.
+_GOOD_ENOUGH, _PROMISING = 0.5, 0.3
 
 
 class Path:
@@ -76,7 +80,7 @@ class Path:
         ):
             secant.length = 1.0  # the rule was only being cautious
         # Next to a kink the accepted step shows none of the curvature that stopped it.
-        if across_kinks and secant.length < 0.3:
+        if across_kinks and secant.length < SHORT_STEP:
             flat = secant.step.dot(secant.change) < 0.01 * length * -self.predicted
             if flat and (refused := self._blocking_trial(length)) is not None:
                 with contextlib.suppress(UndefinedGradient):
@@ -139,6 +143,7 @@ class Path:
                 longest = polyhedron.longest_step(x, (moved - x) / length)
                 if longest < length * (1 - 1e-12):
                     return inf, self.point
+            moved = kept_inside(polyhedron, moved)
         if length != 1 and moved.tobytes() == x.tobytes():
             return self.value, self.point
         if not moved.dot(moved) < inf:
@@ -167,14 +172,14 @@ class Path:
         aim, scales = self.value + self.predicted, self.merit.scales
         value, trial = self.trial(1.0)
         for _ in range(_MOST_CORRECTIONS):
-            if value <= self.value + 0.5 * self.predicted or trial is self.point:
+            if value <= self.value + _GOOD_ENOUGH * self.predicted or trial is self.point:
                 return
             present = self.corrected or direction
             if (values := self._shifted_values(trial, present.step)) is None:
                 return
             # The present multipliers bound what a correction can gain; often that is nothing.
             bend = direction.multipliers.dot((values - model.values)[direction.rows])
-            if not direction.slope - self.relief + bend < 0.3 * self.predicted:
+            if not direction.slope - self.relief + bend < _PROMISING * self.predicted:
                 return
             warm = present.rows, present.multipliers
             corrected = algorithm.direction(model.shifted(values, warm), state)
@@ -183,7 +188,7 @@ class Path:
             change = corrected.scaled_step - direction.scaled_step
             if 4 * change.dot(change) > direction.scaled_step.dot(direction.scaled_step):
                 return
-            if not corrected.slope - self.relief < 0.3 * self.predicted:
+            if not corrected.slope - self.relief < _PROMISING * self.predicted:
                 return
             before = self.corrected, self.trials
             self.corrections += 1

@@ -20,6 +20,7 @@ from designopt.verification.examination import NOISE_TOLERANCE, ROUNDING, Findin
 from designopt.verification.stack import Stack
 
 _UNDEFINED = "A finer search of the index set finds values that are NaN or infinite."
+_ROUNDED_AWAY = 1e13  # a growth of x that leaves no digits for terms of its first size
 
 
 class _Violations(Stacked):
@@ -109,8 +110,7 @@ class Review:
         tolerable = max(
             NOISE_TOLERANCE * merit.tol * abs(self.model.value), 1e3 * EPS * merit.extent
         )
-        grown = (np.abs(self.point.x) > 100 * np.maximum(np.abs(self.run.history[0].x), 1)).any()
-        if grown and magnitudes.scale > 0 and rounding > tolerable:
+        if self._has_grown(100) and magnitudes.scale > 0 and rounding > tolerable:
             return self._ending(Status.STALLED, ROUNDING.format(rounding))
         return self._ending(Status.CONVERGED, finding.detail)
 
@@ -158,4 +158,9 @@ class Review:
             return True
         if self.merit.problem.given:
             return not (value == 0 or (len(history) > 1 and history[0].fun == value))
-        return not (value == 0 and len(history) > 1)
+        # Far enough out, any difference of large terms is rounded to zero.
+        return not (value == 0 and len(history) > 1) or self._has_grown(_ROUNDED_AWAY)
+
+    def _has_grown(self, factor: float) -> bool:
+        start = np.maximum(np.abs(self.run.history[0].x), 1)
+        return bool((np.abs(self.point.x) > factor * start).any())

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from designopt._arrays import TINY, Array
+from designopt._arrays import EPS, TINY, Array
 from designopt.problems.base import release
+from designopt.problems.projection import without_round_off
 from designopt.verification.neighbourhood import ROUND_OFF, SLOPE_SHARE, Neighbourhood
 from designopt.verification.stack import irregular
 
@@ -71,7 +72,8 @@ def measure(near: Neighbourhood, guide: Array | None, probe: float = 0.0) -> Cur
     wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
     decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
     radii = np.vecdot(near.region.T, near.region.T)  # squared
-    flat, probe = True, probe or min(max(_PROBE, 1e3 * near.roughness), _WIDEST)
+    context, probe = near.here.polyhedron.context, probe or _probe_width(near)
+    flat = bool((context.lower < context.upper).any())
     axes: list[Array] = []
     duals: list[Array] = []  # later axes are kept orthogonal to these
     changes: list[Array] = []
@@ -120,9 +122,16 @@ def measure(near: Neighbourhood, guide: Array | None, probe: float = 0.0) -> Cur
     return Curvature(decrease, newton, remainder, shapes, curvatures, effects, flat, unresolved)
 
 
+def _probe_width(near: Neighbourhood) -> float:
+    """Return a width over which the gradients change by far more than their error."""
+    if near.roughness > EPS and near.noise > ROUND_OFF * near.terms:
+        return _WIDEST / 3
+    return min(max(_PROBE, 1e3 * near.roughness), _WIDEST)
+
+
 def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
     """Return orthonormal bases, in units of sizes, of the binding rows' tangents and normals."""
-    is_piece, context = near.rows < near.here.count, near.here.polyhedron.context
+    is_piece = near.rows < near.here.count
     scaled, anchor = near.gradients * near.sizes, np.argmax(near.multipliers * is_piece)
     edges = np.delete(scaled - is_piece[:, None] * scaled[anchor], anchor, axis=0)
     norms = np.sqrt(np.vecdot(scaled, scaled))
@@ -130,9 +139,10 @@ def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
     effects = np.delete(near.multipliers, anchor) * np.sqrt(np.vecdot(edges, edges))
     firm = effects > max(100 * near.limit, _FIRM * near.magnitude)
     edges, lengths = edges[firm], lengths[firm]
-    fixed = np.eye(near.sizes.size)[context.lower == context.upper]
+    fixed = near.here.polyhedron.equalities
+    fixed = without_round_off(fixed, near.here.x, np.zeros(len(fixed))) * near.sizes
     edges = np.concatenate((edges, fixed))
-    edges /= np.append(lengths, np.ones(len(fixed)))[:, None] + TINY
+    edges /= np.append(lengths, np.sqrt(np.vecdot(fixed, fixed)))[:, None] + TINY
     if not len(edges):
         return np.eye(near.sizes.size), edges.T
     basis, triangle, _ = scipy.linalg.qr(edges.T, pivoting=True, check_finite=False)

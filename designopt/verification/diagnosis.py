@@ -7,7 +7,7 @@ import numpy as np
 from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import leaves
 from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
-from designopt.problems.projection import project
+from designopt.problems.projection import kept_inside, project
 from designopt.verification.stack import Stack, irregular
 
 
@@ -43,13 +43,23 @@ def noise_in(here: Stack, rows: Rows, sizes: Array) -> Array:
     context = here.polyhedron.context
     span = np.where(context.upper - here.x >= here.x - context.lower, span, -span)
     for _ in range(4):
-        if (end := project(here.polyhedron, here.x + span, sizes)) is None:
-            break
-        line = (here.polyhedron.clip(here.x + k / 8 * (end - here.x)) for k in range(1, 9))
-        samples = np.array([here.pieces.values_at(each)[rows] for each in line])
-        # The median ignores one kink or jump.
-        noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
-        if np.ptp(samples, axis=0).any() or np.abs(span).max() > 1e-9:
+        noise, changed = _roughness(here, rows, span, sizes)
+        if changed or np.abs(span).max() > 1e-9:
             break
         span *= 1e5  # x is too small to register beside a constant
+    if (noise > 1e3 * EPS * np.abs(here.values[rows])).any():
+        # Beside a large offset in x the line spans real detail, which a shorter one resolves.
+        finer = _roughness(here, rows, span / 100, sizes)[0]
+        noise = np.where((finer > 0) & (100 * finer < noise), finer, noise)
     return np.where(noise < inf, noise, 0.0)
+
+
+def _roughness(here: Stack, rows: Rows, span: Array, sizes: Array) -> tuple[Array, bool]:
+    """Return the noise along `span`, and whether any value changed."""
+    if (end := project(here.polyhedron, here.x + span, sizes)) is None:
+        return np.zeros(rows.size), True
+    line = (kept_inside(here.polyhedron, here.x + k / 8 * (end - here.x)) for k in range(1, 9))
+    samples = np.array([here.pieces.values_at(each)[rows] for each in line])
+    # The median ignores one kink or jump.
+    noise = np.median(np.abs(np.diff(samples, 4, axis=0)), axis=0) / sqrt(70)
+    return noise, bool(np.ptp(samples, axis=0).any())

@@ -9,9 +9,9 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.verification.curvature import measure
 from designopt.verification.diagnosis import noise_in, wrong_jacobian
 from designopt.verification.feasibility import corrected, violated_rows
-from designopt.verification.kinks import cut_through
+from designopt.verification.kinks import cut_through, misleads
 from designopt.verification.neighbourhood import Neighbourhood
-from designopt.verification.refutation import Search
+from designopt.verification.refutation import Refuter
 from designopt.verification.stack import Stack
 from designopt.verification.valleys import follow_valleys
 
@@ -70,29 +70,40 @@ def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None =
     if violated_rows(here, tol, near.sizes).size:
         return Finding("infeasible", better=corrected(here, near.sizes))
     finding = _last_checks(near, _refute(near, guide), screen=True)
-    if finding.fault not in ("refuted", "slope"):
-        return finding
+    if finding.fault in ("refuted", "slope"):
+        return _second_look(near, finding, guide)
+    return finding
 
+
+def _second_look(near: Neighbourhood, finding: Finding, guide: Array | None) -> Finding:
+    """Judge a point that failed again, with allowances for noise, zeros and kinks."""
+    here, tol = near.here, near.tol
     finding.noise = noise_in(here, near.rows, near.sizes)
     noise = float(near.multipliers @ finding.noise)
     gain = here.value - finding.better.value if finding.better else 0.0
     if gain > 10 * noise:
         return finding
-    if noise > _tolerable(near, noise):
-        return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise), better=None)
+    too_noisy = noise > _tolerable(near, noise)
     # No step gains more than noise, so the first picture may have been too fine.
     levels = dict(zip(near.rows.tolist(), finding.noise, strict=True))
-    near = Neighbourhood(here, tol, near.rows, coarse=True)
+    close = near.multipliers * np.abs(near.levels[near.rows]) <= max(near.limit, 10 * noise)
+    near = Neighbourhood(here, tol, near.rows[close], coarse=True)
+    too_noisy = too_noisy and 10 * noise > near.limit
     near.noise, near.limit = noise, max(near.limit, 10 * noise)
+    if abs(here.value) <= near.limit and near.roughness > EPS:
+        # With no slopes left, the error of differences is a share of the curvature.
+        near.error = near.error + near.precision * near.variation
     finding = _refute(near, guide)
     finding.noise = np.array([levels.get(row, 0.0) for row in near.rows.tolist()])
+    if too_noisy and not finding.better:
+        return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise))
     if finding.fault == "slope":
         finding = _last_checks(near, finding, screen=False)
     if finding.fault == "slope":
         # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is.
         if abs(here.value) <= 0.1 * tol * (np.abs(near.sample) @ np.abs(here.x)).max():
             near.limit = max(near.limit, abs(here.value))
-        search = Search(near, near.limit)
+        search = Refuter(near, near.limit)
         if isinstance(found := cut_through(search), Stack):
             return attrs.evolve(finding, fault="refuted", better=search.with_zeros(found))
         if found is not None:
@@ -104,20 +115,31 @@ def _refute(near: Neighbourhood, guide: Array | None) -> Finding:
     """Estimate the further decrease, and try to earn it or any other with real steps."""
     found = measure(near, guide)
     # If the estimate is already too large, any real gain lets the solver go on.
-    search = Search(near, near.limit / (4 if found.decrease > near.limit else 1))
+    search = Refuter(near, near.limit / (4 if found.decrease > near.limit else 1))
     finding = Finding("", "", None, found.decrease, near.rows, near.multipliers)
     finding.narrow = bool(np.count_nonzero(found.unresolved) > 1 and near.is_sloping(near.residual))
-    if better := search.along(found) or follow_valleys(search, found):
+    better = search.along(found) or follow_valleys(search, found)
+    if not better and (sizes := near.wider_sizes(found.effects)) is not None:
+        wide = Refuter(_resized(near, sizes), search.gain)
+        better = wide.along(measure(wide.near, None))
+    if better:
         finding.fault, finding.better = "refuted", search.with_zeros(better)
         gain = near.here.value - finding.better.value
         finding.decrease = max(gain, found.decrease if found.decrease < inf else 0.0)
-    elif not found.decrease <= near.limit < inf:
+    elif not found.decrease <= near.limit < inf or misleads(near):
         finding.fault = "slope"
     elif found.flat and not near.sample.any() and not 0 < abs(near.here.value) <= near.limit:
         finding.fault = "flat"
     elif names := ", ".join(f"x[{index}]" for index in search.idle[:5]):
         finding.detail = f" No effect of {names} shows here."
     return finding
+
+
+def _resized(near: Neighbourhood, sizes: Array) -> Neighbourhood:
+    """Return the picture in other units, with the same tolerance."""
+    wide = Neighbourhood(near.here, near.tol, near.rows, sizes, coarse=near.coarse)
+    wide.noise, wide.limit = near.noise, near.limit
+    return wide
 
 
 def _tolerable(near: Neighbourhood, noise: float) -> float:

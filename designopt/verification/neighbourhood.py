@@ -25,10 +25,16 @@ ROUND_OFF = 20 * EPS
 _ZERO = 1e-13
 # A variable that is smaller than this, as its reach is, stands for zero and has no size of its own.
 _LEAST_SIZE = 1e-13
+# A variable that would have to be larger than this to matter has only round-off for slopes.
+_LARGEST_SIZE = 1e12
+# One that would have to be this many times its size, and that many times its value, is looked at
+# again in those units. Far out along an asymptote, that would only find round-off.
+_FAINT, _NEAR_ZERO = 1e3, 1e5
 # A variable is no smaller than this share of the change that would matter to a binding constraint.
 _COUPLING = 1e-6
-# A change of a variable is worth looking at if it moves psi by this share.
-_VISIBLE = 1e-6
+# If x moves psi by less than the first share, it stands for zero. A variable's size is then the
+# change that moves psi by the second.
+_VISIBLE, _NOTABLE = 1e-6, 1e-2
 # Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
 _DEPENDENT = 1e-8
 # A direction is weak if the rows respond less to it than this share of their strongest response.
@@ -57,7 +63,15 @@ class Neighbourhood:
         The largest decrease that counts as none.
     """
 
-    def __init__(self, here: Stack, tol: float, hint: Rows, *, coarse: bool = False) -> None:
+    def __init__(
+        self,
+        here: Stack,
+        tol: float,
+        hint: Rows,
+        sizes: Array | None = None,
+        *,
+        coarse: bool = False,
+    ) -> None:
         self.coarse = coarse
         self.here, self.tol, self.levels = here, tol, here.levels(here.value)
         x, count = np.abs(here.x), here.count
@@ -70,7 +84,7 @@ class Neighbourhood:
         # Worse derivatives than these excuse nothing more.
         self.roughness = max(precision(part.context) for part in here.point.functions)
         self.precision = 8 * min(self.roughness, 1e-8)
-        self.sizes = self._sizes()
+        self.sizes = self._sizes() if sizes is None else sizes
         self.region, self.noise, self.zero = self._stretch(), 0.0, TINY
         self._bind(1.0 if coarse else _ADJACENT)
         self._allow_for_zero(tol * (0.1 if coarse else 1e-4))
@@ -87,7 +101,8 @@ class Neighbourhood:
         columns = np.hypot.reduce(np.abs(self.sample)) / sqrt(len(self.sample))
         common, context = max(x.max(), 1.0), here.polyhedron.context
         terms, visible = float(np.linalg.norm(columns * x)), _VISIBLE * abs(here.value)
-        reach = np.where(columns > 0, (max(terms, visible) or np.inf) / columns, np.inf)
+        change = terms if terms > visible else _NOTABLE * abs(here.value)
+        reach = np.where(columns > 0, (change or np.inf) / columns, np.inf)
         coupled = coupled_sizes(self.gradients[self.rows >= here.count], x)
         sizes = np.minimum(np.minimum(reach, coupled), x.max() if terms > visible else common)
         least = _COUPLING * np.where(coupled < np.inf, np.minimum(coupled, common), 0.0)
@@ -108,6 +123,22 @@ class Neighbourhood:
                     shrink = max(sqrt(0.01 * allowed / rise), 1e-4)
                     sizes = np.maximum(x, sizes * np.where(unit, shrink, 1.0))
         return sizes
+
+    def wider_sizes(self, bends: Array) -> Array | None:
+        """Return sizes at which the variables with faint slopes would matter, if there are any.
+
+        The ordinary sizes trust no variable to be larger than the others, but a zero may be in any
+        units. `bends` is the effect of each variable's curvature.
+        """
+        slopes = np.maximum(
+            np.abs(self.sample).max(axis=0), self.multipliers @ np.abs(self.gradients)
+        )
+        effects, context = slopes * self.sizes + bends, self.here.polyhedron.context
+        reach = max(effects.max(), self.magnitude) / effects * self.sizes
+        faint = (slopes * self.sizes > bends) & (reach < _LARGEST_SIZE)
+        reach = np.minimum(reach, context.upper - context.lower)
+        faint &= reach > np.maximum(_FAINT * self.sizes, _NEAR_ZERO * np.abs(self.here.x))
+        return np.where(faint, reach, self.sizes) if faint.any() else None
 
     def _rise(self, step: Array, sizes: Array) -> float:
         """Return how much the sampled pieces change over a tenth of `step`, away from zero."""
@@ -237,8 +268,9 @@ class Neighbourhood:
         if value <= (floor := terms[-self.levels[self.sampled] <= terms].max(initial=0.0)):
             self.zero = max(self.zero, 2 * value, floor / 10)
         slopes = np.abs(self.multipliers @ self.gradients) @ self.sizes
-        if value <= (floor := max(EPS, share * slopes)):
+        round_off = ROUND_OFF if self.coarse else EPS
+        if value <= (floor := max(round_off, share * slopes)):
             variation = self.variation + self.multipliers @ np.abs(self.gradients) @ self.sizes
-            if value <= (floor := min(floor, EPS * variation)):
+            if value <= (floor := min(floor, round_off * variation)):
                 self.zero = max(self.zero, floor)
         self.limit = max(self.limit, self.zero)

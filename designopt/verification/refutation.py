@@ -20,7 +20,7 @@ _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
 
-class Search:
+class Refuter:
     """Searches rays from one point. A point refutes it if psi is lower by more than `gain`."""
 
     def __init__(self, near: Neighbourhood, gain: float) -> None:

@@ -48,6 +48,7 @@ class Steps:
     changes: Array  # the largest change in a piece over each of them
     tested: Array  # two rows: the step and the bend at which each variable was last tried for noise
     noise: float = 0.0
+    measured: float = 0.0  # the noise that was last measured by other means
     height: float = 1.0  # the size of the values
     forward_left: int = 0  # how many more Jacobians may be taken by forward differences
     oblique: tuple[int, ...] = ()  # the variables whose steps are along oblique directions
@@ -111,7 +112,7 @@ class _StepSearch:
         self.reach = np.maximum(self.size, steps.typical)
         self.level = height = max(float(self.heights.max()), TINY)
         # Noise is taken to fall with the values; if it does not, it is soon seen again.
-        steps.noise *= min(1.0, height / steps.height)
+        steps.noise = max(steps.noise * min(1.0, height / steps.height), steps.measured)
         steps.height = height
         self.floor = self._shortest_steps()
         self.step = np.maximum(steps.central, self.floor)
@@ -269,7 +270,9 @@ class _StepSearch:
     def _best_steps(self, reading: _Reading) -> Array:
         lines = reading.fit.lines
         step, rise, error, noise = reading.fit.step, reading.rise, reading.error, self.steps.noise
-        wanted = min(_BEND, (self.level / max(noise, TINY)) ** (1 / 3))
+        # Values that cancel to zero say nothing of the function's size, but its curvature does.
+        extent = self.level + reading.bend * (self.reach[lines] / step) ** 2
+        wanted = np.minimum(_BEND, (extent / max(noise, TINY)) ** (1 / 3))
         straight = reading.curved < _STRAIGHT
         growth = np.where(straight, _GROWTH, np.sqrt(wanted / reading.curved))
         # However curved a small piece is, the large ones must stay clear of their round-off.

@@ -37,7 +37,7 @@ def assume_noise(context: Context, noise: float) -> bool:
         return False
     louder = noise > max(10 * steps.noise, 1e3 * EPS * steps.height)
     if news := louder or 1e4 * noise < steps.noise:
-        steps.noise = noise if louder else 0.0
+        steps.noise = steps.measured = noise if louder else 0.0
     return news
 
 
