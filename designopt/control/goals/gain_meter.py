@@ -24,6 +24,7 @@ from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
 _NEIGHBOURS = np.arange(-3, 4)  # of a peak in data, which may move to them in one step
+_FINE, _ROUGH = 1e-10, 1e-5  # the accuracy of a peak's height, near an optimum and far from it
 _SHOULDER = 0.9  # grid points above this share of the highest are pieces too
 
 
@@ -121,7 +122,7 @@ class GainMeter(SingularMeter):
         grid = self.grid(loop, False, context.memory.get("hints", ()))
         curve = self.curve(loop)
         grid, values = gains_on_grid(curve, grid, loop.resolution == np.inf)
-        tolerance = 1e-10 if context.accurate else 1e-7
+        tolerance = _FINE if context.accurate else _ROUGH
         omega = find_peaks(curve, grid, values, tolerance, 20 + loop.x.size, loop.resolution)
         if not omega.size:
             return SingularPieces(self, loop, context, grid[[np.isfinite(values).argmin()]], 1)

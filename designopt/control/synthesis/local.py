@@ -1,11 +1,12 @@
 """Runs of the solver from one start: a rough one to rank it, and a final one."""
 
+from collections.abc import Sequence
 from math import inf
 
 import attrs
 import numpy as np
 
-from designopt import Result, Status
+from designopt import Iterate, Result, Status
 from designopt._budget import Budget
 from designopt.control.synthesis.candidate import SETTLED_GAIN, Candidate, remember
 from designopt.control.synthesis.divergence import GainsDiverging
@@ -36,6 +37,7 @@ _ON_BOUNDARY = 3.0  # the barrier's value when a pole is about 20 times slower t
 _SCREENING_ITERATIONS = 400
 _SCREENING_SHARE = 2e-3  # a gain that is too small to change which start wins
 _SCREENING_PREDICTION = 5e-4  # the same for one step, of a sequence that converges
+_JOINED = 4.5e-3  # just within the share at which two starts count as the same
 _SCREENING_RISE = 0.3  # by which a full step may raise the objective; see `Watchdog`
 
 # At infinite gain, or where poles meet, progress is linear and slow. Waiting for a gain below this
@@ -47,6 +49,21 @@ _HIGHEST_GAIN = 1e10  # times its typical size; only an objective without an opt
 _MOST_ROUNDS = 10  # of the final run, each after a peak that the last one had missed
 _MOST_CONFIRMATIONS = 5
 _MISSED_PEAK = 1e-6  # the relative rise that shows one
+
+
+@attrs.frozen
+class Joining(StoppingCriterion):
+    """Stop a run that has come close to the `incumbent`, and is not about to pass it."""
+
+    incumbent: Rank
+    reason = "another start has reached the same value"
+
+    def after_iteration(self, iterates: Sequence[Iterate]) -> bool:
+        last, (violation, value) = iterates[-1], self.incumbent
+        if violation or last.violation or last.step < 1:
+            return False
+        close = _JOINED * abs(value)
+        return 0 <= last.fun - value <= close and last.optimality <= close
 
 
 @attrs.frozen(eq=False)
@@ -64,7 +81,7 @@ class LocalSolver:
         stop = [
             *self._settling(size // 4, max(self._share, _SCREENING_SHARE), inf),
             SmallPredictions(_SCREENING_PREDICTION),
-            *([] if incumbent is None else [FallingBehind(incumbent)]),
+            *([] if incumbent is None else [FallingBehind(incumbent), Joining(incumbent)]),
             NoStepWithin(40 + 2 * size),
         ]
         options = Options(

@@ -10,7 +10,7 @@ import numpy as np
 from designopt.control.synthesis.candidate import Candidate, remember, remembered
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
-from designopt.control.synthesis.starts import Starts
+from designopt.control.synthesis.starts import Starts, high_gain_starts
 from designopt.parallel.workers import Map
 from designopt.solving.racing import Race
 from designopt.solving.stopping import ranks_agree
@@ -19,7 +19,7 @@ from designopt.solving.stopping import ranks_agree
 _BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4, 8)
 MOST_STARTS = sum(_BATCHES)
 _LARGEST_BATCH = 32  # when the number of starts is given
-_FEW_STARTS = 4  # for a simpler structure, which often cannot stabilise at all
+_FEW_STARTS = 4  # for a cheap problem, and for a simpler structure that does not stabilise
 _FRESH_STARTS = 8  # after these, every other start is a perturbation of the incumbent
 _SAME = 5e-3  # screening runs that end this close, relatively, found the same optimum
 _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
@@ -162,9 +162,28 @@ def _enough(loops: ClosedLoops, race: Race[Candidate]) -> bool:
     if work > _MOST_WORK / loops.cost:
         return True
     if violation:
-        return len(race.entries) >= _FRESH_STARTS and _agreeing(race, best) >= 3
-    # A controller with states brings many more local optima.
-    return work >= _LEAST_WORK and _agreeing(race, best) >= (3 if loops.variables.states else 2)
+        # Low gains are a common dead end, so agreeing there says little of feasibility elsewhere.
+        return len(race.entries) >= 2 * _FRESH_STARTS and _agreeing(race, best) >= 3
+    return len(race.entries) >= (_FEW_STARTS if work < _LEAST_WORK else 2) and _confirmed(
+        loops, race
+    )
+
+
+def _confirmed(loops: ClosedLoops, race: Race[Candidate]) -> bool:
+    """Whether the best value has been found often enough."""
+    entries = race.entries
+    # A controller with states brings many more local optima. So does a problem on which the first
+    # two starts disagree, and its best optimum may be a rare one.
+    several = len(entries) < _FRESH_STARTS and not ranks_agree(
+        entries[0].rank, entries[1].rank, _SAME
+    )
+    needed = 3 if loops.variables.states or several else 2
+    # Starts of high gain look elsewhere, so what they gain on the others need not be found twice.
+    high = high_gain_starts(loops)
+    usual = (each for i, each in enumerate(entries) if i not in high)
+    leader = min(usual, key=lambda each: each.rank)
+    found_again = 0 if leader.rank[0] else _agreeing(race, leader)
+    return max(_agreeing(race, race.incumbent), found_again) >= needed
 
 
 def _finished(

@@ -20,12 +20,21 @@ _DRAWS = 40  # random tries for a stabilising start, where there are no poles to
 _BELOW_CORNERS = 50.0  # how far below its lowest corner an integrating plant's starts reach
 _INTEGRATING = 0.25  # the fall of the suitable controller gain over that range that shows one
 _GAIN_DECADES = -1.5, 1.0  # of the loop gain at a start's frequency
+# A loop of high gain has optima of its own, which no descent from a moderate gain leads to.
+_HIGH_GAIN_STARTS = 2, 3, 7, 11, 19, 27
+_HIGH_GAIN = 30.0
 _CAUTIOUS = 0.7  # the lower share of those, from which such tries are drawn
 _OTHER_SIGN = 0.25  # the share of starts that distrust the sign which the plant suggests
 _SCATTER = 0.6  # of a parameter about its nominal value, relative to its scale
 _SHIFT = 0.3  # the same about an incumbent, which is also stretched; it lets signs change
 _RETREATS = 0.7 ** np.arange(12)  # towards the incumbent, until a perturbation stabilises
 _NUDGE = 1e-2  # of the scale, before the search for stability
+
+
+def high_gain_starts(loops: ClosedLoops) -> tuple[int, ...]:
+    """Return which starts cross over far above the plant's corners, if no delay forbids that."""
+    unlimited = all(model.offers(Capability.POLES) and not model.dt for model in loops.models)
+    return _HIGH_GAIN_STARTS if unlimited else ()
 
 
 class Starts:
@@ -51,14 +60,18 @@ class Starts:
     def make(self, index: int) -> Candidate:
         """Return start `index`, stabilising if that can be done. The first is the nominal one."""
         rng, variables = np.random.default_rng([self.seed, index]), self.variables
-        if index:
-            x, scale = self._drawn((0.5 + (index - 1 + self.seed) * _SPREAD) % 1, rng)
+        exact = all(model.offers(Capability.POLES) for model in self.loops.models)
+        high = high_gain_starts(self.loops)
+        if index in high:
+            x, scale = self._high_gain(rng)
+        elif index:
+            place = index - 1 - sum(each < index for each in high) + self.seed
+            x, scale = self._drawn((0.5 + place * _SPREAD) % 1, rng)
         else:
             x, scale = variables.initial, variables.scale
         with np.errstate(all="ignore"):
             if self.loops.stable(x):
                 return self._stable(x, scale)
-            exact = all(model.offers(Capability.POLES) for model in self.loops.models)
             # Without poles to go by, more draws are cheaper than tuning on an approximation.
             for _ in range(0 if exact else _DRAWS):
                 if self.late:
@@ -87,6 +100,12 @@ class Starts:
     def _stable(self, x: Array, scale: Array) -> Candidate:
         return Candidate(x, scale, (0.0, inf))
 
+    def _high_gain(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return a point, and its scale, whose loop gain is high even at the last corner."""
+        model = self.loops.models[0]
+        centre, scale = self.variables.sized(model.sizing(model.span[1], _HIGH_GAIN))
+        return self.variables.inside(centre + scale * rng.standard_normal(scale.size)), scale
+
     def _drawn(self, place: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a point and its scale; `place` in the unit square sets frequency and gain."""
         variables, models, (low, high) = self.variables, self.loops.models, self.span
@@ -100,7 +119,7 @@ class Starts:
         sizing = attrs.evolve(variables.plant, omega=omega, gain=gain)
         centre, scale = variables.sized(sizing)
         x = self.variables.inside(centre + _SCATTER * scale * rng.standard_normal(scale.size))
-        return x, np.sqrt(scale * variables.scale)
+        return x, scale
 
     @cached_property
     def _approximations(self) -> ClosedLoops:

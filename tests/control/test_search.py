@@ -1,0 +1,146 @@
+"""The search finds the good optimum, whatever the seed, and a richer structure is never worse."""
+
+import control
+import numpy as np
+import pytest
+
+from designopt._budget import UNLIMITED
+from designopt.control import (
+    PID,
+    DecayRate,
+    Decentralised,
+    FixedOrder,
+    Goal,
+    PeakGain,
+    Plant,
+    Rational,
+    Series,
+    StaticGain,
+    tune,
+    tune_pid,
+)
+from designopt.control.loops.kinds import prepare
+from designopt.control.structures.simpler import simpler
+from designopt.control.structures.variables import Variables
+from designopt.control.synthesis import local, nesting, search, starts
+from designopt.control.synthesis.candidate import Candidate
+from designopt.solving.racing import Race
+from tests.control.judges import LAGS, WOOD_BERRY, s
+
+MODE = 400 * np.pi
+STAGE = (MODE**2 + 0.04 * MODE * s) / (5 * s**2 * (s**2 + 0.04 * MODE * s + MODE**2))
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_motion_stage_is_tuned_from_any_seed(seed):
+    design = tune_pid(STAGE, "PID", delay=3e-4, filter_time=3e-4, max_sensitivity=2, seed=seed)
+    assert design.success
+    assert design.value == pytest.approx(85207, rel=1e-4)
+
+
+def test_starts_reach_below_the_corners_only_of_a_plant_that_integrates():
+    def lowest(plant):
+        design = tune(plant, PID("P"), PeakGain("S"), starts=1, max_iterations=0)
+        return starts.Starts(design._problem.loops, 0, UNLIMITED).span[0]
+
+    assert lowest(STAGE) < MODE / 30
+    assert lowest(LAGS) == pytest.approx(1, rel=1e-3)
+
+
+def test_a_start_of_high_gain_finds_the_other_range_of_stable_gains(monkeypatch):
+    # Stable for gains below 1.2 and above 38, where disturbances are rejected far better
+    plant = (s**2 + 0.6 * s + 9) / (s + 0.5) ** 3 / 4
+
+    def value():
+        bounded = StaticGain(bounds={"gain": (0, 1e4)})
+        return tune(plant, bounded, PeakGain("GS"), starts=4, tol=1e-3).value
+
+    assert value() < 0.01
+    monkeypatch.setattr(starts, "_HIGH_GAIN_STARTS", ())
+    assert value() > 1
+
+
+def test_a_run_that_joins_the_incumbent_is_cut_short(monkeypatch):
+    criteria, solve = [], local.solve
+
+    def recorded(*arguments, **others):
+        result, criterion = solve(*arguments, **others)
+        criteria.append(criterion)
+        return result, criterion
+
+    monkeypatch.setattr(local, "solve", recorded)
+    tune_pid(LAGS, starts=6)
+    assert any(isinstance(each, local.Joining) for each in criteria)
+
+
+@pytest.mark.parametrize(
+    ("values", "enough"),
+    [([1, 1], True), ([1, 2, 1], False), ([1, 2, 1, 1], True), ([1, 1, 0.5], True)],
+)
+def test_disagreeing_starts_call_for_more(values, enough):
+    loops = tune(LAGS, StaticGain(), PeakGain("S"), starts=1, max_iterations=0)._problem.loops
+    race = Race(lambda each: each.rank)
+    race.run(lambda _, value: Candidate(np.ones(1), np.ones(1), (0.0, value)), [values])
+    assert search._confirmed(loops, race) == enough
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize(
+    ("plant", "structure"),
+    [
+        (LAGS, PID(bounds={"kp": (0, 2), "kd": (0, 1)}, fixed={"tf": 0.1})),
+        (LAGS, PID("PD")),
+        (LAGS, FixedOrder(1)),
+        (LAGS, FixedOrder(3, fixed={"D": 0})),
+        (LAGS, Rational(2, zeros=1)),
+        (LAGS, Series([Rational(1), PID("PI"), control.tf(2, 1)])),
+        (WOOD_BERRY, FixedOrder(2)),
+        (WOOD_BERRY, Decentralised([PID(), PID("PI")])),
+    ],
+)
+def test_the_simpler_structure_is_contained_exactly(plant, structure, dt):
+    system = control.tf(plant.num, plant.den, dt)
+    sizing = prepare(system)[0].sizing()
+    contained = simpler(structure, sizing)
+    rich, few = Variables(structure, sizing), Variables(contained.structure, sizing)
+    x = few.inside(few.initial + 0.3 * few.scale)
+    embedded, points = rich.holding(contained.embed(few.named(x), 2.0)), np.array([0.3j, 1 + 2j])
+    assert few.initial.size < rich.initial.size
+    assert rich.matrices(embedded).at(points) == pytest.approx(few.matrices(x).at(points))
+
+
+def test_a_fixed_integrator_is_kept_in_the_simpler_structure():
+    structure = Rational(3, fixed={"denominator": [1, np.nan, np.nan, 0]})
+    fewer = simpler(structure, prepare(LAGS)[0].sizing()).structure
+    np.testing.assert_equal(fewer.fixed["denominator"], [1, np.nan, 0])
+
+
+@pytest.mark.parametrize("goal", [PeakGain(["S", "KS"], weight=[1 / (s + 0.1), 0.1]), DecayRate()])
+def test_a_higher_order_is_never_worse(goal, monkeypatch):
+    def cost(order):
+        design = tune(LAGS, FixedOrder(order), goal, starts=2, tol=1e-3, max_iterations=25)
+        return design.result.fun if design.stable else np.inf
+
+    make = starts.Starts.make
+
+    def hopeless_for_two_states(self, index):
+        start = make(self, index)
+        failed = Candidate(start.start, start.scale, (np.inf, 1.0))
+        return failed if self.variables.states == 2 else start
+
+    monkeypatch.setattr(starts.Starts, "make", hopeless_for_two_states)
+    lower = cost(1)
+    assert cost(2) <= lower + 1e-3 * abs(lower)
+    monkeypatch.setattr(nesting, "simpler", lambda *_: None)
+    assert cost(2) == np.inf
+
+
+def test_a_goal_of_ones_own_never_sees_another_structure():
+    class Derivative(Goal):
+        limit = 1.0
+
+        def values(self, loop):
+            return loop.parameters["kd"]
+
+    plant = Plant(LAGS, delay=0.5)
+    assert tune_pid(plant, "PID", filter_time=0.1, constraints=Derivative(), starts=2).success
