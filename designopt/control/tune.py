@@ -40,7 +40,8 @@ from designopt.control.verdict.judgement import judged_design, with_verdict
 from designopt.parallel.workers import spread
 from designopt.progress import start_bar
 
-_FILTER_MATTERS = 5e-3  # radians of lag from the derivative's filter, where a limit binds
+_FILTER_MATTERS = 2e-3  # radians of lag from the derivative's filter, where a limit binds
+_SPEEDING_UP = 3.0  # by which a faster filter may in turn let the loop get faster
 _MOST_FILTERS = 3  # that are tried, each faster than the last
 
 
@@ -264,7 +265,7 @@ def tune_pid(
         rest = dict(options)
         if options.get("max_time") is not None:
             rest["max_time"] = max(began + options["max_time"] - time.time(), 1e-9)
-        structure = NearlyIdealPID(kind, fixed={"tf": IDEAL_FILTER / fastest})
+        structure = NearlyIdealPID(kind, fixed={"tf": IDEAL_FILTER / (_SPEEDING_UP * fastest)})
         try:
             again = tune(plants, structure, IntegralGain(), constraints=limits, **rest)
         except BaseException as error:

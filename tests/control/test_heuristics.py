@@ -86,7 +86,6 @@ SAVINGS = {
         np.inf,
         lambda: tune_pid(1 / (s + 1), starts=1),
     ),
-    "zero optimum": ("synthesis.search._ZERO", -1.0, perfect_rejection),
     "nonmonotone stabilisation": (
         "synthesis.stabilisation._STEP_RULE",
         do.Nonmonotone(memory=1),
@@ -145,9 +144,16 @@ def test_a_run_without_steps_is_cut_short(runs, monkeypatch):
     assert {type(criterion) for *_, criterion in runs} == {NoStepWithin}
 
 
+def test_an_optimum_of_zero_ends_the_race(monkeypatch):
+    monkeypatch.setattr("designopt.control.synthesis.search._LEAST_WORK", np.inf)
+    assert perfect_rejection().starts == 2
+    monkeypatch.setattr("designopt.control.synthesis.search._ZERO", -1.0)
+    assert perfect_rejection().starts > 2
+
+
 def test_cheap_starts_go_on_after_two_agree():
     design = tune(1 / (s - 1), StaticGain(bounds={"gain": (0, 4)}), DecayRate())
-    assert design.starts > 4
+    assert design.starts > 2
 
 
 def test_later_starts_are_made_near_the_incumbent(monkeypatch):

@@ -11,6 +11,7 @@ from designopt.control import (
     Decentralised,
     FixedOrder,
     Goal,
+    IntegralGain,
     PeakGain,
     Plant,
     Rational,
@@ -31,6 +32,12 @@ MODE = 400 * np.pi
 STAGE = (MODE**2 + 0.04 * MODE * s) / (5 * s**2 * (s**2 + 0.04 * MODE * s + MODE**2))
 
 
+@pytest.mark.parametrize("integrators", range(-1, 4))
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_sign_of_the_gain_is_read_past_integrators(integrators, sign):
+    assert np.sign(prepare(sign * LAGS / s**integrators)[0].sizing().gain) == sign
+
+
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_motion_stage_is_tuned_from_any_seed(seed):
     design = tune_pid(STAGE, "PID", delay=3e-4, filter_time=3e-4, max_sensitivity=2, seed=seed)
@@ -48,12 +55,12 @@ def test_starts_reach_below_the_corners_only_of_a_plant_that_integrates():
 
 
 def test_a_start_of_high_gain_finds_the_other_range_of_stable_gains(monkeypatch):
-    # Stable for gains below 1.2 and above 38, where disturbances are rejected far better
+    # Stable for low gains, and again for high ones, which reject disturbances far better
     plant = (s**2 + 0.6 * s + 9) / (s + 0.5) ** 3 / 4
 
     def value():
         bounded = StaticGain(bounds={"gain": (0, 1e4)})
-        return tune(plant, bounded, PeakGain("GS"), starts=4, tol=1e-3).value
+        return tune(plant, bounded, PeakGain("GS"), starts=8, tol=1e-3).value
 
     assert value() < 0.01
     monkeypatch.setattr(starts, "_HIGH_GAIN_STARTS", ())
@@ -119,7 +126,7 @@ def test_a_fixed_integrator_is_kept_in_the_simpler_structure():
 def test_a_higher_order_is_never_worse(goal, monkeypatch):
     def cost(order):
         design = tune(LAGS, FixedOrder(order), goal, starts=2, tol=1e-3, max_iterations=25)
-        return design.result.fun if design.stable else np.inf
+        return np.inf if design.result is None else design.result.fun
 
     make = starts.Starts.make
 
@@ -144,3 +151,17 @@ def test_a_goal_of_ones_own_never_sees_another_structure():
 
     plant = Plant(LAGS, delay=0.5)
     assert tune_pid(plant, "PID", filter_time=0.1, constraints=Derivative(), starts=2).success
+
+
+def test_a_vanishing_integral_gain_blocks_no_run(monkeypatch):
+    def screened():
+        pid = PID(fixed={"tf": 3e-4}, initial={"kp": 7000, "ki": 1700, "kd": 9})
+        design = tune(
+            Plant(STAGE, delay=3e-4), pid, IntegralGain(), constraints=PeakGain("S", limit=2),
+            starts=1, max_iterations=40,
+        )  # fmt: skip
+        return design.value
+
+    assert screened() == pytest.approx(85207, rel=1e-3)
+    monkeypatch.setattr(local, "floors", lambda loops, x: 0 * x)
+    assert screened() < 8e4

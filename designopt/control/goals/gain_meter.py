@@ -192,8 +192,8 @@ class GainMeter(SingularMeter):
         return value, omega
 
     def coverage(self, loop: Loop) -> str:
-        if loop.resolution is None:
-            return f"the {len(self.grid(loop, True)):,} frequencies of the data"
+        if (data := self.model.frequencies) is not None:
+            return f"the {len(self._inside(data)):,} frequencies of the data, and between them"
         if self.model.offers(Capability.STATE_SPACE) and self.weighting.rational:
             return "all frequencies, by the level-set test"
         return "a dense adaptive grid of frequencies, with the peaks polished"

@@ -112,9 +112,11 @@ class PlantModel(ABC):
 
     def gain_signs(self) -> Array:
         """Return the sign of each entry of the process at low frequency."""
-        lowest = self.interconnection.process(self._survey[1][:1])[0]
-        # Phases of 0 and of -90 degrees, an integrator's, both mean a positive gain.
-        return np.where(lowest.real - lowest.imag < 0, -1.0, 1.0)
+        omega, (lowest, second) = self._survey[0], self.interconnection.process(self._survey[1][:2])
+        # Each integrator, which the slope shows, turns the phase of a positive gain by -90 degrees.
+        fall = np.log((np.abs(lowest) + 1e-300) / (np.abs(second) + 1e-300))
+        integrators = np.rint(fall / np.log(omega[1] / omega[0]))
+        return np.where((lowest * 1j**integrators).real < 0, -1.0, 1.0)
 
     @cached_property
     def _signs(self) -> Array:

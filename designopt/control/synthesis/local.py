@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import inf
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from designopt import Iterate, Result, Status
 from designopt._budget import Budget
 from designopt.control.synthesis.candidate import SETTLED_GAIN, Candidate, remember
 from designopt.control.synthesis.divergence import GainsDiverging
+from designopt.control.synthesis.floors import bounds_with, floors
 from designopt.control.synthesis.metric import Watchdog, local_algorithm
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.terms import joined
@@ -38,6 +40,7 @@ _SCREENING_ITERATIONS = 400
 _SCREENING_SHARE = 2e-3  # a gain that is too small to change which start wins
 _SCREENING_PREDICTION = 5e-4  # the same for one step, of a sequence that converges
 _JOINED = 4.5e-3  # just within the share at which two starts count as the same
+_MOST_FLOORS = 2  # each lower than the last, for a run that they keep from being feasible
 _SCREENING_RISE = 0.3  # by which a full step may raise the objective; see `Watchdog`
 
 # At infinite gain, or where poles meet, progress is linear and slow. Waiting for a gain below this
@@ -90,7 +93,15 @@ class LocalSolver:
             stop=stop,
             screening=True,
         )
-        return self._continued(candidate, options, _SCREENING_BARRIER)
+        loops = self.problem.loops
+        for _ in range(_MOST_FLOORS):
+            least = floors(loops, candidate.x)
+            bounds = bounds_with(loops, least)
+            candidate = self._continued(candidate, options, _SCREENING_BARRIER, bounds)
+            held = (np.abs(candidate.x) < 2 * np.abs(least)).any()
+            if not held or not candidate.rank[0] or isinstance(candidate.stopped_by, FallingBehind):
+                break
+        return candidate
 
     def finish(self, candidate: Candidate, warm: bool = True) -> Candidate:
         """Take a candidate to its optimum, without the barrier, searching all frequencies."""
@@ -112,7 +123,9 @@ class LocalSolver:
         for _ in range(_MOST_ROUNDS):
             barrier = _BOUNDARY_BARRIER if self._barrier(candidate) > _ON_BOUNDARY else barrier
             known = 1 if candidate.result is None else len(candidate.result.history)
-            candidate = self._continued(candidate, options, barrier)
+            candidate = self._continued(
+                candidate, options, barrier, self.problem.loops.variables.bounds
+            )
             result = candidate.result
             # The thorough search at the end of a run may show a peak that its steps had missed.
             if (
@@ -163,7 +176,9 @@ class LocalSolver:
             barrier = self.problem.loops.barrier(candidate.x)
         return 0.0 if barrier is None else barrier.value
 
-    def _continued(self, candidate: Candidate, options: Options, barrier: float) -> Candidate:
+    def _continued(
+        self, candidate: Candidate, options: Options, barrier: float, bounds: Any
+    ) -> Candidate:
         problem, earlier = self.problem, candidate.result
         objectives, constraints = (
             [
@@ -184,7 +199,7 @@ class LocalSolver:
                 joined(objectives),
                 earlier or candidate.x,
                 options,
-                bounds=problem.loops.variables.bounds,
+                bounds=bounds,
                 constraints=constraints,
             )
         except BaseException as error:

@@ -21,8 +21,8 @@ _BELOW_CORNERS = 50.0  # how far below its lowest corner an integrating plant's 
 _INTEGRATING = 0.25  # the fall of the suitable controller gain over that range that shows one
 _GAIN_DECADES = -1.5, 1.0  # of the loop gain at a start's frequency
 # A loop of high gain has optima of its own, which no descent from a moderate gain leads to.
-_HIGH_GAIN_STARTS = 2, 3, 7, 11, 19, 27
-_HIGH_GAIN = 30.0
+# These starts have about this loop gain at the plant's last corner.
+_HIGH_GAIN_STARTS = {2: 30.0, 3: 30.0, 7: 300.0, 11: 30.0, 19: 3000.0, 27: 300.0}
 _CAUTIOUS = 0.7  # the lower share of those, from which such tries are drawn
 _OTHER_SIGN = 0.25  # the share of starts that distrust the sign which the plant suggests
 _SCATTER = 0.6  # of a parameter about its nominal value, relative to its scale
@@ -34,7 +34,7 @@ _NUDGE = 1e-2  # of the scale, before the search for stability
 def high_gain_starts(loops: ClosedLoops) -> tuple[int, ...]:
     """Return which starts cross over far above the plant's corners, if no delay forbids that."""
     unlimited = all(model.offers(Capability.POLES) and not model.dt for model in loops.models)
-    return _HIGH_GAIN_STARTS if unlimited else ()
+    return tuple(_HIGH_GAIN_STARTS) if unlimited else ()
 
 
 class Starts:
@@ -63,7 +63,7 @@ class Starts:
         exact = all(model.offers(Capability.POLES) for model in self.loops.models)
         high = high_gain_starts(self.loops)
         if index in high:
-            x, scale = self._high_gain(rng)
+            x, scale = self._high_gain(_HIGH_GAIN_STARTS[index], rng)
         elif index:
             place = index - 1 - sum(each < index for each in high) + self.seed
             x, scale = self._drawn((0.5 + place * _SPREAD) % 1, rng)
@@ -100,10 +100,10 @@ class Starts:
     def _stable(self, x: Array, scale: Array) -> Candidate:
         return Candidate(x, scale, (0.0, inf))
 
-    def _high_gain(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _high_gain(self, gain: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a point, and its scale, whose loop gain is high even at the last corner."""
         model = self.loops.models[0]
-        centre, scale = self.variables.sized(model.sizing(model.span[1], _HIGH_GAIN))
+        centre, scale = self.variables.sized(model.sizing(model.span[1], gain))
         return self.variables.inside(centre + scale * rng.standard_normal(scale.size)), scale
 
     def _drawn(self, place: Array, rng: np.random.Generator) -> tuple[Array, Array]:
