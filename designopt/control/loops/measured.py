@@ -313,13 +313,12 @@ class MeasuredLoop(FrequencyDomainLoop):
     def _doubt_below(self) -> str:
         model, data, contour = self.model, self.model.data, self._contour
         below, first = contour.omega <= model.band[0], f"{model.band[0]:.3g} rad/s"
-        if contour.gain[below].max() <= _MAY_ENCIRCLE:
+        speeds = np.abs(continuous_poles(self.factorised.poles, self.dt))
+        integrating = (speeds < model.band[0] * _BELOW[0]).any()
+        if contour.gain[below].max() <= _MAY_ENCIRCLE and not integrating:
             return ""
         if data.unsettled:
             return f"the data begin at {first}, {data.unsettled}; give data from lower frequencies"
-        integrating = (
-            np.abs(continuous_poles(self.factorised.poles, self.dt)) < contour.omega[0]
-        ).any()
         if integrating and data.notable_orders.max() < 0:
             return (
                 f"the gain still falls towards zero frequency at {first}, and a zero at the origin "

@@ -90,8 +90,11 @@ class Trend(NamedTuple):
             return "before the phase settles"
         # Corners below add a / omega to the phase, and those above b omega.
         from_below = (self.lead(self.order) - drift) / 2
-        if self.order == 0 and from_below > _HIDDEN_LEAD + 1.5 * self.slope_error:
-            return "above a zero, whose phase lead they still show"
+        # A corner at omega / x adds x^2 to the slope, and x^3 / 3 to that estimate.
+        allowed = _HIDDEN_LEAD + 1.5 * self.slope_error + (drift > 0) * abs(slope) ** 1.5 / 2
+        if self.order == 0 and from_below > allowed:
+            cause = "too near an unstable pole or " if unstable_poles else ""
+            return f"{cause}above a zero, whose phase lead they still show"
         return ""
 
 

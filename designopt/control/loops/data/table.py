@@ -10,6 +10,7 @@ from designopt.control.loops.data.errors import NOISY, estimated_errors
 from designopt.control.loops.data.rows import Estimate, tidied
 
 _WRAP = 260.0  # degrees: the least upward jump of a phase that is wrapped at a whole turn
+_VANISHED = 0.02  # of the largest gain
 _COHERENCE_ROUND_OFF = 1e-6
 
 
@@ -45,10 +46,15 @@ def estimate(columns: dict[str, Any], dt: Any) -> Estimate:
             )
         with np.errstate(all="ignore"):  # rows that are not finite are dropped later
             size = values if form == "gain" else 10 ** (values / 20)
-            if angle == "phase_rad":
-                for entry in np.ndindex(values.shape[:2]):
-                    _refuse_degrees(omega, size[entry], phase[entry])
-            values = size * np.exp(1j * (np.radians(phase) if angle == "phase_deg" else phase))
+            radians = np.radians(phase) if angle == "phase_deg" else phase
+            for entry in np.ndindex(values.shape[:2]):
+                rows = np.flatnonzero((omega > 0) & np.isfinite(omega + size[entry] + phase[entry]))
+                rows = rows[np.unique(omega[rows], return_index=True)[1]]
+                if angle == "phase_rad" and len(rows) > 2:
+                    _refuse_degrees(omega[rows], size[entry][rows], phase[entry][rows])
+                if form == "gain_db" and len(rows) > 2:
+                    _refuse_ratios(values[entry][rows], radians[entry][rows])
+            values = size * np.exp(1j * radians)
     system = Estimate(values, omega, dt=dt)
     coherence = column("coherence") if "coherence" in given else np.ones(len(omega))
     system.coherence = _coherence(coherence, values.shape)
@@ -89,13 +95,19 @@ def _coherence(values: Array, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
+def _refuse_ratios(decibels: Array, phase: Array) -> None:
+    """Raise if decibels die away to zero as a plain gain does, and the phase does not settle."""
+    last = slice(-max(len(phase) // 10, 2), None)
+    vanishing = decibels.min() >= 0 and decibels[last].max() < _VANISHED * decibels.max()
+    if vanishing and np.abs(np.angle(np.exp(1j * phase[last]))).max() > np.pi / 4:
+        raise ValueError(
+            "gain_db is never negative and tends to 0, as a plain gain does; if these are not "
+            "decibels, pass them as gain, and otherwise pass gain=10 ** (gain_db / 20)"
+        )
+
+
 def _refuse_degrees(omega: Array, size: Array, phase: Array) -> None:
     """Raise if a phase in radians shows the marks of degrees, which are lost once it is wrapped."""
-    sound = np.flatnonzero((omega > 0) & np.isfinite(omega + size + phase))
-    sound = sound[np.unique(omega[sound], return_index=True)[1]]
-    if len(sound) < 3:
-        return
-    omega, size, phase = omega[sound], size[sound], phase[sound]
     wraps = np.abs(phase).max() <= 360 and np.diff(phase).max() > _WRAP
     # A phase that was unwrapped through noise wanders without bound.
     noisy = estimated_errors(omega, size[:, None, None] + 0j).noise.ravel() > NOISY / 2 * size
