@@ -111,7 +111,8 @@ def _where(condition: Any, *branches: Any) -> Any:
         return np.nonzero(condition)
     condition, a, b = lifted(condition, *branches)
     boolean = a.boolean and b.boolean
-    return elementwise(piecewise.where, condition.astype(bool, False), a, b, boolean=boolean)
+    result = elementwise(piecewise.where, condition.astype(bool, False), a, b, boolean=boolean)
+    return result.typed_as(a, b)
 
 
 @handles(np.select)
@@ -140,13 +141,16 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 @handles(np.interp)
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, knots, values = lifted(x, xp, fp)
     widths = _diff(knots)
     if not (widths.model.bounds[0] > 0).all():
         x.owner.refuse("np.interp with knots that may not increase", "Sort them.")
     parts = np.clip((x[..., None] - knots[:-1]) / widths, 0.0, 1.0)
-    return values[0] + parts @ np.diff(values)
+    result = values[0] + parts @ np.diff(values)
+    if left is not None:
+        result = np.where(x < knots[0], left, result)
+    return result if right is None else np.where(x > knots[-1], right, result)
 
 
 @handles(np.round, np.around)

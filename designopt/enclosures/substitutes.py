@@ -75,7 +75,8 @@ def vectorized(plain: np.vectorize, function: Callable[..., Any], *arguments: An
         return plain(*arguments)
     arrays: Any = np.broadcast_arrays(*lifted(*arguments))
     values = [function(*each) for each in zip(*map(np.ravel, arrays), strict=True)]
-    return lift(arrays[0].owner, values).reshape(arrays[0].shape)
+    result = lift(arrays[0].owner, values).reshape(arrays[0].shape)
+    return result.astype(plain.otypes[0]) if plain.otypes else result
 
 
 class Joiner:

@@ -6,7 +6,7 @@ that would need the plain number is refused, so no dependence on the point can b
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any, NoReturn
 
@@ -56,11 +56,12 @@ class _Storage:
     Where NumPy would share memory and we cannot, the storage is `frozen` against writes, and
     `source` holds the storage that it was made from, with that one's models at the time.
     Conditions may have a `formula` for their plain truth values, which keeps masks such as
-    ``low`` and ``~low`` consistent on each path.
+    ``low`` and ``~low`` consistent on each path. `integer` says that NumPy would hold the values
+    as integers, and so would truncate a fraction that is written among them.
     """
 
     def __init__(self, model: Taylor) -> None:
-        self._model, self.frozen = model, False
+        self._model, self.frozen, self.integer = model, False, False
         self.source: tuple[_Storage, Taylor] | None = None
         self.formula: Callable[[], Array] | None = None
 
@@ -116,10 +117,16 @@ class Traced(NDArrayOperatorsMixin):
         places = arrange(self.places)
         if not (isinstance(places, np.ndarray) and np.may_share_memory(places, self.places)):
             model = self.storage.model.take(np.ravel(places))
-            return Traced(self.owner, model, np.shape(places), self.boolean)
+            return Traced(self.owner, model, np.shape(places), self.boolean).typed_as(self)
         view = object.__new__(Traced)
         vars(view).update(vars(self.copy() if self.is_scalar else self), places=places, whole=False)
         return view
+
+    def typed_as(self, *operands: "Traced") -> "Traced":
+        """Return this new array, as one of integers if its operands are integers or truths."""
+        if not self.boolean and all(each.dtype.kind in "bi" for each in operands):
+            self.storage.integer = True
+        return self
 
     def condition(self) -> Taylor:
         """Return the conditions that the entries are true, that is, not zero."""
@@ -167,6 +174,8 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def dtype(self) -> np.dtype:
+        if self.storage.integer:
+            return np.dtype(np.int64)
         return np.dtype(bool) if self.boolean else self.storage.model.coefficients.dtype
 
     @property
@@ -201,7 +210,7 @@ class Traced(NDArrayOperatorsMixin):
         return self.rearranged(lambda places: places.flatten(order))
 
     def copy(self, order: Any = "C") -> "Traced":
-        return Traced(self.owner, self.model, self.shape, self.boolean)
+        return Traced(self.owner, self.model, self.shape, self.boolean).typed_as(self)
 
     def __copy__(self) -> "Traced":
         return self.copy()
@@ -223,12 +232,13 @@ class Traced(NDArrayOperatorsMixin):
             return Traced(self.owner, taylor.as_complex(self.model), self.shape)
         if kind.kind == "b":
             return Traced(self.owner, self.condition(), self.shape, True)
-        if not (self.boolean and kind in (np.float64, np.int64)):
+        if not (self.dtype.kind in "bi" and kind in (np.float64, np.int64)):
             self.owner.refuse(
                 f"A conversion from {self.dtype} to {kind}",
                 "Stay in double precision; use .real or np.floor if that is what is meant.",
             )
-        return Traced(self.owner, self.model, self.shape)
+        result = Traced(self.owner, self.model, self.shape)
+        return result.typed_as(self) if kind == np.int64 else result
 
     def item(self) -> "Traced":
         return self.reshape(()).copy()
@@ -329,7 +339,10 @@ class Traced(NDArrayOperatorsMixin):
             self.owner.refuse(
                 f"{ufunc.__name__} with {next(iter(options))}=", "Leave it out, or use np.where."
             )
-        result = handler(*(lift(self.owner, each) for each in inputs), **options)
+        operands = [lift(self.owner, each) for each in inputs]
+        result = handler(*operands, **options)
+        if method in ("__call__", "outer") and _keeps_integers(ufunc):
+            result = result.typed_as(*operands)
         return result if out is None else _stored(result, out)
 
     @np.errstate(all="ignore")
@@ -350,6 +363,11 @@ def _method(name: str) -> Callable[..., Any]:
 
 for _name in _METHODS.split():
     setattr(Traced, _name, _method(_name))
+
+
+@cache
+def _keeps_integers(ufunc: Any) -> bool:
+    return any(each.endswith("l->l") for each in ufunc.types)
 
 
 def _stored(result: Traced, out: Any) -> Traced:
@@ -407,6 +425,7 @@ def lift(owner: Trace, value: Any) -> Traced:
     # A constant is made outside any array of objects, so it is no scalar until it is reshaped.
     result = Traced(owner, model, -1, array.dtype.kind == "b")
     result.places = result.places.reshape(array.shape)
+    result.storage.integer = array.dtype.kind in "iu"
     return result
 
 
@@ -433,7 +452,8 @@ def joined(parts: list[Traced], join: Callable[[list[Rows]], Any]) -> Traced:
     starts = itertools.accumulate((each.size for each in parts), initial=0)
     places = join([a + np.arange(p.size).reshape(p.shape) for a, p in zip(starts, parts)])  # noqa: B905
     model = taylor.concatenate([each.model for each in parts]).take(places.ravel())
-    return Traced(parts[0].owner, model, places.shape, all(each.boolean for each in parts))
+    boolean = all(each.boolean for each in parts)
+    return Traced(parts[0].owner, model, places.shape, boolean).typed_as(*parts)
 
 
 def elementwise(operation: Callable[..., Taylor], *arrays: Traced, boolean: bool = False) -> Traced:

@@ -13,9 +13,7 @@ from designopt.enclosures import elementary, piecewise, taylor
 from designopt.enclosures.taylor import Taylor
 from designopt.enclosures.traced import HANDLERS, Traced, current, elementwise, joined, lift
 
-_ANY_NUMBERS = (
-    "absolute cos cosh divide exp expm1 log log1p power reciprocal sin sinh sqrt tan tanh"
-)
+_ANY_NUMBERS = "absolute cos cosh divide exp expm1 log log1p power sin sinh sqrt tan tanh"
 _REAL_NUMBERS = "arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt hypot"
 _LOGIC: dict[Any, Callable[..., Taylor]] = {
     np.logical_and: piecewise.both,
@@ -65,6 +63,12 @@ def _rounded(like: Traced, value: float) -> Traced:
     return Traced(like.owner, elementary.rounded(like.storage.model, value), ())
 
 
+def _reciprocal(a: Traced) -> Traced:
+    if a.dtype.kind in "bi":
+        a.owner.refuse("np.reciprocal of integers, which truncates,", "Write 1 / a.")
+    return elementwise(elementary.reciprocal, a)
+
+
 def _heaviside(a: Any, at_zero: Any) -> Any:
     return np.where(a > 0, 1.0, np.where(a < 0, 0.0, at_zero))
 
@@ -92,7 +96,7 @@ def reduce(ufunc: Any, a: Traced, axis: Any = 0, dtype: Any = None, keepdims: bo
     elif ufunc in (np.logical_and, np.logical_or):
         a = a.astype(bool)
     elif a.boolean and ufunc in (np.add, np.multiply):
-        a = a.astype(float)
+        a = a.astype(np.int64)
     axes = normalize_axis_tuple(range(a.ndim) if axis is None else axis, a.ndim)
     kept = [length for index, length in enumerate(a.shape) if index not in axes]
     count = prod(a.shape[index] for index in axes)
@@ -100,7 +104,7 @@ def reduce(ufunc: Any, a: Traced, axis: Any = 0, dtype: Any = None, keepdims: bo
     if not count:
         rows = lift(a.owner, ufunc.reduce(np.zeros(rows.shape, a.dtype), keepdims=True))
     if ufunc is np.add and count > 2 and not a.boolean:
-        rows = Traced(a.owner, taylor.total(rows.model, count), (1, prod(kept)))
+        rows = Traced(a.owner, taylor.total(rows.model, count), (1, prod(kept))).typed_as(a)
     while len(rows) > 1:
         half = len(rows) // 2
         pairs = ufunc(rows[:half], rows[half : 2 * half])
@@ -112,7 +116,7 @@ def reduce(ufunc: Any, a: Traced, axis: Any = 0, dtype: Any = None, keepdims: bo
 def accumulate(ufunc: Any, a: Traced, axis: int = 0) -> Traced:
     """Return every partial reduction along `axis`."""
     if a.boolean and ufunc in (np.add, np.multiply):
-        a = a.astype(float)
+        a = a.astype(np.int64)
     totals: list[Traced] = []
     for row in a.rearranged(lambda places: np.moveaxis(places, axis, 0)):
         totals.append(ufunc(totals[-1], row) if totals else row)
@@ -137,10 +141,12 @@ def _register() -> None:
         np.exp2: lambda a: np.exp(a * _rounded(a, np.log(2))),
         np.log2: lambda a: np.log(a) * _rounded(a, 1 / np.log(2)),
         np.log10: lambda a: np.log(a) * _rounded(a, 1 / np.log(10)),
+        np.reciprocal: _reciprocal,
         np.logaddexp: _logaddexp,
         np.heaviside: _heaviside,
         np.floor_divide: lambda a, b: np.floor(a / b),
         np.remainder: lambda a, b: a - np.floor(a / b) * b,
+        np.fmod: lambda a, b: a - np.trunc(a / b) * b,
         np.matmul: _matmul,
         np.vecdot: lambda a, b: _contracted(a.conj() * b, -1),
         np.matvec: lambda a, b: _contracted(a * b[..., None, :], -1),

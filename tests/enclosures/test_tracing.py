@@ -19,6 +19,7 @@ import designopt as do
 X = np.array([0.7, -1.3, 0.4])
 LOW, HIGH = 0.1, 2.0
 MATRIX = np.array([[2.0, -1, 0.5], [0.3, 3, 1], [-1, 0.2, 4]])
+WHOLE = np.array([[9, 1], [2, 8]])
 
 
 def spike(t):
@@ -165,6 +166,12 @@ HANDLED = [
     lambda x, t: np.select([t < 0.5, t < 1], [t, 2 - t], -1),
     lambda x, t: np.piecewise(t, [t < 1, t < 0.5], [np.sin, 0.2, lambda v: -v]),
     lambda x, t: np.interp(t, [0, 0.5, 1.2, 1.9], [0, 2, 2.5, -1]) * np.cos(t),
+    lambda x, t: np.interp(t, [0.5, 1.2], [0, 2], left=3) + t,
+    lambda x, t: np.interp(t, [0.5, 1.2], [0, 2], right=3) - t,
+    lambda x, t: np.fmod(-t, 0.7) + np.sin(t),
+    lambda x, t: np.linalg.inv(np.where(t[:, None, None] < 1, 0, 1) + WHOLE)[:, 0, 0] * t,
+    lambda x, t: np.linalg.det(np.where(t[:, None, None] < 1, 0, 1) + WHOLE) * t,
+    lambda x, t: np.linalg.solve([[2, 1], [1, 3]], np.stack([t, t * t]))[0],
     lambda x, t: np.clip(3 * np.sin(t), None, 2) - t.clip(0.5, 1) + np.heaviside(t - 1, 0.5),
     lambda x, t: np.sinc(4 * (t - 1)) + np.hypot(t, x[0]) / 10,
     lambda x, t: np.angle(np.polyval(x, 1j * t), deg=True) + np.degrees(np.arctan2(t, 2)),
@@ -273,8 +280,32 @@ def test_a_spike_that_no_sample_sees_is_never_lost(function):
 
 
 @pytest.mark.parametrize(
+    "levels",
+    [
+        lambda t: np.where(t < 1, 1, 2),
+        lambda t: np.select([t < 1], [1], 2),
+        lambda t: (t > 1).astype(int) + 1,
+        lambda t: np.maximum(2 * (t > 1), 1)[:, None].copy().ravel(),
+        lambda t: np.stack([t > 0, t > 1, t > 3]).sum(axis=0),
+        lambda t: np.ones_like(np.where(t < 1, 1, 2)),
+    ],
+)
+def test_a_fraction_written_among_integers_is_not_taken_at_face_value(levels):
+    def excess(x, t, dtype=None):
+        limit = levels(t) if dtype is None else levels(t).astype(dtype)
+        limit[spike(t) > 5] = 0.75
+        return 1 - limit + 0 * t
+
+    assert excess(X, np.array([0.7312345])) == 1  # NumPy truncates the limit to 0
+    with contextlib.suppress(TypeError):
+        assert proved(excess).upper >= 1
+    assert proved(lambda x, t: excess(x, t, float)).upper == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
     ("function", "words"),
     [
+        (lambda x, t: np.vectorize(lambda v: spike(v), otypes=[int])(t), "float64 to int64"),
         (lambda x, t: np.array([float(v) for v in t]), r"float\(\).*test_tracing.py, line"),
         (lambda x, t: scipy.special.j0(t), "function j0 .* Write it with"),
         (lambda x, t: np.sort(np.outer(t, x))[:, 0], "function sort .* Use np.max"),
@@ -282,6 +313,7 @@ def test_a_spike_that_no_sample_sees_is_never_lost(function):
         (lambda x, t: np.linalg.norm(t[:, None, None] * MATRIX, 2, (1, 2)), "ord=2"),
         (lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]), "freqz of scipy .* np.polyval"),
         (lambda x, t: np.array([functools.cache(abs)(v) for v in t]), "A cache"),
+        (lambda x, t: np.reciprocal(np.where(t < 1, 1, 2)), "reciprocal of integers"),
         (lambda x, t: np.unwrap(t), "function unwrap"),
         (lambda x, t: t.astype(np.float32), "float64 to float32"),
         (lambda x, t: t - t.max(), "other index points"),
