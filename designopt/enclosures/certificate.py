@@ -160,7 +160,8 @@ def certify(
         The search succeeds once ``upper - lower <= max(atol, tol * abs(psi(x)))``. Give `atol`
         if the worst case may be 0.
     max_time : float, optional
-        In seconds. Without it, the search gives up after 200,000 boxes.
+        In seconds. Without it, the search gives up after 200,000 boxes. The clock is read
+        between traced calls of the function, and the first few calls are always made.
 
     Returns
     -------
