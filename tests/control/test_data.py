@@ -204,6 +204,31 @@ def test_a_mode_whose_phase_is_scrambled_is_not_taken_as_resolved(zero, delay):
     assert not tune(given, control.tf(gain, 1), S).stable
 
 
+def test_a_delay_that_turns_the_phase_by_whole_turns_between_points_is_noticed():
+    omega = np.geomspace(1e-3, 100, 501)
+    hump = 1.3 * s / (s**2 + s + 100)  # above one near 10 rad/s, where each step is 2 pi
+    design = tune(data(0.2 / (s + 1) + hump, omega, 27.0), control.tf(1, 1), S)
+    assert not design.stable
+    assert "too coarse" in design.message
+
+
+def test_a_weak_mode_of_which_only_the_tails_show_is_no_success():
+    mode = (s**2 + 0.004 * s + 1.006**2) / (s**2 + 0.004 * s + 1)
+    omega = 1.03 ** np.arange(-199.5, 150)
+    design = tune(data(mode * LAGS, omega), 0.6 + 0.3 / s, S)
+    assert true_peak(lambda w: (mode * LAGS)(1j * w), 0.6 + 0.3 / s) > 1.5 * design.value
+    assert not design.success
+    assert "too coarse" in design.message
+
+
+def test_a_mode_that_barely_rises_from_the_noise_floor_is_not_taken_for_noise():
+    omega = 7.084 * 1.064 ** np.arange(-90, 28)
+    plant = 0.02 / (s + 0.1) + 1.3 / (s**2 + 0.078 * s + 7.255**2)
+    given = control.frd(plant(1j * omega) + 0.05 * noise(len(omega)) * (omega > 1), omega)
+    assert abs(plant(7.255j)) > 2
+    assert not tune(given, control.tf(1, 1), S).stable
+
+
 def test_noisy_data_of_two_loops():
     plant = control.combine_tf([[1 / (s * (s + 1)), 0 * s], [0.3 / (2 * s + 1), -2 / (s + 1) ** 2]])
     clean = data(plant, SWEEP, 0.1).frdata

@@ -253,7 +253,7 @@ class MeasuredLoop(FrequencyDomainLoop):
         lost = everywhere(unknown)
         effort = products(snapshot.controller, snapshot.sensitivity)
         effort = np.abs(np.where(lost[:, None, None], snapshot.controller, effort))
-        beyond = np.where(ambiguous, np.maximum(between - size, 0), between * ~noisy)
+        beyond = np.where(ambiguous, np.maximum(between - size, 0), between)
         return Risks(
             perron_bound(noise + size * noisy, effort),
             perron_bound(beyond + size * (ambiguous & ~noisy), effort),
@@ -327,14 +327,21 @@ class MeasuredLoop(FrequencyDomainLoop):
             )
         # A steeper slope may come from a resonance below the data, and a rising one from a zero.
         benign = data.notable_orders.min() >= 0 and data.notable_orders.max() <= 1
-        if (self._crosses_below and not benign) or _SIGMAS * self._risks.noise[below].max() >= 1:
-            return _crossover_below(model.band[0])
-        return ""
+        unclear = _SIGMAS * self._risks.noise[below].max() >= 1
+        return self._out_of_sight() if unclear or (not benign and self._crosses_below) else ""
+
+    def _out_of_sight(self) -> str:
+        first = f"{self.model.band[0]:.3g} rad/s"
+        if self._crosses_below:
+            fault = f"the loop's crossover lies below the data, which begin at {first}"
+        else:
+            fault = f"the data begin at {first}, and do not show the loop below that well enough"
+        return f"{fault}; give data from lower frequencies"
 
     def _reservation(self) -> str:
         model, omega, risks = self.model, self._contour.omega, self._risks
         if self._crosses_below:
-            return _crossover_below(model.band[0])
+            return self._out_of_sight()
         # Its spectral radius, unlike its norm, does not depend on the units of the signals.
         sensitivity = np.abs(self._contour.snapshot.sensitivity)
         seen = perron_bound(sensitivity, np.eye(model.nmeas)[None])
@@ -343,7 +350,7 @@ class MeasuredLoop(FrequencyDomainLoop):
             return _too_coarse(omega[hidden.argmax()], "show the peaks")
         if (blurred := seen / (1 - risks.noise)).max() > _MOST_NOISE * peak:
             if (worst := omega[blurred.argmax()]) < model.band[0]:
-                return _crossover_below(model.band[0])
+                return self._out_of_sight()
             return self._too_noisy(worst, "show the peaks")
         if self._gain_above > max(_FALLEN, 1 - 1 / (_MOST_HIDDEN * peak)):
             return (
@@ -371,11 +378,4 @@ def _too_coarse(omega: float, purpose: str) -> str:
     return (
         f"the data are too coarse near {omega:.3g} rad/s to {purpose}; measure more frequencies "
         "there"
-    )
-
-
-def _crossover_below(first: float) -> str:
-    return (
-        f"the loop's crossover lies below the data, which begin at {first:.3g} rad/s; give data "
-        "from lower frequencies"
     )

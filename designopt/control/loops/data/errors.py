@@ -70,7 +70,7 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     tails = np.abs(np.where(steady, residual, residual.real)) - smooth
     tails = np.maximum(np.minimum(tails, 1) * size - _SIGNIFICANT * noise, 0)
     tails *= np.minimum(spacing / (2 * _LEAST_DAMPING), _MOST_MAGNIFIED)
-    rise = np.maximum(np.minimum(tails[1:], tails[:-1]), _unseen_peaks(size, turns, spacing, noise))
+    rise = np.maximum(np.minimum(tails[1:], tails[:-1]), _unseen_peaks(size, turns, spacing, floor))
     return Errors(noise, np.where(ambiguous, larger + rise, np.maximum(between, rise)), ambiguous)
 
 
@@ -91,7 +91,7 @@ def _residuals(x: Array, values: Array) -> Array:
     return np.pad(residual / np.sqrt(variance)[:, None, None], ((2, 2), (0, 0), (0, 0)), "edge")
 
 
-def _unseen_peaks(size: Array, turns: Array, spacing: Array, noise: Array) -> Array:
+def _unseen_peaks(size: Array, turns: Array, spacing: Array, floor: Array) -> Array:
     """Return how far a resonance may rise in the intervals beside each sharp local maximum.
 
     A mode of half-width b intervals, midway between two points, leaves the ratio
@@ -101,7 +101,7 @@ def _unseen_peaks(size: Array, turns: Array, spacing: Array, noise: Array) -> Ar
     """
     top, sides = size[1:-1], np.array([size[:-2], size[2:]])
     ratio = sides.min(axis=0) / top / _FLANK_MARGIN
-    sharp = (top >= sides.max(axis=0)) & (ratio < _STEEP) & (top > (1 + _SIGNIFICANT) * noise[1:-1])
+    sharp = (top >= sides.max(axis=0)) & (ratio < _STEEP) & (top > (1 + _SIGNIFICANT) * floor[1:-1])
     ratio = np.minimum(ratio, _STEEP)
     by_gain = np.sqrt(np.maximum(9 * ratio**2 - 1, 0) / (8 * ratio**2 + TINY))
     turn = np.maximum(turns[1:], turns[:-1])
