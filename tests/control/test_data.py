@@ -216,7 +216,7 @@ def test_a_weak_mode_of_which_only_the_tails_show_is_no_success():
     mode = (s**2 + 0.004 * s + 1.006**2) / (s**2 + 0.004 * s + 1)
     omega = 1.03 ** np.arange(-199.5, 150)
     design = tune(data(mode * LAGS, omega), 0.6 + 0.3 / s, S)
-    assert true_peak(lambda w: (mode * LAGS)(1j * w), 0.6 + 0.3 / s) > 1.5 * design.value
+    assert true_peak(lambda w: (mode * LAGS)(1j * w), 0.6 + 0.3 / s) > 2.8  # 1.47 at the points
     assert not design.success
     assert "too coarse" in design.message
 

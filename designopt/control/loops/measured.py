@@ -266,8 +266,17 @@ class MeasuredLoop(FrequencyDomainLoop):
         if total[worst := total.argmax()] < 1:
             return ""
         if coarseness[worst] > total[worst] / 2:
-            return _too_coarse(omega[worst], "count encirclements")
+            return self._too_coarse(omega[worst], "count encirclements")
         return self._too_noisy(omega[worst], "count encirclements")
+
+    def _too_coarse(self, omega: float, purpose: str) -> str:
+        data = self.model.data
+        if data.noisy[np.abs(data.omega - omega).argmin()][self.model.path].all():
+            return self._too_noisy(omega, purpose)  # more points would jump about just as much
+        return (
+            f"the data are too coarse near {omega:.3g} rad/s to {purpose}; measure more "
+            "frequencies there"
+        )
 
     def _too_noisy(self, omega: float, purpose: str) -> str:
         data = self.model.data
@@ -347,7 +356,7 @@ class MeasuredLoop(FrequencyDomainLoop):
         seen = perron_bound(sensitivity, np.eye(model.nmeas)[None])
         peak, seen = max(seen.max(), 1.0), np.where(risks.lost, 1.0, seen)
         if (hidden := seen / (1 - risks.coarseness)).max() > _MOST_HIDDEN * peak:
-            return _too_coarse(omega[hidden.argmax()], "show the peaks")
+            return self._too_coarse(omega[hidden.argmax()], "show the peaks")
         if (blurred := seen / (1 - risks.noise)).max() > _MOST_NOISE * peak:
             if (worst := omega[blurred.argmax()]) < model.band[0]:
                 return self._out_of_sight()
@@ -372,10 +381,3 @@ class MeasuredLoop(FrequencyDomainLoop):
 
     def frequencies(self, thorough: bool = False) -> Array:
         return self._frequencies
-
-
-def _too_coarse(omega: float, purpose: str) -> str:
-    return (
-        f"the data are too coarse near {omega:.3g} rad/s to {purpose}; measure more frequencies "
-        "there"
-    )

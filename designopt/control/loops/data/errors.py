@@ -11,6 +11,8 @@ from designopt.control.linsys.nyquist import phase_steps
 NOISY = 0.35  # relative noise at which the phase ceases to mean much; pure noise has about 0.9
 _WINDOW = 25  # points; a sharp resonance disturbs under half of them
 _RMS = np.sqrt(2) / 0.6745  # of complex Gaussian noise, over the median size of one component
+_RAYLEIGH = 1 / np.sqrt(np.log(2))  # the same, over the median size of the noise
+_MOST_RELATIVE = 0.5  # scatter beyond this is a floor, which does not grow with a point's own size
 _STENCIL = np.array([-2, -1, 1, 2])
 
 _SIGNIFICANT = 3.0  # multiples of the noise by which a feature stands out
@@ -64,12 +66,14 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     scatter = np.maximum(np.abs(residual.real) - smooth, 0)
     relative = _RMS * _median(scatter, "mirror")
     floor = _RMS * np.minimum(*(_median(scatter * size, mode) for mode in ("mirror", "nearest")))
-    noise = np.maximum(relative * size, floor)
+    noise = np.maximum(np.minimum(relative, _MOST_RELATIVE) * size, floor)
 
     steady = maximum_filter1d(np.concatenate([turns, turns[-1:]]), 5, axis=0) < _STEADY
     tails = np.abs(np.where(steady, residual, residual.real)) - smooth
     tails = np.maximum(np.minimum(tails, 1) * size - _SIGNIFICANT * noise, 0)
     tails *= np.minimum(spacing / (2 * _LEAST_DAMPING), _MOST_MAGNIFIED)
+    # In pure noise the scatter of the logarithm understates it, and the gain itself is the measure.
+    floor = np.maximum(floor, _RAYLEIGH * _median(size, "mirror") * (relative > NOISY / 2))
     rise = np.maximum(np.minimum(tails[1:], tails[:-1]), _unseen_peaks(size, turns, spacing, floor))
     return Errors(noise, np.where(ambiguous, larger + rise, np.maximum(between, rise)), ambiguous)
 
