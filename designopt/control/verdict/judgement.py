@@ -170,8 +170,8 @@ def _unstable(
             return f"Unstable: {which} is not stable: {cancellation}."
         return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
     message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises {which}"
-    if cancellation:
-        return f"{message}: {cancellation}. {models[index].advice}"
+    if cancellation and feedback is not None and feedback.has_fixed_pole():
+        return f"{message}: {cancellation}."
     if doubt:
         message += f", as far as can be shown: {doubt}"
     elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:

@@ -94,10 +94,18 @@ class Feedback:
         if not len(self.joined.a) or not self._singular_at(self.origin):
             return ""
         if _integrates(self.path, dt) and _blocks(self.path, self.origin):
-            return f"an integrator of the plant is hidden from the controller, and stays at {place}"
+            return (
+                "an integrator of the plant, as one in a weight, is hidden from the controller and "
+                f"stays at {place}"
+            )
         if _integrates(self.path, dt) and _blocks(self.controller, self.origin):
             return f"the controller's zero at {place} cancels the plant's integrator"
         return f"the closed loop has a pole at {place}, to within round-off"
+
+    def has_fixed_pole(self) -> bool:
+        """Return whether the plant blocks an integrator, so that no gain can move its pole."""
+        integrates = _integrates(self.path, self.dt) or _integrates(self.controller, self.dt)
+        return integrates and _blocks(self.path, self.origin)
 
     def _zero_at_origin(self) -> bool:
         """Whether the plant has one, but for the round-off of a conversion, and it holds a pole."""
