@@ -202,7 +202,7 @@ def test_a_spare_pole_that_drifts_off_is_not_unbounded():
     limits = [PeakGain(*each[:1], limit=each[1]) for each in [("S", 1.3669), ("KS", 31.559)]]
     limits.append(PeakGain("T", limit=1.4066))
     structure = Rational(3, zeros=2, fixed={"denominator": [1, np.nan, np.nan, 0]})
-    design = tune(plant, structure, IntegralGain(), constraints=limits, starts=4)
+    design = tune(plant, structure, IntegralGain(), constraints=limits)
     assert design.success
     assert design.value > 41100  # what the PID that it tends to reaches
 

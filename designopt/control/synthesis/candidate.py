@@ -10,6 +10,9 @@ from designopt.solving.stopping import Diverging, NoProgress, NoStepWithin, Rank
 
 # A run has not settled if it gained more than this share in so many last steps.
 SETTLED_GAIN, _RECENT_STEPS = 0.01, 10
+# The violation that is charged for a value without meaning, as an integral gain is with a second
+# integrator. It then loses to every feasible candidate, and beats every other.
+DEGENERATE = 1e-300
 
 
 @attrs.frozen(eq=False)
@@ -50,6 +53,11 @@ class Candidate:
     def stable(self) -> bool:
         """Whether the start stabilises."""
         return self.rank[0] < inf
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether its value has no meaning."""
+        return self.rank[0] == DEGENERATE
 
     @property
     def converged(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from designopt import Iterate, Result, Status
 from designopt._budget import Budget
-from designopt.control.synthesis.candidate import SETTLED_GAIN, Candidate, remember
+from designopt.control.synthesis.candidate import DEGENERATE, SETTLED_GAIN, Candidate, remember
 from designopt.control.synthesis.divergence import GainsDiverging
 from designopt.control.synthesis.floors import bounds_with, floors
 from designopt.control.synthesis.metric import Watchdog, local_algorithm
@@ -215,6 +215,8 @@ class LocalSolver:
             rank = problem.rank_at(result.x)
         else:
             rank = result.violation, result.fun
+        if not rank[0] and result.status is not Status.MAX_TIME and problem.degeneracy(result.x):
+            rank = DEGENERATE, rank[1]
         return attrs.evolve(candidate, rank=rank, result=result, stopped_by=criterion)
 
 

@@ -71,7 +71,7 @@ def _embedded(
 ) -> Candidate | None:
     """Return the simpler structure's `best` as a start of the richer one."""
     variables, found = problem.loops.variables, []
-    for factor in _SPARE_POLES if best.stable else ():
+    for factor in _SPARE_POLES if best.stable and not best.degenerate else ():
         x = variables.holding(contained.embed(fewer.named(best.x), factor * variables.plant.omega))
         if x is not None and problem.loops.stable(x):
             found.append(Candidate(x, variables.scale, problem.rank_at(x)))

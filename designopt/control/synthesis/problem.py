@@ -31,6 +31,11 @@ class TuningProblem:
         """Return the same goals on other loops."""
         return TuningProblem(loops, *self._goals)
 
+    def degeneracy(self, x: Array) -> str:
+        """Return how an objective gets its value at `x` in a way without an optimum, if any."""
+        found = (term.meter.degeneracy(self.loops.at(x)[term.plant]) for term in self.objectives)
+        return next(filter(None, found), "")
+
     def rank_at(self, x: Array) -> tuple[float, float]:
         """Return the violation and the objective at a stabilising point."""
 

@@ -36,6 +36,7 @@ class SearchResult:
     """The best candidate, how many starts were made, and how many came to the same value.
 
     A value of at most `negligible` counts as zero, and `late` says that the time ran out.
+    `strayed` says how a start that was dropped got a value without meaning.
     """
 
     best: Candidate
@@ -43,6 +44,7 @@ class SearchResult:
     agreeing: int
     negligible: float = 0.0
     late: bool = False
+    strayed: str = ""
 
 
 def search(
@@ -77,6 +79,9 @@ def search(
     held = [] if inherited is None else [inherited]  # what an exception must not lose
     try:
         race.run(partial(_screened, solver, starts), batches(), mapper, observe)
+        # Where the user's own start leads is the answer. A random one that strays there is dropped.
+        if (first := race.entries[0]).degenerate:
+            return SearchResult(first, len(race.entries), 1, late=starts.late)
         best, negligible = race.incumbent, _negligible(solver.problem.loops, race)
         if inherited is not None:
             held.append(solver.screen(inherited, best.rank if best.stable else None))
@@ -93,7 +98,8 @@ def search(
         vars(error)["_starts"] = len(race.entries)
         raise
     made = sum(each.start.size > 0 for each in race.entries)
-    return SearchResult(best, made, agreeing, negligible, starts.late)
+    strayed = (solver.problem.degeneracy(each.x) for each in race.entries if each.degenerate)
+    return SearchResult(best, made, agreeing, negligible, starts.late, next(strayed, ""))
 
 
 def interrupted(error: BaseException) -> SearchResult | None:
@@ -152,6 +158,8 @@ def _agreeing(race: Race[Candidate], best: Candidate) -> int:
 def _enough(loops: ClosedLoops, race: Race[Candidate]) -> bool:
     """Whether another start is unlikely to be worth its cost."""
     best, results = race.incumbent, [each.result for each in race.entries if each.result]
+    if race.entries[0].degenerate or best.degenerate:
+        return race.entries[0].degenerate
     if best.result is None or best.unbounded:
         return best.unbounded
     violation, value = best.rank

@@ -89,6 +89,8 @@ def judged_design(
     if design.success:
         if soft := [goal.name for goal in goals if not goal.met]:
             message += f" Soft limits not met: {listing(soft)}."
+        if found.strayed:
+            message += f" From another start the objective is unbounded: {found.strayed}."
         warnings = (each for pair in zip(loops, feedbacks, strict=True) for each in cautions(*pair))
         # One of each kind, whichever plant shows it first
         kinds = {each[:20]: each for each in reversed(list(warnings))}
