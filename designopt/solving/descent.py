@@ -11,7 +11,7 @@ from designopt.algorithms.model import Direction, Model, UndefinedGradient
 from designopt.problems.derivatives.differences import precision
 from designopt.problems.problem import Point
 from designopt.problems.projection import project
-from designopt.solving.margins import with_margin, with_slack, without_overshoot
+from designopt.solving.margins import with_margin, with_slack
 from designopt.solving.merit import Magnitudes, MeritFunction
 from designopt.solving.path import Path
 from designopt.solving.review import Review
@@ -101,7 +101,7 @@ class Descent:
         if not decrease > 0:
             return self._at_rest(direction, magnitudes, failed=True)
 
-        aimed = without_overshoot(direction, model.value) if merit.restoring else direction
+        aimed = direction
         if merit.keep_feasible:
             aimed, margin = with_margin(
                 self.algorithm, self.state, model, aimed, magnitudes, margin

@@ -1,6 +1,5 @@
 """Shift the constraints of the subproblem: tighten them, or relax redundant ones."""
 
-import attrs
 import numpy as np
 
 from designopt._arrays import TINY, Array, Rows, largest
@@ -41,21 +40,6 @@ def with_margin(
             return inside, margin
         margin /= 10
     return direction, present
-
-
-def without_overshoot(direction: Direction, violation: float) -> Direction:
-    """Shorten a step towards feasibility that would run far past it, and so far from the start."""
-    wanted = 2 * max(violation, 1e-12)
-    if not wanted < -direction.slope:
-        return direction
-    share = wanted / -direction.slope
-    return attrs.evolve(
-        direction,
-        step=share * direction.step,
-        scaled_step=share * direction.scaled_step,
-        slope=-wanted,
-        theta=share * direction.theta,
-    )
 
 
 def near_dependence(model: Model, rows: Rows, multipliers: Array, gradients: Array) -> float:

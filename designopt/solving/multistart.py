@@ -27,6 +27,8 @@ from designopt.status import Status
 _ROUND_OFF = 1e-9  # a violation this small, relative to x, does not count against a run
 _SAME = 1e-6  # runs this close, relatively, reached the same worst case
 
+_MOST_STARTS = 10**7  # every run is kept, and more would not fit in memory
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class MultistartResult(Result):
@@ -73,8 +75,8 @@ def multistart(
         The first start, and the centre of those that are drawn. It is needed unless `starts` are
         given or all the bounds are finite.
     starts : int or sequence
-        How many starts in all, drawn from a scrambled Sobol sequence. Or the starts themselves,
-        each a point or a `Result` to continue.
+        How many starts in all, up to ten million, drawn from a scrambled Sobol sequence. Or the
+        starts themselves, each a point or a `Result` to continue.
     radius : float or array_like, optional
         Draw within this distance of `x0` in each variable, and inside the bounds. By default a
         variable with two finite bounds is drawn between them, and any other within twice its size
@@ -116,6 +118,8 @@ def multistart(
     options = {k: list(v) if isinstance(v, Iterator) else v for k, v in options.items()}
     if isinstance(starts, Real):
         require_count(starts, "starts", 1)
+        if float(starts) > _MOST_STARTS:
+            raise ValueError(f"starts must be at most {_MOST_STARTS:,}, got {starts}")
         points = _drawn(x0, int(float(starts)), options.get("bounds"), radius, seed)
     else:
         points = _given(x0, starts, radius)

@@ -57,7 +57,7 @@ class Curvature:
     unresolved: NDArray[np.bool_]
 
 
-def measure(near: Neighbourhood, guide: Array | None, probe: float = 0.0) -> Curvature:
+def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
     """Run Newton's method along the binding rows by conjugate gradients, one probe a step.
 
     `guide` is a factor of a guess at the inverse Hessian. It only sets the order of the probes.
@@ -72,7 +72,7 @@ def measure(near: Neighbourhood, guide: Array | None, probe: float = 0.0) -> Cur
     wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
     decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
     radii = np.vecdot(near.region.T, near.region.T)  # squared
-    context, probe = near.here.polyhedron.context, probe or _probe_width(near)
+    context, probe = near.here.polyhedron.context, _probe_width(near)
     flat = bool((context.lower < context.upper).any())
     axes: list[Array] = []
     duals: list[Array] = []  # later axes are kept orthogonal to these

@@ -101,8 +101,8 @@ def _second_look(near: Neighbourhood, finding: Finding, guide: Array | None) -> 
         finding = _last_checks(near, finding, screen=False)
     if finding.fault == "slope":
         # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is.
-        if abs(here.value) <= 0.1 * tol * (np.abs(near.sample) @ np.abs(here.x)).max():
-            near.limit = max(near.limit, abs(here.value))
+        if abs(here.value) <= (apex := 0.1 * tol * (np.abs(near.sample) @ np.abs(here.x)).max()):
+            near.limit = max(near.limit, abs(here.value), apex * (near.roughness > EPS))
         search = Refuter(near, near.limit)
         if isinstance(found := cut_through(search), Stack):
             return attrs.evolve(finding, fault="refuted", better=search.with_zeros(found))

@@ -44,7 +44,10 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
         # No step mends it, and it is the round-off of a constant such as 0.1 + 0.2 - 0.3.
         unit = np.maximum(sizes, 1.0)
         if there := here.moved(unit * irregular(x.size), unit):
-            bad &= values > _HOLDS * np.abs(there.values[there.follow(here, rows)] - values)
+            changes = np.abs(there.values[there.follow(here, rows)] - values)
+            # The step stays on linear equalities, so there the slopes stand in for it.
+            linear = np.abs(gradients) @ np.maximum(sizes, min(x.max(), 1.0))
+            bad &= values > _HOLDS * np.where(rows < here.first_linear, changes, linear)
     return rows[bad]
 
 

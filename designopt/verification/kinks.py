@@ -5,7 +5,7 @@ from math import inf, sqrt
 import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
-from designopt.problems.projection import project
+from designopt.problems.projection import least_distance, project
 from designopt.verification.feasibility import holds
 from designopt.verification.neighbourhood import ROUND_OFF, Neighbourhood
 from designopt.verification.refutation import Refuter
@@ -18,6 +18,7 @@ _WRONG_SLOPE = 1e3  # an error in a slope matters if it is worth this many limit
 # The first and the least distance of the cuts, with exact gradients and with differences
 _RADII = {True: (1e-5, 1e-10), False: (1e-4, 1e-8)}
 _WIDEST = 1e-2
+_AIM = 0.99  # the share of the slack that a step aims to gain, which leaves room for errors
 # The steps run along ridges, which differences cannot resolve. So they are taken this share of the
 # distance aside, in a few directions, until they cross no kink.
 _ASIDE, _ATTEMPTS = 0.2, 4
@@ -67,6 +68,14 @@ def cut_through(search: Refuter) -> Stack | float | None:
             near.rows, merged = np.unique(rows[multipliers > 0], return_inverse=True)
             near.multipliers = np.bincount(merged, multipliers[multipliers > 0])
             return slack
+
+        # Where the cuts cancel but do not meet at x, they meet at a better point.
+        if norm < slack > near.limit:
+            lowered = levels + _AIM * slack * (rows < here.count)
+            move = least_distance(gradients * near.sizes, lowered)
+            close = move is not None and np.abs(move).max() < _WIDEST
+            if close and (better := search.trial(move * near.sizes)[0]):
+                return better
 
         # A cut from too far away is too slack to be of use.
         if (gap := norm**2 + (KINK_TOLERANCE * slack) ** 2) > 0.99 * last:
@@ -138,8 +147,9 @@ def _short_differences(source: Stack, rows: Rows, sizes: Array, width: float) ->
     slopes = np.linalg.lstsq(np.array(moves), np.array(changes), rcond=1e-6)[0]
     errors = np.abs(moves @ slopes - changes).max(axis=0)
     steepness = np.abs(slopes).max(axis=0)
-    if (errors > (_PLANAR * width + ROUND_OFF) * steepness + ROUND_OFF * np.abs(values)).any():
-        return None
+    allowed = (_PLANAR * width + ROUND_OFF) * steepness + ROUND_OFF * np.abs(values)
     gradients, linear = slopes.T / sizes, rows >= source.first_linear
+    if (errors > allowed)[~linear].any():
+        return None
     gradients[linear] = source.polyhedron.matrix[rows[linear] - source.first_linear]
     return gradients

@@ -197,3 +197,8 @@ def test_an_exception_carries_the_runs_so_far(kind, workers):
 def test_malformed_input_is_named(arguments, kind, message):
     with pytest.raises(kind, match=message):
         do.multistart(wells, **arguments)
+
+
+def test_a_number_of_starts_that_cannot_be_held_is_refused():
+    with pytest.raises(ValueError, match="starts must be at most"):
+        do.multistart(camel, [1, 1], starts=10**9)

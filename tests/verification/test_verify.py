@@ -248,3 +248,24 @@ def test_a_faint_multiplier_does_not_hide_a_saddle():
     turn = np.pi / 4 + 4.5e-8
     x = 2**0.5 * np.array([np.cos(turn), np.sin(turn)])
     assert not do.verify(saddle, x, constraints=NonlinearConstraint(lambda x: x @ x, 0, 2)).success
+
+
+def test_a_valley_with_sides_of_unlike_steepness():
+    def valley(x):
+        sides = 1e12 * (x[1] - x[0] ** 2) ** 2 + 1e4 * (x[2] - x[0] ** 2 / 2 - x[1]) ** 2
+        return 1 + sides + 0.01 * (x[0] - 2) ** 2
+
+    assert not do.verify(valley, [1.1, 1.21, 1.815]).success
+
+
+def test_a_size_that_vanishing_slopes_overstate_is_measured():
+    def ripple(x):
+        nano = 1e9 * x[0] - 2
+        return 1 - np.sin(nano) ** 2 + nano**2 / 2 + (x[1] - 1) ** 2
+
+    assert not do.verify(ripple, [2e-9, 1]).success
+
+
+def test_tiny_entries_stand_for_zeros_in_a_constraint_with_no_other_terms():
+    positive = do.finite_max(np.negative)
+    assert do.verify(lambda x: x.sum() + 1, [-1e-11, -1e-12], constraints=positive).success
