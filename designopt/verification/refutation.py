@@ -17,6 +17,7 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 # the most that any does.
 _INERT = 1e-3
 _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
+_NO_SIZE = 1e-14  # a smaller size is round-off, and would make any step look too long to trust
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
 
@@ -90,7 +91,8 @@ class Refuter:
         if there is None:
             return None, np.inf
         distance = np.abs(there.x - here.x)
-        gain = self.gain + ROUND_OFF_SLOPE * self.steepest * self._width(distance)
+        width = (distance / np.where(self.sizes > _NO_SIZE, self.sizes, 1.0)).max()
+        gain = self.gain + ROUND_OFF_SLOPE * self.steepest * width
         gain += _DRIFT * abs(here.value) * (distance / np.maximum(self.sizes, 1.0)).max()
         rise = near.lagrangian(there)
         if (moved := (there.x != here.x).nonzero()[0]).size == 1 and not rise:

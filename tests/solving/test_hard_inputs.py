@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint, linprog, rosen
 
 import designopt as do
+from designopt.problems.derivatives.differences import assume_noise, differences
 
 
 def least_maximum(matrix, target, equal=None, below=None):
@@ -128,3 +129,15 @@ def test_round_off_far_along_an_asymptote_is_no_optimum(exact):
     slope = (lambda x: x / np.hypot(1, x) + 1) if exact else None
     result = do.minimize(do.finite_max(lambda x: np.hypot(1, x) + x + 0.5, slope), [0])
     assert result.fun == pytest.approx(0.5, rel=1e-5)
+
+
+def test_differences_hear_a_variable_at_round_off_under_noise():
+    context, x = do.Context.unbounded(2), np.array([1e-16, 1.0])
+
+    def function(x):
+        return np.array([10 + (x[0] - 1) ** 2 + x[1]])
+
+    differences(function, x, function(x), context)
+    assume_noise(context, 1e-10)
+    context.memory["differences"].central[0] = 1e-18
+    assert differences(function, x, function(x), context)[0] == pytest.approx([-2, 1], rel=1e-3)

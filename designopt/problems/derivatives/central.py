@@ -284,6 +284,10 @@ class _StepSearch:
             # A variable that shows no curvature may be much larger than its value suggests.
             wider = np.where(rise > _STRAIGHT * error, self.level * step / rise, 1.0)
             reach = np.where(straight | (self.size[lines] < step), np.maximum(reach, wider), reach)
+        else:
+            # Round-off around 0 is no size, and a step within it would read every slope as 0.
+            unheard = (rise <= _STRAIGHT * error) & (reach < AUDIBLE_STEP)
+            reach = np.where(unheard, 1.0, reach)
         return np.maximum(np.minimum(step * growth, _LONGEST * reach), self.floor[lines])
 
     def _record(self, reading: _Reading, best: Array) -> None:
