@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 
 from designopt._arrays import real_array
-from designopt.control.fields import FINITE, one_of
+from designopt.control.fields import FINITE
 from designopt.control.goals.gain_meter import GainMeter
-from designopt.control.goals.goal import BuiltIn
 from designopt.control.goals.meter import Meter
+from designopt.control.goals.signals import AtBreak, OnChannel
 from designopt.control.goals.weights import Weighting
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE
@@ -23,25 +23,6 @@ def _band(value: Any) -> Band | None:
     if ends.shape != (2,) or not 0 <= ends[0] <= ends[1]:
         raise ValueError(f"band must be (low, high) with 0 <= low <= high, got {value!r:.60}")
     return min(float(ends[0]), INFINITE), min(float(ends[1]), INFINITE)
-
-
-@attrs.define(eq=False, slots=False)
-class OnChannel(BuiltIn):
-    """A goal on some signals of the closed loop."""
-
-    channel: Any = None
-    inputs: Any = attrs.field(default=None, kw_only=True)
-    outputs: Any = attrs.field(default=None, kw_only=True)
-
-    def _signals(self) -> str:
-        stacked = isinstance(self.channel, list | tuple)
-        text = f"[{'; '.join(self.channel)}]" if stacked else self.channel or ""
-        if self.inputs is not None or self.outputs is not None or not text:
-            source = "w" if self.inputs is None else f"input {self.inputs}"
-            target = "z" if self.outputs is None else f"output {self.outputs}"
-            text = f"{text} {'all' if text and self.inputs is None else source} to "
-            text += "all" if self.channel and self.outputs is None else target
-        return text.strip()
 
 
 @attrs.define(eq=False, slots=False)
@@ -83,13 +64,13 @@ class PeakGain(OnChannel):
         return f"{'peak' if plain else 'weighted peak'} gain of {self._signals()}"
 
     def _meter(self, model: PlantModel) -> Meter:
-        channel = model.interconnection.channel(self.channel, self.inputs, self.outputs)
+        channel = self._channel(model)
         weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
         return GainMeter(model, channel, weighting, self.band)
 
 
 @attrs.define(eq=False, slots=False)
-class DiskMargin(BuiltIn):
+class DiskMargin(AtBreak):
     """The disk margin alpha = 1 / max |S + (skew - 1) / 2|. More is better.
 
     With no skew the loop tolerates gain changes between (2 - alpha) / (2 + alpha) and its
@@ -115,15 +96,14 @@ class DiskMargin(BuiltIn):
     0.8
     """
 
-    at: str = attrs.field(default="output", kw_only=True, validator=one_of("output", "input"))
     skew: float = attrs.field(default=0.0, kw_only=True, validator=FINITE)
     maximise = True
 
     def _title(self) -> str:
-        return "disk margin" + (" at the input" if self.at == "input" else "")
+        return "disk margin" + self._place()
 
     def _meter(self, model: PlantModel) -> Meter:
-        channel = model.interconnection.sensitivity(self.at)
+        channel = self._sensitivity(model)
         meter = GainMeter(model, channel, Weighting(channel, None, None, model.dt), None)
         meter.reciprocal, meter.offset = True, (self.skew - 1) / 2 * np.eye(len(channel.rows))
         return meter

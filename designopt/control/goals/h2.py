@@ -8,8 +8,8 @@ import scipy.linalg
 
 from designopt import Context, Pieces
 from designopt._arrays import Array
-from designopt.control.goals.gain import OnChannel
 from designopt.control.goals.meter import LoopPieces, Meter
+from designopt.control.goals.signals import OnChannel
 from designopt.control.goals.weights import Weighting
 from designopt.control.linsys.matrices import Matrices, series
 from designopt.control.loops.interconnection import Channel
@@ -48,7 +48,7 @@ class H2Norm(OnChannel):
 
     def _meter(self, model: PlantModel) -> Meter:
         model.require(Capability.STATE_SPACE, type(self).__name__)
-        channel = model.interconnection.channel(self.channel, self.inputs, self.outputs)
+        channel = self._channel(model)
         weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
         if not (weighting.rational and weighting.stable):
             raise ValueError("the weights of H2Norm must be numbers or stable systems")

@@ -12,8 +12,8 @@ from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
 from designopt._settings import between
 from designopt.control.fields import FINITE, FINITE_OR_NONE, NOT_NEGATIVE, shaped
-from designopt.control.goals.gain import OnChannel
 from designopt.control.goals.meter import LoopPieces, Meter
+from designopt.control.goals.signals import OnChannel
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
@@ -97,7 +97,7 @@ class StepEnvelope(OnChannel):
             raise ValueError(
                 f"horizon must be at most 200,000 periods of {model.dt:g}, got {self.horizon:g}"
             )
-        channel = model.interconnection.channel(self.channel, self.inputs, self.outputs)
+        channel = self._channel(model)
         final = self._final(model, channel)
         size = float(np.abs(final).max()) or 1.0
         boundaries = []
