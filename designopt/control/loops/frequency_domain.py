@@ -11,7 +11,6 @@ from designopt.control.linsys.matrices import determinants, inverses, products
 from designopt.control.linsys.response import Factorised, points
 from designopt.control.loops.interconnection import Channel, Interconnection, Route
 from designopt.control.loops.loop import HUGE, Loop
-from designopt.control.loops.plant import fit_of
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.structures.variables import Variables
 
@@ -96,18 +95,6 @@ class FrequencyDomainLoop(Loop):
     @abstractmethod
     def _decide(self) -> bool:
         """Apply the Nyquist criterion."""
-
-    @cached_property
-    def reservation(self) -> str:  # type: ignore[override]
-        """Why a loop that counts as stable is still not to be relied on."""
-        with np.errstate(all="ignore"):
-            return self._reservation() if self.stable else ""
-
-    def _reservation(self) -> str:
-        return fit.reservation if (fit := fit_of(self.model.plant)) else ""
-
-    def assumptions(self) -> list[str]:
-        return self.model.assumptions()
 
     def controller_at(self, s: Array) -> Array:
         """Return the controller's response at complex points."""

@@ -14,6 +14,7 @@ from designopt.control.linsys.matrices import Matrices, balanced
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE, points
 from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.plant import fit_of
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.steps import StepResponse
 from designopt.control.structures.variables import Variables
@@ -51,7 +52,6 @@ class Loop(ABC):
 
     stable: bool
     doubt: str = ""
-    reservation = ""  # why a loop that counts as stable is still not to be relied on
     well_posed = True  # whether I + G K is invertible at infinite frequency
     defined = True  # whether it is well posed and nothing overflows
     stiffness = 0.0  # how much faster than the plant the controller has made the loop
@@ -138,10 +138,19 @@ class Loop(ABC):
         return self.variables.gradient(name)
 
     def assumptions(self) -> list[str]:
-        """Return what `stable` rests on, in whole sentences. A loop around a model needs none."""
-        return []
+        """Return what `stable` rests on, in whole sentences. A given model needs none."""
+        return self.model.assumptions()
 
     # What follows serves the built-in goals.
+
+    @cached_property
+    def reservation(self) -> str:
+        """Why a loop that counts as stable is still not to be relied on."""
+        with np.errstate(all="ignore"):
+            return self._reservation() if self.stable else ""
+
+    def _reservation(self) -> str:
+        return fit.reservation if (fit := fit_of(self.model.plant)) else ""
 
     @property
     def matrices(self) -> Matrices:
