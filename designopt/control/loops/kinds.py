@@ -8,6 +8,7 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.control.fields import listed
+from designopt.control.limits import MOST_DELAY_PERIODS
 from designopt.control.linsys.delays import shift_register, with_lags
 from designopt.control.linsys.realisation import realise
 from designopt.control.loops.delayed import DelayedLoop, DelayedModel
@@ -18,7 +19,6 @@ from designopt.control.loops.plant_model import PlantModel
 from designopt.control.loops.rational import RationalLoop, RationalModel
 from designopt.control.structures.variables import Variables
 
-_MOST_SAMPLES = 500  # of a discrete delay, each of which is a state
 _LOOPS: dict[type[PlantModel], Callable[[Any, Variables, Array], Loop]] = {
     RationalModel: RationalLoop,
     DelayedModel: DelayedLoop,
@@ -61,9 +61,9 @@ def _model(plant: Plant) -> PlantModel:
         return DelayedModel(plant, matrices)
     samples = np.broadcast_to(plant.delay / plant.system.dt, matrices.d.shape)
     whole = np.rint(samples)
-    if np.abs(samples - whole).max() > 1e-6 or whole.max() > _MOST_SAMPLES:
+    if np.abs(samples - whole).max() > 1e-6 or whole.max() > MOST_DELAY_PERIODS:
         raise ValueError(
             f"in discrete time delay must be a whole number of periods of {plant.system.dt:g}, "
-            f"at most {_MOST_SAMPLES}, got {plant.delay}"
+            f"at most {MOST_DELAY_PERIODS}, got {plant.delay}; Plant.sample takes any fraction"
         )
     return RationalModel(plant, with_lags(matrices, whole, shift_register))

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from designopt._arrays import Array, real_array
 from designopt._settings import count, require_between
 from designopt.control.fields import whole
+from designopt.control.limits import MOST_DELAY_PERIODS, require_at_most
+from designopt.control.linsys.realisation import realise
+from designopt.control.linsys.sampling import sampled
 from designopt.control.loops.data.step_test import StepFit, fitted
 from designopt.control.loops.data.table import estimate
 from designopt.control.loops.interconnection import (
@@ -53,7 +56,8 @@ class Plant:
         How many of the last outputs are measurements, and of the last inputs controls.
     delay : float or array_like, optional
         Exact time delays: one for all, a row with one for each input, a column with one for each
-        output, or a matrix with one for each entry. In discrete time, multiples of ``dt``.
+        output, or a matrix with one for each entry. In discrete time, multiples of ``dt``;
+        `sample` takes any delay there.
     unstable_poles : int, optional
         For data only: the number of poles in the open right half-plane, or outside the circle.
     integrators : int, optional
@@ -107,6 +111,53 @@ class Plant:
                 "unstable_poles and integrators are only for FrequencyResponseData; "
                 "a model's poles are computed"
             )
+
+    def sample(self, dt: float) -> "Plant":
+        """Return the plant as a digital controller sees it, through a zero-order hold.
+
+        The result is exact at the sampling instants for any delay. Whole periods remain in its
+        ``delay``, and fractions become part of its system, a StateSpace with the same signal names.
+        Every input is held, so a generalised plant's disturbances are constant over each period,
+        and no goal sees what happens between the samples.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period.
+
+        Raises
+        ------
+        ValueError
+            If the plant is data or already discrete, or a delay is longer than 500 periods.
+
+        Examples
+        --------
+        >>> import control
+        >>> from designopt.control import Plant
+        >>> digital = Plant(control.tf(1, [1, 0]), delay=0.25).sample(0.1)
+        >>> float(digital.delay), control.impulse_response(digital.system, 0.3).outputs.round(6)
+        (0.2, array([0. , 0.5, 1. , 1. ]))
+        """
+        require_between(dt, "dt", 0)
+        system, dt = self.system, float(dt)
+        if isinstance(system, control.FrequencyResponseData):
+            raise ValueError(
+                "sample needs a model, got frequency-response data. Data that were measured "
+                "through the hold are discrete already: give their period to Plant.from_data as dt"
+            )
+        if system.dt:
+            raise ValueError(f"sample needs a continuous-time plant, got one with dt={system.dt}")
+        delay = np.broadcast_to(self.delay, (system.noutputs, system.ninputs))
+        with np.errstate(all="ignore"):
+            matrices, periods = sampled(realise(system, "the plant"), delay, dt)
+        advice = "; use a longer dt, or work in continuous time"
+        require_at_most(periods.max(), MOST_DELAY_PERIODS, "delay / dt", advice)
+        if not np.isfinite(matrices.packed()).all():
+            raise ValueError(f"dt must be shorter: the plant's response overflows within {dt:g}")
+        names = {"inputs": system.input_labels, "outputs": system.output_labels}
+        discrete = control.ss(*matrices, dt, name=system.name, **names)
+        left = periods if np.ptp(periods) else periods.max()
+        return attrs.evolve(self, system=discrete, delay=dt * left + 0.0)
 
     @staticmethod
     def from_data(
