@@ -15,6 +15,7 @@ from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant import Plant
 from designopt.control.structures.combinations import Decentralised, Series
 from designopt.control.structures.controllers import PID, FixedOrder, Rational, StaticGain
+from designopt.control.structures.filters import LeadLag, LowPass, Notch
 from designopt.control.structures.structure import Parameter, Structure
 from designopt.control.structures.youla import Youla
 from designopt.control.tune import tune, tune_hinf, tune_pid
@@ -30,7 +31,10 @@ __all__ = [
     "Goal",
     "H2Norm",
     "IntegralGain",
+    "LeadLag",
     "Loop",
+    "LowPass",
+    "Notch",
     "Parameter",
     "PeakGain",
     "Plant",

@@ -10,6 +10,7 @@ import numpy as np
 
 from designopt import Result
 from designopt.control.loops.loop import Loop
+from designopt.control.structures.standard_form import standard_forms
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.report import Report, Table, clauses, counted, number, vector
 
@@ -201,6 +202,9 @@ def _summary(design: Design) -> Report:
     values = [f"{name} = {_parameter(value)}" for name, value in design.parameters.items()]
     short = sum(map(len, values)) < 70
     notes = [", ".join(values)] if short else values
+    for form in standard_forms(design.loops[0].variables.structure, design.parameters):
+        terms = (f"{name} = {number(value, 6)}" for name, value in form.items())
+        notes.append(f"Standard form: {', '.join(terms)}")
     if design.result is not None:
         notes += [f"Searched {each}" for each in clauses(design.result.coverage)]
         iterations = counted(design.result.nit, "iteration")

@@ -10,13 +10,21 @@ import numpy as np
 
 from designopt.control.linsys.matrices import Matrices, series, side_by_side
 from designopt.control.linsys.realisation import realise, require_time_base
-from designopt.control.structures.structure import Parameter, Sizing, Structure, built, declared
+from designopt.control.structures.structure import (
+    GainClaim,
+    Parameter,
+    Sizing,
+    Structure,
+    built,
+    declared,
+)
 
 
 class _Given(Structure):
     """A system with nothing to tune."""
 
     affine = complex_step = True
+    _gain_claim = GainClaim.NONE
 
     def __init__(self, system: Any) -> None:
         self.system, self.matrices = system, realise(system, "a fixed part of the controller")
@@ -27,6 +35,9 @@ class _Given(Structure):
 
     def build(self, plant: Sizing, /) -> Matrices:
         return self.matrices
+
+    def _outputs_for(self, inputs: int) -> int:
+        return len(self.matrices.d)
 
 
 def as_structure(value: Any, what: str) -> Structure:
@@ -55,6 +66,10 @@ class _Combination(Structure):
     @property
     def complex_step(self) -> bool:  # type: ignore[override]
         return all(part.complex_step for part in self.parts)
+
+    @property
+    def _gain_claim(self) -> GainClaim:  # type: ignore[override]
+        return max(part._gain_claim for part in self.parts)
 
     @abstractmethod
     def _sizings(self, plant: Sizing) -> list[Sizing]:
@@ -150,7 +165,7 @@ class Series(_Combination):
     """Controllers one after the other; the measurements enter the first.
 
     The parameters of part i get the suffix ``_i``. Tunable parts are square, except that the last
-    one gives as many signals as what follows it needs.
+    one that is not a filter gives as many signals as what follows it needs.
 
     Parameters
     ----------
@@ -175,16 +190,14 @@ class Series(_Combination):
 
     def _sizings(self, plant: Sizing) -> list[Sizing]:
         tunable = [i for i, part in enumerate(self.parts) if not isinstance(part, _Given)]
-        main = tunable[-1] if tunable else -1
+        main = max(reversed(tunable), key=lambda i: self.parts[i]._gain_claim, default=-1)
         widths = [plant.nmeas]
-        for i, (part, following) in enumerate(zip(self.parts, self.parts[1:], strict=False)):
-            if isinstance(part, _Given):
-                widths.append(len(part.matrices.d))
-            elif i == main:
-                assert isinstance(following, _Given)
-                widths.append(following.matrices.d.shape[1])
+        for i, part in enumerate(self.parts[:-1]):
+            if i == main:
+                given = (each for each in self.parts[i:] if isinstance(each, _Given))
+                widths.append(next((each.matrices.d.shape[1] for each in given), plant.ncon))
             else:
-                widths.append(widths[-1])
+                widths.append(part._outputs_for(widths[-1]))
         widths.append(plant.ncon)
         sizings = []
         for i, shape in enumerate(zip(widths[1:], widths, strict=False)):

@@ -9,7 +9,7 @@ import numpy as np
 from attrs.validators import optional
 
 from designopt._arrays import Array
-from designopt._settings import count
+from designopt._settings import count, instance
 from designopt.control.fields import one_of, shaped, whole
 from designopt.control.limits import MOST_ORDER, require_at_most
 from designopt.control.linsys.matrices import Matrices, companion, diagonal
@@ -18,6 +18,7 @@ from designopt.control.structures.structure import Parameter, Sizing, Structure
 IDEAL_FILTER = (
     1e-3  # a derivative's time constant, times the loop's frequency, that changes nothing
 )
+_WEIGHTS = {"kp": "b", "kd": "c"}  # of the set point, in each term that has one
 
 
 def _by_name(_: Any, field: Any, value: Any) -> None:
@@ -25,7 +26,7 @@ def _by_name(_: Any, field: Any, value: Any) -> None:
         raise TypeError(f"{field.name} must be a dict by parameter name, got {value!r:.60}")
 
 
-def _not_too_high(_: Any, field: Any, value: int) -> None:
+def not_too_high(_: Any, field: Any, value: int) -> None:
     require_at_most(value, MOST_ORDER, field.name)
 
 
@@ -125,6 +126,11 @@ class PID(Adjustable):
     ----------
     kind : {"PID", "PI", "PD", "P", "I"}
         The terms that are present.
+    setpoint_weights : bool
+        Give it the two inputs r and y, in that order, as a `Slot` of a `Diagram` can. Then
+        u = kp (b r - y) + ki (r - y) / s + kd s (c r - y) / (tf s + 1). The weights ``b`` and ``c``
+        are not negative, and only a goal on the response to r decides them. With several loops all
+        the set points come first, and each has its own weights.
     initial, bounds, fixed : dict, optional
         As for `StaticGain`. The filter's time constant ``tf`` is tuned only if it is given
         bounds. Unless you fix it, the filter sits 100 times above the highest useful crossover.
@@ -141,19 +147,37 @@ class PID(Adjustable):
     """
 
     kind: str = attrs.field(default="PID", validator=one_of("PID", "PI", "PD", "P", "I"))
+    setpoint_weights: bool = attrs.field(default=False, kw_only=True, validator=instance(bool))
     _filter = 0.01  # the default tf, times the highest useful crossover
 
     @property
     def affine(self) -> bool:  # type: ignore[override]
         # A subclass may free the filter in its own way.
         own = type(self).defaults is PID.defaults and type(self).parameters is PID.parameters
-        return "D" not in self.kind or (own and "tf" not in self.bounds)
+        fixed_filter = "D" not in self.kind or (own and "tf" not in self.bounds)
+        return fixed_filter and not self.setpoint_weights
+
+    def _outputs_for(self, inputs: int) -> int:
+        return max(inputs // 2, 1) if self.setpoint_weights else inputs
+
+    def _error_gain(self, plant: Sizing) -> Array:
+        """Return suitable gains from the error r - y."""
+        if not self.setpoint_weights:
+            return plant.gain
+        if plant.nmeas != 2 * plant.ncon:
+            raise ValueError(
+                "a PID with setpoint_weights needs two inputs, r and y, for each output, got "
+                f"{plant.nmeas} for {plant.ncon}. A plain plant gives its controller only r - y, "
+                'so use a Diagram with Slot("C", inputs=["r", "y"], outputs="u")'
+            )
+        return -plant.gain[:, plant.ncon :]
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
-        if plant.gain.size == 1:
-            gain = share = plant.gain[0, 0]
+        gain = self._error_gain(plant)
+        if gain.size == 1:
+            gain = share = gain[0, 0]
         else:
-            gain, share = plant.gain, plant.gain * np.eye(*plant.gain.shape)
+            share = gain * np.eye(*gain.shape)
         sizes = {"P": 0.5, "I": 0.15 * plant.omega, "D": 0.15 / plant.omega}
         parameters = {
             f"k{term.lower()}": Parameter(share * sizes[term], scale=gain * sizes[term])
@@ -161,6 +185,9 @@ class PID(Adjustable):
         }
         if "D" in self.kind:
             parameters["tf"] = Parameter(self._filter / plant.fastest, lower=0, fixed=True)
+        for name, weight in _WEIGHTS.items():
+            if self.setpoint_weights and name in parameters:
+                parameters[weight] = Parameter(np.ones(gain.shape[1:]), scale=0.5, lower=0)
         return parameters
 
     def parameters(self, plant: Sizing) -> dict[str, Parameter]:
@@ -176,6 +203,8 @@ class PID(Adjustable):
 
     def build(self, plant: Sizing, /, **values: Any) -> Matrices:
         shape, dt = plant.gain.shape, plant.dt
+        if self.setpoint_weights:
+            values = _on_set_points_and_measurements(values, plant.ncon)
         d = np.reshape(values.get("kp", np.zeros(shape)), shape)
         terms = []  # the pole and the residue of each
         if "ki" in values:
@@ -195,6 +224,16 @@ class PID(Adjustable):
         residues, units = [residue for _, residue in terms], [unit] * len(terms)
         b, c = (residues, units) if plant.ncon < plant.nmeas else (units, residues)
         return Matrices(a, np.concatenate(b), np.concatenate(c, 1), d)
+
+
+def _on_set_points_and_measurements(values: dict[str, Any], loops: int) -> dict[str, Any]:
+    """Return a PID's parameters with each gain k replaced by [k weight, -k]."""
+    widened = dict(values)
+    for name in values.keys() & {"kp", "ki", "kd"}:
+        gain = np.reshape(values[name], (loops, loops))
+        weight = values[_WEIGHTS[name]] if name in _WEIGHTS else 1.0
+        widened[name] = np.concatenate([gain * weight, -gain], 1)
+    return widened
 
 
 class NearlyIdealPID(PID):
@@ -228,7 +267,7 @@ class FixedOrder(Adjustable):
     2.0
     """
 
-    order: int = attrs.field(converter=whole, validator=[count(0), _not_too_high])
+    order: int = attrs.field(converter=whole, validator=[count(0), not_too_high])
     affine = True
 
     def defaults(self, plant: Sizing) -> dict[str, Parameter]:
@@ -272,7 +311,7 @@ class Rational(Adjustable):
     (2.0, (2,))
     """
 
-    order: int = attrs.field(converter=whole, validator=[count(0), _not_too_high])
+    order: int = attrs.field(converter=whole, validator=[count(0), not_too_high])
     zeros: int | None = attrs.field(
         default=None, kw_only=True, converter=whole, validator=optional(count(0))
     )

@@ -4,18 +4,21 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
+import control
 import numpy as np
 
 from designopt.control.linsys.matrices import diagonal
-from designopt.control.structures.combinations import Decentralised, Series
+from designopt.control.structures.combinations import Decentralised, Series, as_structure
 from designopt.control.structures.controllers import (
     PID,
     Adjustable,
     FixedOrder,
     NearlyIdealPID,
     Rational,
+    StaticGain,
 )
-from designopt.control.structures.structure import Sizing, Structure, declared
+from designopt.control.structures.filters import LeadLag, Notch
+from designopt.control.structures.structure import Parameter, Sizing, Structure, declared
 
 Values: TypeAlias = dict[str, Any]
 
@@ -24,10 +27,12 @@ class Simpler(NamedTuple):
     """A structure, and how its controllers are those of a richer one.
 
     `embed` takes its parameters and the frequency of a spare pole, and returns the richer one's.
+    `unfiltered` says that all it lacks is a filter.
     """
 
     structure: Structure
     embed: Callable[[Values, float], Values]
+    unfiltered: bool = False
 
 
 def simpler(structure: Any, plant: Sizing) -> Simpler | None:
@@ -56,7 +61,8 @@ def _spare_pole(omega: float, dt: float) -> float:
 def _without_derivative(pid: PID, plant: Sizing) -> Simpler | None:
     if "D" not in pid.kind:
         return None
-    fewer = PID(pid.kind[:-1], **_settings(pid, lambda name, _: name not in ("kd", "tf")))
+    settings = _settings(pid, lambda name, _: name not in ("kd", "tf", "c"))
+    fewer = PID(pid.kind[:-1], setpoint_weights=pid.setpoint_weights, **settings)
     return Simpler(fewer, lambda values, _: {**values, "kd": np.zeros_like(values["kp"])})
 
 
@@ -97,8 +103,54 @@ def _without_a_pole(structure: Rational, plant: Sizing) -> Simpler | None:
     return Simpler(Rational(structure.order - 1, zeros=zeros - 1, fixed=fixed), embed)
 
 
+def _allows(parameter: Parameter, value: float) -> bool:
+    least, most = parameter._range()
+    return least <= value <= most
+
+
+def _wire(plant: Sizing) -> Structure:
+    return as_structure(control.ss([], [], [], np.eye(plant.ncon)), "a wire")
+
+
+def _without_notch(notch: Notch, plant: Sizing) -> Simpler | None:
+    if not _allows(declared(notch, plant)["depth"], 1.0):
+        return None
+    return Simpler(_wire(plant), lambda *_: {"depth": 1.0}, unfiltered=True)
+
+
+def _without_lead(lead: LeadLag, plant: Sizing, spare_gain: bool = False) -> Simpler | None:
+    """Cancel the pole by the zero. A `spare_gain`, which another part has too, goes as well."""
+    parameters = declared(lead, plant)
+    lows, highs = zip(*(parameters[name]._range() for name in ("zero", "pole")), strict=True)
+    if max(lows) > min(highs):
+        return None
+
+    def embed(values: Values, omega: float) -> Values:
+        corner = np.clip(omega, max(lows), min(highs))
+        return {"gain": values.get("gain", 1.0), "zero": corner, "pole": corner}
+
+    if spare_gain and _allows(parameters["gain"], 1.0):
+        return Simpler(_wire(plant), embed, unfiltered=True)
+    gain = StaticGain(**_settings(lead, lambda name, _: name == "gain"))
+    return Simpler(gain, embed, unfiltered=True)
+
+
+def _simpler_parts(structure: Decentralised | Series, plant: Sizing) -> list[Simpler | None]:
+    """Filters go first, one at a time, so that the bare controller is among the simpler ones."""
+    chained = isinstance(structure, Series)
+    found = [
+        _without_lead(part, sizing, spare_gain=part._gain_claim < structure._gain_claim)
+        if chained and type(part) is LeadLag
+        else simpler(part, sizing)
+        for part, sizing in zip(structure.parts, structure._sizings(plant), strict=True)
+    ]
+    filters = [i for i, each in enumerate(found) if each and each.unfiltered]
+    going = filters[-1:] if chained else filters
+    return [each if i in going or not filters else None for i, each in enumerate(found)]
+
+
 def _with_simpler_parts(structure: Decentralised | Series, plant: Sizing) -> Simpler | None:
-    found = list(map(simpler, structure.parts, structure._sizings(plant)))
+    found = _simpler_parts(structure, plant)
     if not any(found):
         return None
     inner = [
@@ -113,7 +165,8 @@ def _with_simpler_parts(structure: Decentralised | Series, plant: Sizing) -> Sim
             for name, value in each.embed(own, omega).items()
         }
 
-    return Simpler(attrs.evolve(structure, parts=[each.structure for each in inner]), embed)
+    fewer = attrs.evolve(structure, parts=[each.structure for each in inner])
+    return Simpler(fewer, embed, any(each.unfiltered for each in inner))
 
 
 _RULES: dict[type, Callable[[Any, Sizing], Simpler | None]] = {
@@ -121,6 +174,8 @@ _RULES: dict[type, Callable[[Any, Sizing], Simpler | None]] = {
     NearlyIdealPID: _without_derivative,
     FixedOrder: _without_a_state,
     Rational: _without_a_pole,
+    Notch: _without_notch,
+    LeadLag: _without_lead,
     Decentralised: _with_simpler_parts,
     Series: _with_simpler_parts,
 }

@@ -1,5 +1,6 @@
 """What a controller structure is, and how its parameters become the optimiser's variables."""
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -92,6 +93,19 @@ class Parameter:
         for name, value in {**settled, "lower": lower, "upper": upper}.items():
             object.__setattr__(self, name, np.asarray(value))
 
+    def _range(self) -> tuple[float, float]:
+        """Return the least and the greatest value that a scalar can take."""
+        least, most = (self.initial, self.initial) if self.fixed else (self.lower, self.upper)
+        return float(least), float(most)
+
+
+class GainClaim(enum.IntEnum):
+    """How strongly a part of a `Series` asks to be the one whose gain is sized for the plant."""
+
+    NONE = 0
+    SPARE = 1
+    FULL = 2
+
 
 class Structure(Configurable, ABC):
     """A family of controllers. Subclass it and define `parameters` and `build`.
@@ -123,6 +137,7 @@ class Structure(Configurable, ABC):
 
     complex_step: bool = False
     affine: bool = False
+    _gain_claim = GainClaim.FULL
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -147,6 +162,10 @@ class Structure(Configurable, ABC):
 
     def _affine_on(self, plant: Sizing) -> bool:
         return self.affine
+
+    def _outputs_for(self, inputs: int) -> int:
+        """Return how many signals it gives in a `Series`, where nothing else decides that."""
+        return inputs
 
 
 def built(structure: Structure, plant: Sizing, values: Mapping[str, Any]) -> Matrices:
