@@ -4,11 +4,12 @@
 """
 
 from designopt.control.design import Design
+from designopt.control.goals.controller import StableController
 from designopt.control.goals.gain import DiskMargin, PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.h2 import H2Norm
 from designopt.control.goals.integral import IntegralGain
-from designopt.control.goals.poles import Damping, DecayRate
+from designopt.control.goals.poles import Damping, DecayRate, PoleFrequency
 from designopt.control.goals.step import StepEnvelope
 from designopt.control.linsys.norms import hinf_norm
 from designopt.control.loops.loop import Loop
@@ -38,8 +39,10 @@ __all__ = [
     "Parameter",
     "PeakGain",
     "Plant",
+    "PoleFrequency",
     "Rational",
     "Series",
+    "StableController",
     "StaticGain",
     "StepEnvelope",
     "Structure",

@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from designopt._arrays import Array
 from designopt._plotting import plain
 from designopt.control.design import Achievement, Design
+from designopt.control.goals.controller import ControllerPoleMeter
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.poles import PoleMeter
 from designopt.control.goals.step import StepMeter
@@ -61,6 +62,7 @@ Group = list[tuple[Term, Achievement]]
 def draw_goal(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
     """Draw one goal, on all of its plants, in the way that suits it."""
     drawers: dict[type, Any] = {GainMeter: _gain, StepMeter: _envelope, PoleMeter: _poles}
+    drawers[ControllerPoleMeter] = _controller_poles
     drawers.get(type(group[0][0].meter), _bars)(ax, design, earlier, group)
 
 
@@ -151,15 +153,20 @@ def draw_steps(
 
 
 def _poles(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
-    worst = max(abs(each.worst_at) for _, each in group)
+    points = np.array([each.worst_at for _, each in group])
+    worst = np.abs(continuous_poles(points, design.loops[0].dt)).max()
     reach, limit = 0.0, group[0][1].limit
+    measure = group[0][0].meter.measure  # type: ignore[attr-defined]
     for index, loop, style in curves_of(design, earlier, [term.plant for term, _ in group]):
         poles = continuous_poles(loop.poles, loop.dt)
         ax.plot(poles.real, poles.imag, "x", color=style["color"], label=style["label"])
         if loop is design.loops[index]:
             reach = max(reach, 1.3 * np.abs(poles[np.abs(poles) <= 10 * worst]).max())
     if limit is not None:
-        if group[0][0].meter.damping:  # type: ignore[attr-defined]
+        if measure == "frequency":
+            edge = 1j * limit * np.exp(1j * np.linspace(0, np.pi, 100))
+            x, y, reach = edge.real, edge.imag, max(reach, 1.1 * limit)
+        elif measure == "damping":
             edge = 2 * reach * np.exp(1j * np.arccos(-np.clip(limit, 0, 1))) * np.array([1, 0, 1])
             x, y = edge.real, edge.imag * [1, 0, -1]
         else:
@@ -167,6 +174,23 @@ def _poles(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -
         ax.plot(x, y, label=f"limit {limit:.4g}", **LIMIT)
     ax.axvline(0, color="k", linewidth=0.8)
     ax.set(xlim=(-reach, 0.1 * reach), ylim=(-reach, reach), xlabel="Re s", ylabel="Im s")
+    finished(ax)
+
+
+def _controller_poles(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    term, reached = group[0]
+    for _, loop, style in curves_of(design, earlier, [term.plant]):
+        poles = np.linalg.eigvals(loop.matrices.a)
+        label = "tuned" if loop is design.loops[term.plant] else "before"
+        ax.plot(poles.real, poles.imag, "x", color=style["color"], label=label)
+    limit, dt = reached.limit or 0.0, design.loops[0].dt
+    if dt:
+        edge = (1 + limit * dt) * np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        ax.plot(edge.real, edge.imag, label=f"limit {limit:.4g}", **LIMIT)
+        ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
+    else:
+        ax.axvline(limit, label=f"limit {limit:.4g}", **LIMIT)
+        ax.set(xlabel="Re s", ylabel="Im s")
     finished(ax)
 
 

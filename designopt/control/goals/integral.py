@@ -4,17 +4,21 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from designopt import Context, Pieces
-from designopt._arrays import Array
+from designopt._arrays import Array, Rows
 from designopt.control.goals.goal import BuiltIn
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.singular import SingularMeter, SingularPieces
 from designopt.control.linsys.response import continuous_poles
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
+from designopt.control.structures.generic import generic_controller
+from designopt.control.structures.variables import Variables
 
 _SECOND_INTEGRATOR = 1e-4  # of the plant's slowest pole: no experiment would tell it from one
+_NO_PATH = 1e-12  # of the largest gain to that output, and from that input: round-off
 
 
 @attrs.define(eq=False, slots=False)
@@ -22,7 +26,8 @@ class IntegralGain(BuiltIn):
     """The size of the controller's integral gain, the limit of s K(s) at zero. More is better.
 
     A unit load disturbance leaves an integrated error of 1 / ki, whence the usual aim in process
-    control. With several loops it is the smallest singular value of the matrix ki.
+    control. With several loops it is the smallest singular value of the matrix ki. Only feedback
+    counts: an input that lies on no loop, such as a set point, is left out.
 
     Parameters
     ----------
@@ -45,7 +50,7 @@ class IntegralGain(BuiltIn):
         return "integral gain"
 
     def _meter(self, model: PlantModel) -> Meter:
-        return _IntegralMeter(1e-13 * model.span[0])
+        return _IntegralMeter(1e-13 * model.span[0], _paths(model))
 
 
 @attrs.frozen(eq=False)
@@ -53,6 +58,8 @@ class _IntegralMeter(SingularMeter):
     """Measures one over the norm of the inverse of s K(s), at an s too small to tell from zero."""
 
     s: float
+    paths: Array
+    _signals: dict[Variables, tuple[Rows, Rows]] = attrs.field(factory=dict, init=False)
     reciprocal = True
     of_plant = False
 
@@ -86,10 +93,13 @@ class _IntegralMeter(SingularMeter):
                     raise ValueError(
                         "IntegralGain needs a controller with an integrator, such as PID('PI')"
                     )
-            gain = self.s * (c @ resolvent @ b + d)
+            if loop.variables not in self._signals:
+                self._signals[loop.variables] = _feedback_signals(loop, self.paths)
+            outputs, inputs = self._signals[loop.variables]
+            gain = self.s * (c @ resolvent @ b + d)[np.ix_(outputs, inputs)]
             inverse = 1 / gain if gain.size == 1 else np.linalg.pinv(gain, rcond=0)
-            left = np.concatenate([c @ resolvent, np.eye(len(c))], 1)
-            right = np.concatenate([resolvent @ b, np.eye(b.shape[1])])
+            left = np.concatenate([c @ resolvent, np.eye(len(c))], 1)[outputs]
+            right = np.concatenate([resolvent @ b, np.eye(b.shape[1])])[:, inputs]
             loop.memo[self] = inverse, -self.s * inverse @ left, right @ inverse
         return loop.memo[self]
 
@@ -99,6 +109,25 @@ class _IntegralMeter(SingularMeter):
     def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
         _, left, right = self._parts(loop)
         return left[None], right[None]
+
+
+def _paths(model: PlantModel) -> Array:
+    """Mark which of the controller's outputs, in columns, reach which of its inputs."""
+    sizes = np.abs(model.at(model.survey()[0]))
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+    beside = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
+    return (sizes > _NO_PATH * beside).any(axis=0)[model.path]
+
+
+def _feedback_signals(loop: Loop, paths: Array) -> tuple[Rows, Rows]:
+    """Return the controller's outputs and inputs that lie on a loop; all, if none does."""
+    (nmeas, ncon), probe = paths.shape, loop.variables.plant.omega * np.array([0.5 + 1j])
+    through = generic_controller(loop.variables).at(np.exp(probe * loop.dt) if loop.dt else probe)
+    graph = np.block([[np.zeros((ncon, ncon)), through[0] != 0], [paths, np.zeros((nmeas, nmeas))]])
+    labels = connected_components(graph, connection="strong")[1]
+    looped = np.bincount(labels)[labels] > 1
+    looped |= not looped.any()
+    return np.flatnonzero(looped[:ncon]), np.flatnonzero(looped[ncon:])
 
 
 def _speeds(a: Array, dt: float) -> Array:

@@ -16,6 +16,7 @@ class Meter(ABC):
     unit = ""  # of the points in the pieces' labels
     of_plant = True  # False if it looks at the controller alone
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
+    strict = False  # True if a limit of zero must not even be reached
 
     @abstractmethod
     def pieces(self, loop: Loop, context: Context) -> Pieces:

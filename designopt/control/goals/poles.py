@@ -1,6 +1,6 @@
 """Goals on the closed-loop poles."""
 
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -74,14 +74,45 @@ class Damping(BuiltIn):
 
     def _meter(self, model: PlantModel) -> Meter:
         model.require(Capability.POLES, type(self).__name__)
-        return PoleMeter(damping=True)
+        return PoleMeter("damping")
+
+
+@attrs.define(eq=False, slots=False)
+class PoleFrequency(BuiltIn):
+    """The largest natural frequency |s| of the closed-loop poles, in rad/s. Less is better.
+
+    A limit keeps the loop from being fast where the model is poor. Every pole counts, even those
+    that stem from the plant's fast modes or a derivative's filter. In discrete time s is
+    log(z) / dt, so the poles near z = 0 that a delay often leaves are beyond the Nyquist frequency.
+
+    Parameters
+    ----------
+    limit, name, plants
+        As for `Goal`.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PID, IntegralGain, PoleFrequency, tune
+    >>> design = tune(control.tf(1, [1, 2]), PID("I"), IntegralGain(),
+    ...               constraints=PoleFrequency(limit=3))
+    >>> round(design.value, 5)    # s^2 + 2 s + 9
+    9.0
+    """
+
+    def _title(self) -> str:
+        return "pole frequency"
+
+    def _meter(self, model: PlantModel) -> Meter:
+        model.require(Capability.POLES, type(self).__name__)
+        return PoleMeter("frequency")
 
 
 @attrs.frozen(eq=False)
 class PoleMeter(Meter):
-    """Measures Re s, or Re s / |s|, of the poles. The loop need not be stable."""
+    """Measures Re s, Re s / |s| or |s| of the poles. The loop need not be stable."""
 
-    damping: bool = False
+    measure: Literal["growth", "damping", "frequency"] = "growth"
     unit = "pole"
 
     def pieces(self, loop: Loop, context: Context) -> Pieces:
@@ -90,7 +121,9 @@ class PoleMeter(Meter):
     def values(self, poles: Array, dt: float) -> Array:
         """Return the measure of each pole."""
         s = continuous_poles(poles, dt)
-        return s.real / np.abs(s) if self.damping else s.real
+        if self.measure == "growth":
+            return s.real
+        return s.real / np.abs(s) if self.measure == "damping" else np.abs(s)
 
 
 class _PolePieces(LoopPieces):
@@ -108,32 +141,34 @@ class _PolePieces(LoopPieces):
         super().__init__(loop, values, context)
 
     def values_on(self, loop: Loop) -> Array:
-        return self.meter.values(loop.poles[_matched(self.poles, loop.poles)], loop.dt)
+        return self.meter.values(loop.poles[matched(self.poles, loop.poles)], loop.dt)
 
     def values_at(self, x: Array) -> Array:
         return self.values_on(self.loop.moved(x))
 
     def differentiate(self) -> Array:
         derivatives = self.loop.pole_derivatives(self.which)
-        if self.meter.damping:
-            s = continuous_poles(self.poles, self.loop.dt)[:, None, None]
+        s = continuous_poles(self.poles, self.loop.dt)[:, None, None]
+        if self.meter.measure == "damping":
             derivatives = derivatives * (1 - s.real / s) / np.abs(s)
+        elif self.meter.measure == "frequency":
+            derivatives = derivatives * np.abs(s) / s
         return self.loop.chained(derivatives)
 
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
-        if self.meter.damping or not self.loop.variables.affine:
+        if self.meter.measure != "growth" or not self.loop.variables.affine:
             return None
         return self.loop.pole_hessian(self.which[rows], weights)
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, _PolePieces)
-        return _matched(earlier.poles, self.poles)[rows]
+        return matched(earlier.poles, self.poles)[rows]
 
     def label(self, row: int) -> tuple[str | None, Any]:
         return None, complex(self.poles[row])
 
 
-def _matched(old: Array, new: Array) -> Rows:
+def matched(old: Array, new: Array) -> Rows:
     """Pair the poles one to one as far as possible; any left over go to the nearest."""
     distances = np.abs(old[:, None] - new) ** 2
     nearest = distances.argmin(axis=1)

@@ -145,6 +145,7 @@ def _achievement(
     sign, met = -1 if goal.maximise else 1, badness < inf
     if goal.limit is not None:
         met = badness - sign * goal.limit <= _SLACK * (abs(goal.limit) or term.meter.size)
+        met = met and not (term.meter.strict and badness >= 0)
     binding = cost >= (-_BINDING if worst is None else worst - _BINDING * abs(worst))
     return Achievement(
         name=term.name or "",
@@ -194,7 +195,8 @@ def _fault(
     """Return what is wrong with a controller that stabilises, however it was found."""
     if undefined := [goal.name for goal in goals if np.isnan(goal.value)]:
         return DesignStatus.UNDEFINED, f"Undefined: {listing(undefined)} is NaN on this loop."
-    if infinite := [goal.name for goal in goals if not abs(goal.value) < inf]:
+    judged = [goal for goal in goals if not (goal.hard and goal.met)]  # infinite room is no fault
+    if infinite := [goal.name for goal in judged if not abs(goal.value) < inf]:
         message = f"Infinite: {listing(infinite)}."
         if any("weighted" in name for name in infinite):
             message += (
