@@ -12,6 +12,7 @@ from designopt.control.goals.integral import IntegralGain
 from designopt.control.goals.poles import Damping, DecayRate, PoleFrequency
 from designopt.control.goals.step import StepEnvelope
 from designopt.control.linsys.norms import hinf_norm
+from designopt.control.loops.diagram import Diagram, Slot
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant import Plant
 from designopt.control.structures.combinations import Decentralised, Series
@@ -27,6 +28,7 @@ __all__ = [
     "DecayRate",
     "Decentralised",
     "Design",
+    "Diagram",
     "DiskMargin",
     "FixedOrder",
     "Goal",
@@ -42,6 +44,7 @@ __all__ = [
     "PoleFrequency",
     "Rational",
     "Series",
+    "Slot",
     "StableController",
     "StaticGain",
     "StepEnvelope",

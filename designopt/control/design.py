@@ -118,9 +118,13 @@ class Design:
     ----------
     controller : control.StateSpace
         Balanced, with the plant's ``dt``. A feedback loop is ``control.feedback(G * controller)``,
-        and a generalised plant is closed by ``P.lft(controller)``.
+        and a generalised plant is closed by ``P.lft(controller)``. For a diagram it is all the
+        `blocks` side by side.
+    blocks : dict
+        For a `Diagram`, the controller in each slot as a `control.StateSpace` with the slot's name
+        and signals, ready for `control.interconnect`. It is empty for other plants.
     parameters : dict
-        By name.
+        By name; in a diagram the slot's comes first, as in ``"outer.kp"``.
     value : float
         The worst objective, recomputed by the most thorough search. For several objectives with
         limits it is 1 plus the worst relative shortfall, so that at most 1 means all are met.
@@ -159,6 +163,7 @@ class Design:
     """
 
     controller: Any
+    blocks: dict[str, Any] = attrs.field(factory=dict)
     parameters: dict[str, Any]
     value: float
     stable: bool

@@ -11,16 +11,15 @@ from designopt import Context
 from designopt._arrays import Array
 from designopt._budget import UNLIMITED
 from designopt._settings import require_between, require_instance
+from designopt.control.fields import listed
 from designopt.control.goals.goal import Goal, ValuesMeter
 from designopt.control.loops.kinds import prepare
 from designopt.control.loops.loop import Loop
-from designopt.control.loops.plant_model import PlantModel
-from designopt.control.structures.combinations import as_structure
 from designopt.control.structures.structure import Structure, declared
 from designopt.control.structures.variables import Variables
-from designopt.control.synthesis.closed_loops import ClosedLoops
+from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.synthesis.search import MOST_STARTS
-from designopt.control.synthesis.starts import Starts
+from designopt.control.synthesis.starts import starts_for
 from designopt.problems.derivatives.differences import differences
 from designopt.report import listing
 from designopt.testing.trials import examining, require
@@ -41,8 +40,8 @@ def check_goal(goal: Goal, plant: Any, controller: Any, *, rtol: float = 1e-4) -
     Parameters
     ----------
     goal : Goal
-    plant : system or Plant
-    controller : Structure
+    plant : system, Plant or Diagram
+    controller : Structure, or for a diagram a dict of them
     rtol : float
         The relative error allowed in gradients.
 
@@ -128,7 +127,9 @@ def check_structure(structure: Structure, plant: Any, *, rtol: float = 1e-4) -> 
     """
     require_instance(structure, "structure", Structure)
     require_between(rtol, "rtol", 0, 1)
-    model = _model(plant)
+    (model,) = prepare(_single(plant))
+    if model.network is not None:
+        raise TypeError("plant must be a system or a Plant of the slot's size, got a Diagram")
     with examining(structure, "at its initial values"):
         variables = Variables(structure, model.sizing())
     with examining(structure, "for another start"):
@@ -177,20 +178,18 @@ def _check_build(variables: Variables, x: Array, rtol: float) -> None:
         require(False, f"{claim} is set, but gives a wrong derivative by {label}; set it to False")
 
 
-def _model(plant: Any) -> PlantModel:
-    model, *others = prepare(plant)
-    if others:
-        raise ValueError(f"plant must be one plant, got {1 + len(others)}; check each in turn")
-    return model
+def _single(plant: Any) -> Any:
+    if (count := len(listed(plant))) > 1:
+        raise ValueError(f"plant must be one plant, got {count}; check each in turn")
+    return plant
 
 
 def _stable_loops(plant: Any, controller: Any) -> list[Loop]:
-    model = _model(plant)
-    variables = Variables(as_structure(controller, "controller"), model.sizing())
+    loops = prepared_loops(_single(plant), controller)
+    variables = loops.variables
     if not variables.initial.size:
         raise ValueError("controller must have parameters to tune, such as PID() has, got none")
-    loops = ClosedLoops([model], variables)
-    starts = Starts(loops, 0, UNLIMITED)
+    starts = starts_for(loops, 0, UNLIMITED)
     with np.errstate(all="ignore"):
         made = (starts.make(index) for index in range(MOST_STARTS))
         if (start := next((each for each in made if each.stable), None)) is None:

@@ -17,25 +17,23 @@ from designopt.control.goals.gain import PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.integral import IntegralGain
 from designopt.control.limits import MOST_GIVEN_STARTS, require_at_most
-from designopt.control.loops.kinds import prepare
+from designopt.control.loops.diagram import Diagram
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability
-from designopt.control.structures.combinations import as_structure
 from designopt.control.structures.controllers import (
     IDEAL_FILTER,
     FixedOrder,
     NearlyIdealPID,
     StaticGain,
 )
-from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
-from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.nesting import nested_search
+from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
-from designopt.control.time_base import with_common_period
+from designopt.control.synthesis.wiring import require_sound_wiring
 from designopt.control.verdict.judgement import judged_design, with_verdict
 from designopt.parallel.workers import spread
 from designopt.progress import start_bar
@@ -65,11 +63,12 @@ def tune(
 
     Parameters
     ----------
-    plants : system, Plant, or a list of them
+    plants : system, Plant, Diagram, or a list of them
         A bare python-control system is a process in a negative feedback loop. `Plant` adds
-        delays, or marks a generalised plant.
-    controller : Structure or system
-        Such as `PID` or `FixedOrder`. A python-control system is evaluated as it is.
+        delays, or marks a generalised plant. A `Diagram` joins any number of blocks.
+    controller : Structure, system or dict
+        Such as `PID` or `FixedOrder`. A python-control system is evaluated as it is. A diagram
+        takes a dict with one of them for each `Slot`.
     objectives : Goal or list of Goal
         The worst of them is improved. Those with a ``limit`` are compared relative to it.
     constraints : Goal or list of Goal
@@ -126,12 +125,10 @@ def tune(
     budget = UNLIMITED if max_time is None else Budget(deadline=time.time() + max_time)
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         mapper = stack.enter_context(spread(workers))
-        structure = as_structure(controller, "controller")
-        models = prepare(with_common_period(plants, structure, objectives, constraints))
-        variables = Variables(structure, models[0].sizing())
-        problem = TuningProblem(
-            ClosedLoops(models, variables), listed(objectives), listed(constraints)
-        )
+        loops = prepared_loops(plants, controller, objectives, constraints)
+        models, variables = loops.models, loops.variables
+        problem = TuningProblem(loops, listed(objectives), listed(constraints))
+        require_sound_wiring(problem)
         found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
         try:
             if variables.initial.size:
@@ -149,7 +146,7 @@ def tune(
             raise
     for loop in design.loops:
         if not loop.well_posed and np.isfinite(loop.packed).all():
-            raise ValueError(f"{loop.doubt}; change the controller's fixed direct gain")
+            raise ValueError(f"{loop.ill_posed_loop()}; change the controller's fixed direct gain")
     return design
 
 
@@ -308,4 +305,6 @@ def _limited_by_filter(design: Design) -> bool:
 
 def _with_options(plant: Any, **options: Any) -> Plant:
     """Return a system or a `Plant` as a `Plant` with these options."""
+    if isinstance(plant, Diagram):
+        raise TypeError("plant must be a system or a Plant; pass a Diagram to tune")
     return attrs.evolve(plant, **options) if isinstance(plant, Plant) else Plant(plant, **options)

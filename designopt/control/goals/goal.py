@@ -13,8 +13,11 @@ from designopt._arrays import Array, jacobian_matrix, real_vector
 from designopt._settings import Configurable
 from designopt.control.fields import FINITE_OR_NONE
 from designopt.control.goals.meter import LoopPieces, Meter
+from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.kinds import Opening
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
+from designopt.control.structures.variables import Variables
 from designopt.problems.derivatives.jacobian_check import wrong_entries
 
 _WRONG = 1e-4  # the relative error at which a gradient is wrong, and not merely inexact
@@ -75,6 +78,17 @@ class Goal(Configurable, ABC):
     def _meter(self, model: PlantModel) -> Meter:
         """Prepare for one plant, or raise ValueError if the goal cannot be computed for it."""
         return ValuesMeter(self)
+
+    def _opening(self, model: PlantModel, variables: Variables) -> Opening | None:
+        """Return the part of a diagram that the goal sees, if it cuts some signals."""
+        return None
+
+    def _extent(self, model: PlantModel) -> Channel | None:
+        """Return a channel on whose paths lies all that the goal depends on, if there is one."""
+        return None
+
+    def _conditions(self) -> str:
+        return ""
 
 
 @attrs.frozen(eq=False)
@@ -158,23 +172,42 @@ class BuiltIn(Goal):
 
     def values(self, loop: Loop) -> Array:
         """Return the goal's value on a stable loop, as a vector of one number."""
-        value = self._meter(loop.model).verified(loop)[0]
+        seen = self._seen(loop)
+        stable = seen is loop or seen.stable
+        value = self._meter(seen.model).verified(seen)[0] if stable else np.inf
         return np.array([-value if self.maximise else value])
 
     def gradients(self, loop: Loop) -> Array:
         """Return the gradient of that value, at the peak where it is reached."""
+        loop = self._seen(loop)
         pieces = self._meter(loop.model).pieces(loop, Context.unbounded(loop.x.size)).refined()
         gradient = pieces.gradients(pieces.values.argmax(0, keepdims=True))
         return -gradient if self.maximise else gradient
 
+    def _seen(self, loop: Loop) -> Loop:
+        opening = self._opening(loop.model, loop.variables)
+        return loop if opening is None else opening.of(loop)
+
+
+def _overrides_values(goal: Goal) -> bool:
+    return isinstance(goal, BuiltIn) and type(goal).values is not BuiltIn.values
+
+
+def opening_of(goal: Goal, model: PlantModel, variables: Variables) -> Opening | None:
+    """Return the part of a diagram for which to prepare a goal; None for the whole."""
+    return None if _overrides_values(goal) else goal._opening(model, variables)
+
+
+def extent_of(goal: Goal, model: PlantModel) -> Channel | None:
+    """Return the signals that a goal looks at, if they are known."""
+    return None if _overrides_values(goal) else goal._extent(model)
+
 
 def meter_of(goal: Goal, model: PlantModel) -> Meter:
     """Prepare a goal for a plant. A subclass that overrides `values` is taken at its word."""
-    if isinstance(goal, BuiltIn) and type(goal).values is not BuiltIn.values:
-        return ValuesMeter(goal)
-    return goal._meter(model)
+    return ValuesMeter(goal) if _overrides_values(goal) else goal._meter(model)
 
 
 def title_of(goal: Goal) -> str:
     """Return what reports call a goal."""
-    return goal.name or goal._title()
+    return goal.name or goal._title() + goal._conditions()

@@ -62,6 +62,7 @@ class DelayedModel(PlantModel):
         "a continuous-time delay has infinitely many states; sample the plant, where delays are "
         "exact, or use control.pade",
     )
+    ripples = 1  # periods of the fastest ripple in one of the slowest
 
     def __init__(self, plant: Plant, matrices: Matrices) -> None:
         super().__init__(plant)
@@ -115,7 +116,7 @@ class DelayedModel(PlantModel):
     def survey(self) -> tuple[Array, tuple[float, float]]:
         return survey_grid(self.own_span, 0.0), self.own_span
 
-    def rational_approximation(self) -> PlantModel:
+    def rational_approximation(self) -> PlantModel | None:
         undelayed = attrs.evolve(self.plant, delay=0.0)
         return RationalModel(undelayed, with_lags(self.matrices, self.delay, pade))
 
@@ -127,11 +128,11 @@ class DelayedLoop(FrequencyDomainLoop):
     _grid: Array  # set only if the phase could be followed
 
     def _decide(self) -> bool:
-        poles = np.concatenate([self.model.poles, self.factorised.poles])
+        poles = np.concatenate([self.model.poles, self.rest.poles])
         self._spacing = _TURN / self.model.longest
         self.resolution = _POLISHED * self._spacing
         self._coarse = self._logarithmic_grid(poles)
-        if (end := self._end_of_contour()) is None:
+        if (end := self._end_of_contour(poles)) is None:
             return False
         self._resolved = end
         even = self._spacing * np.arange(_FIRST_STEP, end / self._spacing)
@@ -140,25 +141,28 @@ class DelayedLoop(FrequencyDomainLoop):
             return False
         self._grid, phases = followed
         top = self._grid[-1:]
-        last = remaining_phase(self.snapshot(top).difference[0]) + pole_phase(top, poles, 0.0)[0]
+        last = remaining_phase(self.around(top).difference[0]) + pole_phase(top, poles, 0.0)[0]
         return unstable_zeros(phases, last, len(poles), 0.0) == 0
 
     def _logarithmic_grid(self, poles: Array) -> Array:
         """Return frequencies that show every feature of the loop gain's size."""
-        low, high = pole_span(self.factorised.poles, 0.0, self.model.own_span) or (1.0, 1.0)
+        low, high = pole_span(self.rest.poles, 0.0, self.model.own_span) or (1.0, 1.0)
         moving = poles[np.abs(poles) > _INTEGRATOR * low]
         damped = 1j * moving.imag - np.maximum(np.abs(moving.real), _LEAST_DAMPING * np.abs(moving))
         grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
         return _OFF_ROUND * np.unique(np.concatenate([grid, low * _TOWARDS_ZERO]))
 
-    def _end_of_contour(self) -> float | None:
+    def _end_of_contour(self, poles: Array) -> float | None:
         """Return how far the phase must be followed; None if the loop gain falls too late."""
         coarse, spacing = self._coarse, self._spacing
-        at_infinity = self.snapshot(np.array([INFINITE])).loop_gain()[0]
+        at_infinity = self.around(np.array([INFINITE])).loop_gain()[0]
         if not at_infinity < 1:
             return None
-        gain = self.snapshot(coarse).loop_gain()
-        large = np.flatnonzero(~(gain < max(_SAFE_GAIN, (1 + at_infinity) / 2)))
+        gain = self.around(coarse).loop_gain()
+        # An undamped pole that the loop hardly sees may be left on the axis.
+        undamped = np.abs(poles[np.abs(poles.real) < ON_BOUNDARY * np.abs(poles)])
+        small = gain < max(_SAFE_GAIN, (1 + at_infinity) / 2)
+        large = np.flatnonzero(~small | (coarse < undamped.max(initial=0.0)))
         safe = large[-1] + 1 if large.size else 0
         if safe == len(coarse) or coarse[safe] > _MOST_POINTS * spacing:
             return None
@@ -182,7 +186,7 @@ class DelayedLoop(FrequencyDomainLoop):
         return None
 
     def _phases(self, omega: Array, poles: Array) -> Array:
-        return np.angle(self.snapshot(omega).determinant()) + pole_phase(omega, poles, 0.0)
+        return np.angle(self.around(omega).determinant()) + pole_phase(omega, poles, 0.0)
 
     @property
     def band(self) -> Band:
@@ -192,7 +196,8 @@ class DelayedLoop(FrequencyDomainLoop):
         # Far out the ripple is much faster than its envelope, so whole periods of it are sampled.
         far = self._coarse[self._coarse > self._resolved]
         far = np.append(far if thorough else far[::3], 50 * self._coarse[-1])
-        parts = [self._grid, (far[:, None] + self._spacing * np.arange(_PERIOD)).ravel()]
+        period = self._spacing * np.arange(_PERIOD * self.model.ripples)
+        parts = [self._grid, (far[:, None] + period).ravel()]
         if thorough:
             count = min(self._coarse[-1] / self._spacing, _MOST_POINTS / 4)
             parts += [

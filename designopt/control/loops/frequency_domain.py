@@ -9,10 +9,13 @@ import numpy as np
 from designopt._arrays import Array
 from designopt.control.linsys.matrices import determinants, inverses, products
 from designopt.control.linsys.response import Factorised, points
+from designopt.control.loops.flow import FlowSnapshot
 from designopt.control.loops.interconnection import Channel, Interconnection, Route
 from designopt.control.loops.loop import HUGE, Loop
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.structures.variables import Variables
+
+_DOMINANT = 1.1  # the trace of a power's square over its squared trace, if none of it has cancelled
 
 
 def perron_bound(first: Array, second: Array) -> Array:
@@ -24,7 +27,14 @@ def perron_bound(first: Array, second: Array) -> Array:
     power = sizes / largest[:, None, None]
     for _ in range(4):
         power = products(power, power)
-    return largest * np.trace(power, axis1=1, axis2=2) ** (1 / 16)
+    trace = np.trace(power, axis1=1, axis2=2)
+    bound = largest * trace ** (1 / 16)
+    if sizes.shape[1] > 2:
+        # Around a cycle of three or more the powers of the eigenvalues can cancel in the trace.
+        squared = (power * power.mT).sum(axis=(1, 2))
+        unsure = ~(squared < _DOMINANT * trace**2) & np.isfinite(largest)
+        bound[unsure] = np.abs(np.linalg.eigvals(sizes[unsure])).max(axis=1, initial=0.0)
+    return bound
 
 
 class Snapshot:
@@ -82,7 +92,14 @@ class Snapshot:
 
 
 class FrequencyDomainLoop(Loop):
-    """What loops with delays and loops around data share."""
+    """What loops with delays and loops around data share.
+
+    Attributes
+    ----------
+    rest : Factorised
+        The rational system across from the delays or the data: the controller, or all the rest of
+        a diagram.
+    """
 
     def __init__(self, model: PlantModel, variables: Variables, x: Array) -> None:
         super().__init__(model, variables, x)
@@ -90,7 +107,13 @@ class FrequencyDomainLoop(Loop):
         if self.defined:
             self.factorised = Factorised(self.matrices, self.dt)
             with np.errstate(all="ignore"):
-                self.stable = self._decide()
+                rest = self._close_rest()
+                self.defined, self.rest = rest is not None, rest or self.factorised
+                self.stable = self.defined and self._decide()
+
+    def _close_rest(self) -> Factorised | None:
+        """Return `rest`, if it is defined."""
+        return self.factorised
 
     @abstractmethod
     def _decide(self) -> bool:
@@ -102,10 +125,18 @@ class FrequencyDomainLoop(Loop):
             self.memo["controller"] = self.factorised.part()
         return self.memo["controller"](s)
 
-    def snapshot(self, omega: Array) -> Snapshot:
-        """Return the loop at some frequencies."""
+    def around(self, omega: Array) -> Snapshot:
+        """Return the loop through `rest` at some frequencies, for the Nyquist criterion."""
         controller = self.controller_at(points(omega, self.dt))
         return Snapshot(self.model.interconnection, self.model.at(omega), controller)
+
+    def snapshot(self, omega: Array) -> Snapshot | FlowSnapshot:
+        """Return the loop at some frequencies, for its channels."""
+        return self.around(omega)
+
+    def snapshot_of(self, plant: Array, controller: Array) -> Snapshot | FlowSnapshot:
+        """Return the same from other responses, of which the plant's are shaped as its `delay`."""
+        return Snapshot(self.model.interconnection, plant, controller)
 
     def curve(self, channel: Channel) -> Callable[[Array], Array]:
         return lambda omega: self.snapshot(omega).response(channel)

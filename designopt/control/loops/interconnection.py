@@ -130,11 +130,15 @@ class Interconnection:
     def _block(self, rows: Any, columns: Any) -> tuple[Array, Array, Array]:
         return self.read[rows], self.drive[:, columns], self.direct[rows][:, columns]
 
-    def channel(self, names: Any, inputs: Any = None, outputs: Any = None) -> Channel:
+    def channel(
+        self, names: Any, inputs: Any = None, outputs: Any = None, at: Any = None
+    ) -> Channel:
         """Find a closed-loop transfer by its alias, or a stack of them, and pick entries of it."""
         stack = [names] if isinstance(names, str) or not isinstance(names, Sequence) else names
         if not stack or not all(isinstance(n, str | None) and n in self.aliases for n in stack):
             raise ValueError(self._unknown(names))
+        if at is not None:
+            stack = [_at_side(name, at) for name in stack]
         targets, sources = zip(*(self.aliases[name] for name in stack), strict=True)
         if len(set(sources)) > 1:
             groups = [
@@ -148,15 +152,14 @@ class Interconnection:
         columns = _positions(self.inputs, sources[0], inputs, "inputs")
         return Channel(np.concatenate(parts), columns, tuple(map(len, parts)))
 
-    def sensitivity(self, side: str) -> Channel:
-        """Return the sensitivity of the loop broken at the plant's "input" or "output"."""
-        name = "Si" if side == "input" else "S"
-        if name not in self.aliases:
+    def sensitivity(self, at: Any) -> Channel:
+        """Return the sensitivity of the loop broken at some place."""
+        if "S" not in self.aliases:
             raise ValueError(
                 "margins need a feedback loop, but the plant is a generalised one; give it the "
                 "signals of S and use PeakGain"
             )
-        return self.channel(name)
+        return self.channel("S", at=at)
 
     def _unknown(self, names: Any) -> str:
         if known := [name for name in self.aliases if name]:
@@ -214,6 +217,17 @@ def generalised_plant(
     )
 
 
+def _at_side(name: str | None, at: Any) -> str:
+    """Return the alias of "S" or "T" for the loop broken at the plant's "input" or "output"."""
+    if not isinstance(at, str) or at not in ("output", "input"):
+        raise ValueError(
+            f"at must be one of output, input, unless the plant is a Diagram, got {at!r:.60}"
+        )
+    if name not in ("S", "T"):
+        raise ValueError(f'at is only for the channels "S" and "T", got the channel {name!r}')
+    return name + "i" * (at == "input")
+
+
 def _is_identity(matrix: Array) -> bool:
     return np.array_equal(matrix, np.eye(len(matrix)))
 
@@ -226,22 +240,23 @@ def _matches(vectors: Array, others: Array) -> Rows | None:
 
 def _positions(signals: Signals, name: str, chosen: Any, what: str) -> Rows:
     before = list(signals.values())[: list(signals).index(name)]
-    return sum(map(len, before)) + _picked(signals[name], chosen, what)
+    return sum(map(len, before)) + picked(signals[name], chosen, what)
 
 
-def _picked(labels: Sequence[str], chosen: Any, what: str) -> Rows:
+def picked(labels: Sequence[str], chosen: Any, what: str) -> Rows:
+    """Return the positions of the entries chosen by position or label; None chooses all."""
     everything = np.arange(len(labels))
     if chosen is None or isinstance(chosen, slice):
-        picked = everything[chosen or slice(None)]
+        found = everything[chosen or slice(None)]
     else:
         try:
             items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
-            picked = everything[[labels.index(i) if isinstance(i, str) else i for i in items]]
+            found = everything[[labels.index(i) if isinstance(i, str) else i for i in items]]
         except (IndexError, ValueError):
-            picked = everything[:0]
-    if not picked.size or picked.ndim != 1:
+            found = everything[:0]
+    if not found.size or found.ndim != 1:
         raise ValueError(
             f"{what} must be indices below {len(labels)} or names from {list(labels)}, "
             f"got {chosen!r:.60}"
         )
-    return picked
+    return found

@@ -14,9 +14,9 @@ from designopt.control.linsys.matrices import Matrices, balanced
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE, points
 from designopt.control.loops.interconnection import Channel
-from designopt.control.loops.plant import fit_of
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.steps import StepResponse
+from designopt.control.structures.slots import Slots
 from designopt.control.structures.variables import Variables
 
 HUGE = 1e150  # the product of two larger numbers overflows
@@ -25,8 +25,9 @@ HUGE = 1e150  # the product of two larger numbers overflows
 class Loop(ABC):
     """One plant closed by one controller: what a `Goal` looks at. You do not make these yourself.
 
-    Channels are named as for `PeakGain`. The frequency response, the step response, the poles and
-    the parameters each have a gradient, with the entries of `x` along a last axis.
+    Channels are named as for `PeakGain`; between the signals of a `Diagram` the channel is None.
+    The frequency response, the step response, the poles and the parameters each have a gradient,
+    with the entries of `x` along a last axis.
 
     Attributes
     ----------
@@ -79,48 +80,92 @@ class Loop(ABC):
         return control.ss(*matrices, self.model.plant.system.dt or 0)
 
     @property
+    def blocks(self) -> dict[str, control.StateSpace]:
+        """For a `Diagram`, the controller in each slot, with the slot's name and signals."""
+        structure, network = self.variables.structure, self.model.network
+        if network is None or not isinstance(structure, Slots):
+            return {}
+        systems = structure.systems(self.variables.plant, self.parameters)
+        return {
+            ports.name: control.ss(
+                *(balanced(each) if np.isfinite(each.packed()).all() else each),
+                network.dt,
+                name=ports.name,
+                inputs=network.graph.named(ports.inputs),
+                outputs=network.graph.named(ports.outputs),
+            )
+            for ports, each in zip(network.graph.slots, systems, strict=True)
+        }
+
+    @property
     def poles(self) -> Array:
         """The closed-loop poles. A loop with continuous-time delays, or from data, has no list."""
         raise self._lacking(Capability.POLES, "Loop.poles")
 
     def response(
-        self, channel: Any, omega: ArrayLike, *, inputs: Any = None, outputs: Any = None
+        self,
+        channel: Any,
+        omega: ArrayLike,
+        *,
+        inputs: Any = None,
+        outputs: Any = None,
+        at: Any = None,
     ) -> Array:
         """Return a channel's frequency response, shape (len(omega), outputs, inputs)."""
-        curve = self.curve(self.model.interconnection.channel(channel, inputs, outputs))
-        return curve(_frequencies(omega))
+        curve = self.curve(self.model.interconnection.channel(channel, inputs, outputs, at))
+        return curve(self._checked(omega))
 
     def step(
-        self, channel: Any, times: ArrayLike, *, inputs: Any = None, outputs: Any = None
+        self,
+        channel: Any,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        outputs: Any = None,
+        at: Any = None,
     ) -> Array:
         """Return a channel's step responses, shape (len(times), outputs, inputs)."""
         instants = _instants(times)
-        chosen = self.model.interconnection.channel(channel, inputs, outputs)
+        chosen = self.model.interconnection.channel(channel, inputs, outputs, at)
         return self.steps(chosen, float(instants.max()) or 1.0).at(instants)
 
     def system(
-        self, channel: Any = None, *, inputs: Any = None, outputs: Any = None
+        self, channel: Any = None, *, inputs: Any = None, outputs: Any = None, at: Any = None
     ) -> control.StateSpace:
         """Return a channel as a python-control system; not for delays or data."""
-        matrices = self.realisation(self.model.interconnection.channel(channel, inputs, outputs))
+        matrices = self.realisation(
+            self.model.interconnection.channel(channel, inputs, outputs, at)
+        )
         if matrices is None:
             raise self._lacking(Capability.STATE_SPACE, "Loop.system")
         return control.ss(*matrices, self.model.plant.system.dt or 0)
 
     def response_gradient(
-        self, channel: Any, omega: ArrayLike, *, inputs: Any = None, outputs: Any = None
+        self,
+        channel: Any,
+        omega: ArrayLike,
+        *,
+        inputs: Any = None,
+        outputs: Any = None,
+        at: Any = None,
     ) -> Array:
         """Return the gradient of `response`, shape (len(omega), outputs, inputs, len(x))."""
-        chosen = self.model.interconnection.channel(channel, inputs, outputs)
-        left, right = self.sensitivities(chosen, _frequencies(omega))
+        chosen = self.model.interconnection.channel(channel, inputs, outputs, at)
+        left, right = self.sensitivities(chosen, self._checked(omega))
         return right.mT[:, None] @ np.tensordot(left, self.controller_jacobian, 1)
 
     def step_gradient(
-        self, channel: Any, times: ArrayLike, *, inputs: Any = None, outputs: Any = None
+        self,
+        channel: Any,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        outputs: Any = None,
+        at: Any = None,
     ) -> Array:
         """Return the gradient of `step`, shape (len(times), outputs, inputs, len(x))."""
         instants = _instants(times)
-        chosen = self.model.interconnection.channel(channel, inputs, outputs)
+        chosen = self.model.interconnection.channel(channel, inputs, outputs, at)
         shape = len(instants), len(chosen.rows), len(chosen.columns)
         when, rows, columns = np.indices(shape).reshape(3, -1)
         steps = self.steps(chosen, float(instants.max()) or 1.0)
@@ -150,12 +195,16 @@ class Loop(ABC):
             return self._reservation() if self.stable else ""
 
     def _reservation(self) -> str:
-        return fit.reservation if (fit := fit_of(self.model.plant)) else ""
+        return self.model.reservation()
 
     @property
     def matrices(self) -> Matrices:
         """The controller's matrices."""
         return Matrices.unpacked(self.packed, self.variables.states)
+
+    def ill_posed_loop(self) -> str:
+        """Return what is wrong with a loop that is not `well_posed`."""
+        return self.model.ill_posed(self.matrices) or self.doubt
 
     @cached_property
     def controller_jacobian(self) -> Array:
@@ -221,12 +270,11 @@ class Loop(ABC):
         """Turn derivatives in the packed `realisation` of a channel into gradients in x."""
         raise self._lacking(Capability.STATE_SPACE, "Loop.through_realisation")
 
+    def _checked(self, omega: ArrayLike) -> Array:
+        return np.minimum(np.atleast_1d(np.asarray(omega, float)), INFINITE)
+
     def _lacking(self, capability: Capability, who: str) -> ValueError:
         return ValueError(f"{who} needs {capability.value}, and {self.model.lacks[capability]}")
-
-
-def _frequencies(omega: ArrayLike) -> Array:
-    return np.minimum(np.atleast_1d(np.asarray(omega, float)), INFINITE)
 
 
 def _instants(times: ArrayLike) -> Array:

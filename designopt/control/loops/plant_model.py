@@ -2,9 +2,9 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.peaks import whole_band
 from designopt.control.linsys.realisation import period
+from designopt.control.linsys.time_scales import survey_grid
+from designopt.control.loops.graph import Graph, Ports
+from designopt.control.loops.named_signals import DiagramInterconnection
 from designopt.control.loops.plant import Plant, fit_of, interconnection_of
 from designopt.control.structures.structure import Sizing
 
@@ -26,12 +29,29 @@ class Capability(enum.Enum):
     STEP_RESPONSE = "a model, for its step response"
 
 
+class Network(NamedTuple):
+    """A diagram's graph, with a model of each of `Graph.blocks`."""
+
+    graph: Graph
+    blocks: tuple["PlantModel", ...]
+    dt: float | bool  # as python-control has it
+    name: str | None
+
+    def rational_blocks(self) -> list[tuple[Ports, Matrices]]:
+        """Return the blocks that are neither data nor delayed in continuous time."""
+        pairs = zip(self.graph.blocks, (each.state_space() for each in self.blocks), strict=True)
+        return [(ports, system) for ports, system in pairs if system is not None]
+
+
 class PlantModel(ABC):
-    """A `Plant`, prepared for closing many loops around it.
+    """A `Plant` or a `Diagram`, prepared for closing many loops around it.
 
     Attributes
     ----------
     plant : Plant
+        For a diagram, its rational blocks joined into a generalised plant.
+    network : Network or None
+        For a diagram, its parts.
     dt : float
         0 in continuous time.
     interconnection : Interconnection
@@ -54,10 +74,12 @@ class PlantModel(ABC):
     frequencies: Array | None = None
     unstable_count: int = 0  # poles strictly beyond the boundary
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, network: Network | None = None) -> None:
         system = plant.system
-        self.plant, self.dt = plant, period(system)
-        self.interconnection = wiring = interconnection_of(plant)
+        self.plant, self.network, self.dt = plant, network, period(system)
+        wiring = DiagramInterconnection.of(network.graph) if network else interconnection_of(plant)
+        self.interconnection = wiring
+        self.openings: dict[Any, Any] = {}  # the parts that goals with `opened` see
         self.nmeas, self.ncon, self.path = wiring.nmeas, wiring.ncon, wiring.path
         self.band = whole_band(self.dt)
         self.delay = np.broadcast_to(plant.delay, (system.noutputs, system.ninputs))
@@ -75,9 +97,19 @@ class PlantModel(ABC):
     def at(self, omega: Array) -> Array:
         """Return the frequency response of the user's system, delays included."""
 
-    @abstractmethod
+    def continued(self, omega: Array) -> Array:
+        """Return the same for a block of a diagram, which needs it beyond its `band` too."""
+        return self.at(omega)
+
     def survey(self) -> tuple[Array, tuple[float, float]]:
         """Return frequencies that cover the response, and the range over which it changes."""
+        span = joint_span(self.network.blocks if self.network else (), self.dt)
+        return survey_grid(span, self.dt), span
+
+    @property
+    def has_time_scale(self) -> bool:
+        """Whether `span` is more than the frequency at which integrators have a gain of one."""
+        return True
 
     def rational_approximation(self) -> "PlantModel | None":
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
@@ -85,7 +117,26 @@ class PlantModel(ABC):
 
     def assumptions(self) -> list[str]:
         """Return what the stability of its loops rests on, in whole sentences."""
-        return [fit.summary] if (fit := fit_of(self.plant)) else []
+        if self.network is None:
+            return [fit.summary] if (fit := fit_of(self.plant)) else []
+        pairs = zip(self.network.graph.blocks, self.network.blocks, strict=True)
+        return [f"For {ports.name}: {line}" for ports, each in pairs for line in each.assumptions()]
+
+    def reservation(self) -> str:
+        """Return why no loop around it is to be relied on, if a model of it fits poorly."""
+        fits = (fit_of(each.plant) for each in (self.network.blocks if self.network else [self]))
+        return next((fit.reservation for fit in fits if fit and fit.reservation), "")
+
+    def ill_posed(self, controller: Matrices) -> str:
+        """Name the algebraic loop of a diagram that a controller makes ill-posed, if any."""
+        if self.network is None:
+            return ""
+        graph = self.network.graph
+        return graph.ill_posed([*self.network.rational_blocks(), (graph.controller, controller)])
+
+    def state_space(self) -> Matrices | None:
+        """Return the matrices of the user's system, if it is rational."""
+        return None
 
     def return_path(self) -> Matrices | None:
         """Return the system from the controller's outputs to its inputs, if it is rational."""
@@ -112,11 +163,8 @@ class PlantModel(ABC):
 
     def gain_signs(self) -> Array:
         """Return the sign of each entry of the process at low frequency."""
-        omega, (lowest, second) = self._survey[0], self.interconnection.process(self._survey[1][:2])
-        # Each integrator, which the slope shows, turns the phase of a positive gain by -90 degrees.
-        fall = np.log((np.abs(lowest) + 1e-300) / (np.abs(second) + 1e-300))
-        integrators = np.rint(fall / np.log(omega[1] / omega[0]))
-        return np.where((lowest * 1j**integrators).real < 0, -1.0, 1.0)
+        omega, response, _ = self._survey
+        return low_frequency_signs(omega, self.interconnection.process(response[:2]))
 
     @cached_property
     def _signs(self) -> Array:
@@ -145,6 +193,23 @@ class PlantModel(ABC):
             fastest=self._fastest,
             model=self.return_path(),
         )
+
+
+def joint_span(
+    blocks: Sequence[PlantModel], dt: float, others: Sequence[float] = ()
+) -> tuple[float, float]:
+    """Return the range over which the responses of some blocks change, and `others` too."""
+    ends = [*others, *(end for each in blocks if each.has_time_scale for end in each.span)]
+    ends = ends or [end for each in blocks for end in each.span] or [1 / (dt or 1.0)]
+    return float(min(ends)), float(max(ends))
+
+
+def low_frequency_signs(omega: Array, response: Array) -> Array:
+    """Return the sign of each entry's gain, given its response at two low frequencies."""
+    # Each integrator, which the slope shows, turns the phase of a positive gain by -90 degrees.
+    fall = np.log((np.abs(response[0]) + 1e-300) / (np.abs(response[1]) + 1e-300))
+    integrators = np.rint(fall / np.log(omega[1] / omega[0]))
+    return np.where((response[0] * 1j**integrators).real < 0, -1.0, 1.0)
 
 
 def _inverse_scale(sizes: Array) -> Array:

@@ -11,26 +11,24 @@ from designopt.control.linsys.curvature import sandwich
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.response import Factorised, per_decade, points, search_grid
 from designopt.control.linsys.secular import Updater
-from designopt.control.linsys.time_scales import count_unstable, pole_span, survey_grid
+from designopt.control.linsys.time_scales import count_unstable, integrators, pole_span, survey_grid
 from designopt.control.loops.exact_steps import ExactSteps
+from designopt.control.loops.graph import SINGULAR
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import HUGE, Loop
 from designopt.control.loops.plant import Plant
-from designopt.control.loops.plant_model import PlantModel
+from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.steps import StepResponse
 from designopt.control.structures.variables import Variables
 
-_ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
-
-
-_SINGULAR = 1e-10  # an eigenvalue of I + G K at infinite frequency that counts as zero
+ILL_POSED = "the loop is ill-posed: the direct gains of plant and controller cancel in I + G K"
 
 
 class RationalModel(PlantModel):
     """A plant given by `matrices`, which have its system's inputs and outputs."""
 
-    def __init__(self, plant: Plant, matrices: Matrices) -> None:
-        super().__init__(plant)
+    def __init__(self, plant: Plant, matrices: Matrices, network: Network | None = None) -> None:
+        super().__init__(plant, network)
         self.matrices = matrices
         self.states, self.open_loop = len(matrices.a), Factorised(matrices, self.dt)
         self.unstable_count = count_unstable(self.open_loop.poles, self.dt, self.open_loop.size)
@@ -41,6 +39,8 @@ class RationalModel(PlantModel):
         return self.open_loop.part()(points(omega, self.dt))
 
     def survey(self) -> tuple[Array, tuple[float, float]]:
+        if self.network is not None:
+            return super().survey()
         span = pole_span(self.open_loop.poles, self.dt, size=self.open_loop.size)
         if span is None:
             # Nothing but integrators: the only time scale is where the gain is one.
@@ -49,6 +49,10 @@ class RationalModel(PlantModel):
             omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
             span = omega / 10, omega * 10
         return survey_grid(span, self.dt), span
+
+    @cached_property
+    def has_time_scale(self) -> bool:
+        return not integrators(self.open_loop.poles, self.dt, self.open_loop.size).all()
 
     @cached_property
     def round_off(self) -> float:
@@ -65,6 +69,9 @@ class RationalModel(PlantModel):
 
     def rational_approximation(self) -> PlantModel:
         return self
+
+    def state_space(self) -> Matrices:
+        return self.matrices
 
     def return_path(self) -> Matrices:
         return self.general.part(slice(-self.nmeas, None), slice(-self.ncon, None))
@@ -108,10 +115,10 @@ class RationalLoop(Loop):
         if base[y, u].any():
             around = np.eye(len(gain)) - gain @ base[y, u]
             direct = around[-model.ncon :, -model.ncon :]
-            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > _SINGULAR:
+            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > SINGULAR:
                 gain = np.linalg.solve(around, gain)
             else:
-                gain, self.well_posed, self.doubt = gain * np.nan, False, _ILL_POSED
+                gain, self.well_posed, self.doubt = gain * np.nan, False, ILL_POSED
         whole = base + base[:, u] @ gain @ base[y]
         self.defined = bool(np.abs(whole).max() < HUGE)
         closed = Matrices.unpacked(whole if self.defined else base, self.states)

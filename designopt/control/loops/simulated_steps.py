@@ -8,7 +8,7 @@ import scipy.fft
 
 from designopt._arrays import Array, Rows
 from designopt.control.linsys.response import INFINITE, Response
-from designopt.control.loops.frequency_domain import FrequencyDomainLoop, Snapshot
+from designopt.control.loops.frequency_domain import FrequencyDomainLoop
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.steps import StepResponse
 
@@ -78,7 +78,7 @@ class _SimulatedSteps(StepResponse):
         whole, part = np.divmod(np.round(loop.model.delay / step, 9), 1)
         lags = np.exp(logs[:, None, None] * whole) * (1 - part + part * shift[:, None, None])
         plant = undelayed(self.s) * np.concatenate([lags, [loop.model.delay == 0]])
-        self.snapshot = Snapshot(loop.model.interconnection, plant, loop.controller_at(self.s))
+        self.snapshot = loop.snapshot_of(plant, loop.controller_at(self.s))
         self.samples = self._simulated(self.snapshot.response(channel))
 
     def _simulated(self, transform: Array) -> Array:

@@ -40,6 +40,11 @@ class _Given(Structure):
         return len(self.matrices.d)
 
 
+def is_given(structure: Structure) -> bool:
+    """Return whether a structure stands for a python-control system."""
+    return isinstance(structure, _Given)
+
+
 def as_structure(value: Any, what: str) -> Structure:
     """Return a `Structure` as it is, and read a python-control system as a fixed controller."""
     if isinstance(value, Structure):
@@ -77,10 +82,13 @@ class _Combination(Structure):
 
     def parameters(self, plant: Sizing) -> dict[str, Parameter]:
         return {
-            f"{name}_{i}": parameter
+            self._key(i, name): parameter
             for i, (part, sizing) in enumerate(zip(self.parts, self._sizings(plant), strict=True))
             for name, parameter in declared(part, sizing).items()
         }
+
+    def _key(self, index: int, name: str) -> str:
+        return f"{name}_{index}"
 
     def _by_part(self, values: dict[str, Any]) -> list[dict[str, Any]]:
         own: list[dict[str, Any]] = [{} for _ in self.parts]

@@ -18,6 +18,7 @@ from designopt.control.structures.controllers import (
     StaticGain,
 )
 from designopt.control.structures.filters import LeadLag, Notch
+from designopt.control.structures.slots import Slots
 from designopt.control.structures.structure import Parameter, Sizing, Structure, declared
 
 Values: TypeAlias = dict[str, Any]
@@ -135,7 +136,9 @@ def _without_lead(lead: LeadLag, plant: Sizing, spare_gain: bool = False) -> Sim
     return Simpler(gain, embed, unfiltered=True)
 
 
-def _simpler_parts(structure: Decentralised | Series, plant: Sizing) -> list[Simpler | None]:
+def _simpler_parts(
+    structure: Decentralised | Series | Slots, plant: Sizing
+) -> list[Simpler | None]:
     """Filters go first, one at a time, so that the bare controller is among the simpler ones."""
     chained = isinstance(structure, Series)
     found = [
@@ -149,7 +152,7 @@ def _simpler_parts(structure: Decentralised | Series, plant: Sizing) -> list[Sim
     return [each if i in going or not filters else None for i, each in enumerate(found)]
 
 
-def _with_simpler_parts(structure: Decentralised | Series, plant: Sizing) -> Simpler | None:
+def _with_simpler_parts(structure: Decentralised | Series | Slots, plant: Sizing) -> Simpler | None:
     found = _simpler_parts(structure, plant)
     if not any(found):
         return None
@@ -160,7 +163,7 @@ def _with_simpler_parts(structure: Decentralised | Series, plant: Sizing) -> Sim
 
     def embed(values: Values, omega: float) -> Values:
         return {
-            f"{name}_{i}": value
+            structure._key(i, name): value
             for i, (each, own) in enumerate(zip(inner, structure._by_part(values), strict=True))
             for name, value in each.embed(own, omega).items()
         }
@@ -178,4 +181,5 @@ _RULES: dict[type, Callable[[Any, Sizing], Simpler | None]] = {
     LeadLag: _without_lead,
     Decentralised: _with_simpler_parts,
     Series: _with_simpler_parts,
+    Slots: _with_simpler_parts,
 }

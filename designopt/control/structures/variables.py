@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from designopt import Context
-from designopt._arrays import Array
+from designopt._arrays import Array, Rows
 from designopt.control.limits import MOST_DERIVATIVES, MOST_ORDER, MOST_TUNED, require_at_most
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.structures.structure import Parameter, Sizing, Structure, built, declared
@@ -17,6 +17,7 @@ from designopt.problems.derivatives.differences import complex_step, differences
 _SMALLER = "; use a lower order, or fix some entries"
 _ROUND_OFF = 1e-9  # of the largest entry, for one that should be zero
 _WRONG = 1e-3  # the relative error at which a derivative is wrong, and not merely inexact
+_PROBES = 8  # random points, at which an entry that is not always zero shows itself
 
 
 def flattened(parameters: dict[str, Parameter], field: str) -> Array:
@@ -52,6 +53,18 @@ class Variables:
         other = copy.copy(self)
         other.affine = False
         return other
+
+    @cached_property
+    def pattern(self) -> Matrices:
+        """The controller's matrices, as whether each entry can be other than zero."""
+        shifts = np.random.default_rng(0).standard_normal((_PROBES, self.initial.size))
+        with np.errstate(all="ignore"):
+            found = [self.built(self.inside(self.initial + self.scale * each)) for each in shifts]
+        return Matrices.unpacked(np.any([self.built(self.initial), *found], axis=0), self.states)
+
+    def with_states(self, kept: Rows) -> "Variables":
+        """Return the same variables for a controller that has only some of its states."""
+        return self if len(kept) == self.states else _SomeStates(self, kept)
 
     def sized(self, plant: Sizing) -> tuple[Array, Array]:
         """Return the initial values and the scales that the structure has for another sizing."""
@@ -175,3 +188,23 @@ class Variables:
             size = (self.states + self.plant.ncon) * (self.states + self.plant.nmeas)
             return complex_step(entries, x / units, size, context) / units
         return differences(entries, x / units, entries(x / units), context) / units
+
+
+class _SomeStates(Variables):
+    def __init__(self, whole: Variables, kept: Rows) -> None:
+        vars(self).update(vars(whole))
+        rows, columns = (
+            np.r_[kept, whole.states + np.arange(size)]
+            for size in (whole.plant.ncon, whole.plant.nmeas)
+        )
+        self.whole, self.states = whole, len(kept)
+        self._entries = rows[:, None] * (whole.states + whole.plant.nmeas) + columns
+
+    def packed(self, x: Array) -> Array:
+        return self.whole.packed(x).ravel()[self._entries]
+
+    def built(self, x: Array) -> Array:
+        return self.whole.built(x).ravel()[self._entries]
+
+    def jacobian(self, x: Array) -> Array:
+        return self.whole.jacobian(x)[self._entries.ravel()]

@@ -15,7 +15,7 @@ from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import SearchResult, search
-from designopt.control.synthesis.starts import Starts
+from designopt.control.synthesis.starts import starts_for
 from designopt.parallel.workers import Map
 from designopt.solving.stopping import ranks_agree
 
@@ -36,7 +36,7 @@ def nested_search(
 ) -> SearchResult:
     """Search from `count` starts and, unless that is one, from a simpler structure's optimum."""
     inherited = None if count == 1 else _inherited(solver, seed, count, mapper)
-    starts = Starts(solver.problem.loops, seed, solver.budget)
+    starts = starts_for(solver.problem.loops, seed, solver.budget)
     return search(solver, starts, count, mapper, show, inherited, patient)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from designopt import Context
 from designopt._arrays import Array
 from designopt._settings import require_between
-from designopt.control.goals.goal import Goal, meter_of, title_of
+from designopt.control.goals.goal import Goal, meter_of, opening_of, title_of
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.terms import Term
@@ -33,7 +33,9 @@ class TuningProblem:
 
     def degeneracy(self, x: Array) -> str:
         """Return how an objective gets its value at `x` in a way without an optimum, if any."""
-        found = (term.meter.degeneracy(self.loops.at(x)[term.plant]) for term in self.objectives)
+        found = (
+            each.meter.degeneracy(each.loop_among(self.loops.at(x))) for each in self.objectives
+        )
         return next(filter(None, found), "")
 
     def rank_at(self, x: Array) -> tuple[float, float]:
@@ -58,13 +60,19 @@ class TuningProblem:
             )
         terms = []
         for i in chosen.tolist():
-            meter, factor, offset = meter_of(goal, models[i]), 1.0, 0.0
+            if opening := opening_of(goal, models[i], self.loops.variables):
+                self.loops.openings[opening.model] = i, opening
+            meter, factor, offset = (
+                meter_of(goal, opening.model if opening else models[i]),
+                1.0,
+                0.0,
+            )
             if scaled and goal.limit is not None:
                 factor = 1 / (abs(goal.limit) or meter.size)
                 offset = at_limit - factor * (-goal.limit if goal.maximise else goal.limit)
             several = len(models) > 1 and meter.of_plant
             name = f"{title}, {plant_name(models, i)}" if several else title
-            terms.append(Term(self.loops, i, meter, name, goal, factor, offset))
+            terms.append(Term(self.loops, i, meter, name, goal, factor, offset, opening=opening))
             if not several:
                 break
         return terms

@@ -37,6 +37,11 @@ def stabilised(
         for i, model in enumerate(guides.models)
         if model.states or variables.states
     ]
+    terms += [
+        Term(guides, i, PoleMeter(), "stability", needs_stability=False, opening=opening)
+        for i, opening in guides.openings.values()
+        if opening.model.states or opening.states.size
+    ]
     if not terms:
         return None
     stable: list[Array] = []

@@ -1,6 +1,7 @@
 """Starting points: drawn to suit the plant, and made stabilising."""
 
 import time
+from collections.abc import Callable
 from functools import cached_property
 from math import inf
 
@@ -9,9 +10,20 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt._budget import Budget
-from designopt.control.loops.plant_model import Capability
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.loops.plant_model import Capability, PlantModel
+from designopt.control.structures.slots import Slots, SlotSizings
+from designopt.control.structures.structure import Sizing
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
+from designopt.control.synthesis.slot_sizing import (
+    Role,
+    Step,
+    filled_in_turn,
+    filling_order,
+    passing,
+    slot_variables,
+)
 from designopt.control.synthesis.stabilisation import stabilised
 
 # Steps of the R2 sequence, which spreads the first few starts evenly over frequency and gain
@@ -37,20 +49,41 @@ def high_gain_starts(loops: ClosedLoops) -> tuple[int, ...]:
     return tuple(_HIGH_GAIN_STARTS) if unlimited else ()
 
 
+def _crossovers(model: PlantModel, fastest: float) -> tuple[float, float]:
+    low, high = model.span
+    high = min(high, 2 * fastest)
+    low = min(low, high)
+    # Where the gain keeps rising below the lowest corner, any frequency can be the crossover.
+    near, far = (np.abs(model.sizing(low / by).gain).max() for by in (3, _BELOW_CORNERS))
+    if far < _INTEGRATING * near:
+        low = min(max(low / _BELOW_CORNERS, model.band[0]), low)
+    return low, high
+
+
+def _frequency_and_gain(place: Array, span: tuple[float, float], dt: float) -> tuple[float, float]:
+    """Return the crossover and the factor on the gain for a place in the unit square."""
+    (low, high), (least, most) = span, _GAIN_DECADES
+    omega = low * (high / low) ** place[0]
+    return min(omega, 1 / dt) if dt else omega, 10 ** ((most - least) * place[1] + least)
+
+
+def starts_for(loops: ClosedLoops, seed: int, budget: Budget) -> "Starts":
+    """Return the maker of starts that suits the controller."""
+    kind = DiagramStarts if isinstance(loops.variables.structure, Slots) else Starts
+    return kind(loops, seed, budget)
+
+
 class Starts:
     """Makes the starts of one problem. Start k depends only on k and the seed."""
 
     def __init__(self, loops: ClosedLoops, seed: int, budget: Budget) -> None:
         self.seed, self.budget = seed, budget
         self.loops, self.variables = loops, loops.variables
-        low, high = self.loops.models[0].span
-        high = min(high, 2 * self.variables.plant.fastest)
-        low, model = min(low, high), self.loops.models[0]
-        # Where the gain keeps rising below the lowest corner, any frequency can be the crossover.
-        near, far = (np.abs(model.sizing(low / by).gain).max() for by in (3, _BELOW_CORNERS))
-        if far < _INTEGRATING * near:
-            low = min(max(low / _BELOW_CORNERS, model.band[0]), low)
-        self.span = low, high
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The frequencies among which the crossovers of the starts lie."""
+        return _crossovers(self.loops.models[0], self.variables.plant.fastest)
 
     @property
     def late(self) -> bool:
@@ -68,7 +101,7 @@ class Starts:
             place = index - 1 - sum(each < index for each in high) + self.seed
             x, scale = self._drawn((0.5 + place * _SPREAD) % 1, rng)
         else:
-            x, scale = variables.initial, variables.scale
+            x, scale = self._nominal(), variables.scale
         with np.errstate(all="ignore"):
             if self.loops.stable(x):
                 return self._stable(x, scale)
@@ -100,6 +133,9 @@ class Starts:
     def _stable(self, x: Array, scale: Array) -> Candidate:
         return Candidate(x, scale, (0.0, inf))
 
+    def _nominal(self) -> Array:
+        return self.variables.initial
+
     def _high_gain(self, gain: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a point, and its scale, whose loop gain is high even at the last corner."""
         model = self.loops.models[0]
@@ -108,12 +144,8 @@ class Starts:
 
     def _drawn(self, place: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return a point and its scale; `place` in the unit square sets frequency and gain."""
-        variables, models, (low, high) = self.variables, self.loops.models, self.span
-        omega = low * (high / low) ** place[0]
-        if variables.plant.dt:
-            omega = min(omega, 1 / variables.plant.dt)
-        least, most = _GAIN_DECADES
-        factor = 10 ** ((most - least) * place[1] + least)
+        variables, models = self.variables, self.loops.models
+        omega, factor = _frequency_and_gain(place, self.span, variables.plant.dt)
         factor *= -1 if rng.uniform() < _OTHER_SIGN else 1
         gain = models[int(rng.integers(len(models)))].sizing(omega, factor).gain
         sizing = attrs.evolve(variables.plant, omega=omega, gain=gain)
@@ -126,10 +158,68 @@ class Starts:
         models = [model.rational_approximation() for model in self.loops.models]
         if all(new is old for new, old in zip(models, self.loops.models, strict=True)):
             return self.loops
-        return ClosedLoops([model for model in models if model is not None], self.variables)
+        kept = [index for index, model in enumerate(models) if model is not None]
+        guides = ClosedLoops([model for model in models if model is not None], self.variables)
+        for index, opening in self.loops.openings.values():
+            if index in kept and (model := opening.model.rational_approximation()) is not None:
+                guides.openings[model] = kept.index(index), opening._replace(model=model)
+        return guides
 
     def _stabilised(self, x: Array, scale: Array, rng: np.random.Generator) -> Candidate:
         # Off the start a little, where poles often coincide and have no gradient
         nudged = self.variables.inside(x + _NUDGE * scale * rng.standard_normal(x.size))
         found = stabilised(self.loops, self._approximations, nudged, scale, self.budget)
         return found or Candidate(x, scale, (inf, inf))
+
+
+class DiagramStarts(Starts):
+    """Draws the slots one at a time, each to suit what it sees with those before it in place."""
+
+    def __init__(self, loops: ClosedLoops, seed: int, budget: Budget) -> None:
+        super().__init__(loops, seed, budget)
+        slots, sizings = self.variables.structure, self.variables.plant
+        assert isinstance(slots, Slots) and isinstance(sizings, SlotSizings)
+        self.slots, self.order = slots, filling_order(loops.models[0], slots)
+        self.own = [slot_variables(slots, *each) for each in enumerate(sizings.parts)]
+
+    def _nominal(self) -> Array:
+        points = [each.initial for each in self.own]
+        for slot, role in self.order:
+            points[slot] = passing(self.own[slot], points[slot], self.own[slot].plant, role)
+        return np.concatenate(points)
+
+    def _high_gain(self, gain: float, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self._in_turn(lambda step: step.sizing(step.process.span[1], gain), 1.0, rng)
+
+    def _drawn(self, place: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        def sizing(step: Step) -> Sizing:
+            # Each slot takes its own sequence of places, all as cautious as the first.
+            turn = self.order.index((step.slot, step.role))
+            own = (place + turn * _SPREAD * [1, 0]) % 1
+            span = _crossovers(step.process, self.own[step.slot].plant.fastest)
+            omega, factor = _frequency_and_gain(own, span, step.process.dt)
+            wrong = rng.uniform() < _OTHER_SIGN / len(self.order)
+            return step.sizing(omega, -factor if wrong else factor)
+
+        # Scattered as much as one controller is, few sets of them would have all their signs right.
+        return self._in_turn(sizing, _SCATTER / np.sqrt(len(self.order)), rng)
+
+    def _in_turn(
+        self, sizing_for: Callable[[Step], Sizing], scatter: float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        points, scales = [e.initial for e in self.own], [e.scale for e in self.own]
+
+        def choose(step: Step) -> tuple[Sizing, Matrices]:
+            own, seen = self.own[step.slot], sizing_for(step)
+            sizing = attrs.evolve(own.plant, omega=seen.omega, gain=seen.gain)
+            centre, scale = own.sized(sizing)
+            if step.role is not Role.FEEDBACK or len(self.order) > 1:
+                centre = passing(own, centre, sizing, step.role)
+            x = own.inside(centre + scatter * scale * rng.standard_normal(scale.size))
+            points[step.slot], scales[step.slot] = x, scale
+            return sizing, own.matrices(x)
+
+        model = self.loops.models[int(rng.integers(len(self.loops.models)))]
+        with np.errstate(all="ignore"):
+            filled_in_turn(model, self.slots, self.order, choose)
+        return np.concatenate(points), np.concatenate(scales)

@@ -10,6 +10,8 @@ from designopt import Context, MaxFunction, Pieces, maximum
 from designopt._arrays import Array, Rows
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.meter import Meter
+from designopt.control.loops.kinds import Opening
+from designopt.control.loops.loop import Loop
 from designopt.control.synthesis.barrier import Barrier
 from designopt.control.synthesis.closed_loops import STIFFEST, ClosedLoops
 
@@ -28,10 +30,15 @@ class Term(MaxFunction):
     thorough: bool = True  # False while starts are raced, when nothing is reported
     barrier_weight: float = 0.0  # the share of the `Barrier` that the values carry
     needs_stability: bool = True
+    opening: Opening | None = None
+
+    def loop_among(self, loops: Sequence[Loop]) -> Loop:
+        """Return the loop that the meter looks at, given those around all the plants."""
+        return loops[self.plant] if self.opening is None else self.opening.of(loops[self.plant])
 
     def pieces(self, x: Array, context: Context) -> Pieces:
         context.nfev += 1
-        loop = self.loops.at(x)[self.plant]
+        loop = self.loop_among(self.loops.at(x))
         if self.needs_stability:
             defined = self.loops.stable(x)
         else:

@@ -40,14 +40,14 @@ def judged_design(
     """Build the best candidate's controller afresh, close each loop, and measure every goal."""
     best, variables = found.best, problem.loops.variables.afresh()
     loops = [close(model, variables, best.x.copy()) for model in problem.loops.models]
-    feedbacks = [Feedback.of(loop) for loop in loops]
-    for loop, feedback in zip(loops, feedbacks, strict=True):
-        if loop.stable and feedback is not None and (objection := feedback.objection()):
-            loop.stable, loop.doubt = False, objection
+    feedbacks = [_second_opinion(loop) for loop in loops]
     stable = all(loop.stable for loop in loops)
+    opened = _unstable_opening(problem, found, loops) if stable else ""
     hurried = (found.late or interruption is not None) and problem.loops.cost > _DEAR
     measured = [
-        _measured(term, loops[term.plant], hurried, interruption) if stable else (inf, None)
+        _measured(term, loop, hurried, interruption)
+        if stable and (loop := term.loop_among(loops)).stable
+        else (inf, None)
         for term in problem.terms
     ]
     costs = [t.offset + t.factor * m[0] for t, m in zip(problem.terms, measured, strict=True)]
@@ -65,6 +65,8 @@ def judged_design(
         status, message = DesignStatus.WRONG_GRADIENT, f"Wrong gradient: {claim}. Set it to False."
     elif not stable:
         status, message = DesignStatus.UNSTABLE, _unstable(problem, found, loops, feedbacks)
+    elif opened:
+        status, message = DesignStatus.UNSTABLE, opened
     else:
         status, message = (
             _fault(problem, found, loops, goals)
@@ -73,6 +75,7 @@ def judged_design(
         )
     design = Design(
         controller=loops[0].controller,
+        blocks=loops[0].blocks,
         parameters=loops[0].parameters,
         value=-worst if goals[0].maximise and not problem.scaled else worst,
         stable=stable,
@@ -96,6 +99,29 @@ def judged_design(
         kinds = {each[:20]: each for each in reversed(list(warnings))}
         message = " ".join([message, *reversed(kinds.values())])
     return with_verdict(design, status, message)
+
+
+def _second_opinion(loop: Loop) -> Feedback | None:
+    """Join the loop again from its matrices, and mark it unstable if they object."""
+    feedback = Feedback.of(loop)
+    if loop.stable and feedback is not None and (objection := feedback.objection()):
+        loop.stable, loop.doubt = False, objection
+    return feedback
+
+
+def _unstable_opening(problem: TuningProblem, found: SearchResult, loops: list[Loop]) -> str:
+    """Return the verdict if a goal that cuts some signals looks at something unstable."""
+    for term in (each for each in problem.terms if each.opening is not None):
+        _second_opinion(loop := term.loop_among(loops))
+        if not loop.stable:
+            searched = bool(found.starts) and not found.best.stable
+            tried = f" for any of {counted(found.starts, 'start')}" * searched
+            why = f", as far as can be shown: {loop.doubt}" * bool(loop.doubt)
+            return (
+                f"Unstable: the closed diagram is stable, but the part that the goal {term.name!r} "
+                f"sees is not{tried}{why}. Its value would have no meaning; open fewer signals."
+            )
+    return ""
 
 
 def with_verdict(design: Design, status: DesignStatus, message: str) -> Design:
@@ -174,12 +200,17 @@ def _unstable(
         return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
     message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises {which}"
     if cancellation and feedback is not None and feedback.has_fixed_pole():
-        return f"{message}: {cancellation}."
+        return f"{message}: {cancellation}.{_loose_ends(loops[index])}"
     if doubt:
         message += f", as far as can be shown: {doubt}"
     elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:
         message += f"; the best leaves a pole with real part {growth:.3g}"
-    return f"{message}. {'Raise max_time.' if found.late else models[index].advice}"
+    advice = models[index].advice + _loose_ends(loops[index])
+    return f"{message}. {'Raise max_time.' if found.late else advice}"
+
+
+def _loose_ends(loop: Loop) -> str:
+    return "" if loop.model.network is None else loop.model.network.graph.loose_ends()
 
 
 def _budget(found: SearchResult) -> DesignStatus | None:
@@ -205,7 +236,7 @@ def _fault(
             )
         return DesignStatus.UNDEFINED, message
     for term in problem.terms:
-        if objection := term.meter.objection(loops[term.plant]):
+        if objection := term.meter.objection(term.loop_among(loops)):
             message = f"Wrong gradient: {objection}. Correct it, or remove it."
             return DesignStatus.WRONG_GRADIENT, message
     if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
@@ -213,7 +244,8 @@ def _fault(
         advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
         message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
         return DesignStatus.INFEASIBLE, message
-    if reservations := [loop.reservation for loop in loops if loop.reservation]:
+    seen = [*loops, *(term.loop_among(loops) for term in problem.terms)]
+    if reservations := [loop.reservation for loop in seen if loop.reservation]:
         return DesignStatus.UNVERIFIED, f"Not verified: {reservations[0]}."
     return None
 
@@ -228,7 +260,7 @@ def _unfinished(
     if result is None:
         return None
     for term in problem.objectives:
-        if degeneracy := term.meter.degeneracy(loops[term.plant]):
+        if degeneracy := term.meter.degeneracy(term.loop_among(loops)):
             return DesignStatus.UNBOUNDED, f"Unbounded: {degeneracy}."
     stiff = not best.converged and max(loop.stiffness for loop in loops) > STIFFEST / 100
     scale = problem.loops.variables.scale
@@ -249,7 +281,7 @@ def _unfinished(
         return DesignStatus.UNVERIFIED, message
     # Steps shrink against the edge of a goal's domain just as they do near an optimum.
     for term in problem.terms:
-        if not term.meter.defined_around(loops[term.plant]):
+        if not term.meter.defined_around(term.loop_among(loops)):
             return DesignStatus.STALLED, (
                 f"Stalled: {term.name} is NaN or infinite close by. Bound the parameters, or "
                 "state where it is defined as a constraint."

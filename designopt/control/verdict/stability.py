@@ -11,11 +11,12 @@ import numpy as np
 import scipy.linalg
 
 from designopt._arrays import EPS, Array
-from designopt.control.linsys.matrices import Matrices, balanced, diagonal
+from designopt.control.linsys.matrices import Matrices, balanced, diagonal, side_by_side
 from designopt.control.linsys.response import continuous_poles, stability_margins
 from designopt.control.linsys.time_scales import integrators
+from designopt.control.loops.graph import stacked
 from designopt.control.loops.loop import Loop
-from designopt.control.loops.plant_model import Capability
+from designopt.control.loops.plant_model import Capability, Network
 
 # What an entry may be off by: a share of itself and, in the plant, of the largest in its matrix.
 # Exact zeros are taken as meant.
@@ -47,7 +48,10 @@ class Feedback:
         model = loop.model.rational_approximation() if loop.model.frequencies is None else None
         if model is None or not loop.defined or (path := model.return_path()) is None:
             return None
-        return cls(path, balanced(loop.matrices), loop.dt, loop.model.offers(Capability.POLES))
+        controller, exact = balanced(loop.matrices), loop.model.offers(Capability.POLES)
+        if model.network is None:
+            return cls(path, controller, loop.dt, exact)
+        return DiagramFeedback(model.network, controller, loop.dt, exact)
 
     @cached_property
     def poles(self) -> Array:
@@ -157,6 +161,37 @@ class Feedback:
         """
         true = np.linalg.slogdet(self._matrix(point))[0] / np.linalg.slogdet(self.joined.d)[0]
         return bool((true * np.exp(-1j * np.angle(self.poles - point).sum())).real > 0)
+
+
+class DiagramFeedback(Feedback):
+    """A diagram's blocks as they were given, side by side, with the wiring in the controller.
+
+    The search joins the fixed blocks first, which could round a pole off the boundary.
+    """
+
+    def __init__(self, network: Network, slots: Matrices, dt: float, exact: bool) -> None:
+        graph, blocks = network.graph, network.rational_blocks()
+        ports, nodes = stacked([*graph.blocks, graph.controller]), np.eye(2 * graph.size)
+        # The path also carries the controls and the nodes through, each to where it is read.
+        through = Matrices.static(np.eye(len(graph.controller.outputs)))
+        a, b, c, d = side_by_side([*(system for _, system in blocks), through])
+        reads = diagonal([nodes[stacked(graph.blocks).inputs], through.d])
+        drives = np.r_[nodes[:, ports.outputs], np.zeros((slots.d.shape[1], len(ports.outputs)))]
+        static = np.r_[graph.constant, nodes[graph.controller.inputs]]
+        direct = drives @ d @ reads + np.c_[static, np.zeros((len(static), len(through.d)))]
+        path = Matrices(a, b @ reads, drives @ c, direct)
+        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, exact)
+
+    def pole_at_origin(self) -> str:
+        if not len(self.joined.a) or not self._singular_at(self.origin):
+            return ""
+        return (
+            f"the closed loop has a pole at {'z = 1' if self.dt else 's = 0'}, as it does if an "
+            "integrator is on no loop, is cancelled by a zero, or does the same job as another"
+        )
+
+    def has_fixed_pole(self) -> bool:
+        return True  # the gains of a search that failed would hardly put it there exactly
 
 
 def _integrates(system: Matrices, dt: float) -> bool:

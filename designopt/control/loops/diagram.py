@@ -1,0 +1,203 @@
+"""A block diagram as the user describes it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import control
+
+from designopt.control.loops.plant import Plant
+
+
+def _as_tuple(value: Any) -> Any:
+    return (
+        (value,) if isinstance(value, str) else tuple(value) if isinstance(value, list) else value
+    )
+
+
+def _signal_names(_: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, tuple) or not all(isinstance(each, str) for each in value):
+        raise TypeError(
+            f"{field.name} must be a signal's name or a list of them, got {value!r:.60}"
+        )
+    if not value or not all(value):
+        raise ValueError(f"{field.name} must name at least one signal, got {value!r:.60}")
+
+
+def _slot_name(_: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, str):
+        raise TypeError(f"a slot's name must be a string, got {value!r:.60}")
+    if not value or "." in value:
+        raise ValueError(f"a slot's name must not be empty or hold a dot, got {value!r:.60}")
+
+
+@attrs.frozen
+class Slot:
+    """A block of a `Diagram` that `tune` fills with a controller.
+
+    The controller maps the inputs to the outputs with no change of sign.
+
+    Parameters
+    ----------
+    name : str
+        Its key in the controllers given to `tune` and in ``design.blocks``, and the prefix of its
+        parameters, as in ``"outer.kp"``.
+    inputs, outputs : str or list of str
+        The signals that it reads and drives. "e" stands for "e[0]", "e[1]" and so on, if another
+        block has those.
+
+    Examples
+    --------
+    >>> from designopt.control import Slot
+    >>> Slot("C", inputs=["r", "y"], outputs="u")
+    Slot(name='C', inputs=('r', 'y'), outputs=('u',))
+    """
+
+    name: str = attrs.field(validator=_slot_name)
+    inputs: Any = attrs.field(kw_only=True, converter=_as_tuple, validator=_signal_names)
+    outputs: Any = attrs.field(kw_only=True, converter=_as_tuple, validator=_signal_names)
+
+
+def _blocks(value: Any) -> tuple[Plant | Slot, ...]:
+    if not isinstance(value, list | tuple):
+        raise TypeError(f"blocks must be a list of systems, Plants and Slots, got {value!r:.60}")
+    for index, block in enumerate(value):
+        if not isinstance(block, Slot | Plant | control.LTI):
+            raise TypeError(
+                f"blocks[{index}] must be a linear python-control system, a Plant or a Slot, got "
+                f"{block!r:.60}"
+            )
+        if isinstance(block, Plant) and block.nmeas is not None:
+            raise ValueError(
+                f"blocks[{index}] must not have nmeas and ncon; in a diagram, a Slot says which "
+                "signals the controller reads and drives"
+            )
+    return tuple(each if isinstance(each, Slot | Plant) else Plant(each) for each in value)
+
+
+@attrs.frozen(eq=False)
+class Diagram:
+    """Fixed blocks and slots for controllers, joined by the names of their signals.
+
+    An input is connected to the output of the same name, as in `control.interconnect`. A signal
+    that no block drives is an external input. Goals can add an input at any signal, read any
+    signal, and break a loop at any signal.
+
+    Parameters
+    ----------
+    blocks : list of systems, Plant and Slot
+        Python-control systems, which may be data or a `control.summing_junction`; a `Plant` around
+        one, for delays; and at least one `Slot`. They must share one time base.
+    name : str, optional
+        What reports call the diagram, if there are several.
+
+    Raises
+    ------
+    ValueError
+        If two blocks drive one signal, or two slots share a name.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import PID, Diagram, IntegralGain, PeakGain, Slot, tune
+    >>> diagram = Diagram([
+    ...     control.tf(1, [1, 3, 3, 1], inputs="u", outputs="y"),
+    ...     control.summing_junction(["r", "-y"], "e"),
+    ...     Slot("C", inputs="e", outputs="u"),
+    ... ])
+    >>> robust = PeakGain("S", at="y", limit=1.4)
+    >>> design = tune(diagram, {"C": PID("PI")}, IntegralGain(), constraints=robust)
+    >>> round(design.parameters["C.ki"], 4), design.blocks["C"].output_labels
+    (0.3253, ['u'])
+    """
+
+    blocks: tuple[Plant | Slot, ...] = attrs.field(converter=_blocks)
+    name: str | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        slots = [block.name for block in self.blocks if isinstance(block, Slot)]
+        if not slots:
+            raise ValueError(
+                "blocks must hold at least one Slot; to analyse a given controller, put a Slot in "
+                "its place and pass it to tune"
+            )
+        if repeated := [name for name in slots if slots.count(name) > 1]:
+            raise ValueError(f"each Slot must have its own name, got {repeated[0]!r} twice")
+        drivers: dict[str, str] = {}
+        for index, (_, outputs) in enumerate(terminals(self)):
+            for signal in outputs:
+                if signal in drivers:
+                    raise ValueError(
+                        f"the signal {signal!r} is driven twice, by {drivers[signal]} and by "
+                        f"{block_title(self, index)}; give each output its own name, and add "
+                        "them with control.summing_junction"
+                    )
+                drivers[signal] = block_title(self, index)
+        _require_whole_vectors(self)
+
+
+def block_title(diagram: Diagram, index: int) -> str:
+    """Return what messages call a block."""
+    block = diagram.blocks[index]
+    if isinstance(block, Slot):
+        return f"the slot {block.name!r}"
+    if block.name is not None:
+        return f"the block {block.name!r}"
+    return f"the block that gives {', '.join(map(repr, block.system.output_labels))}"
+
+
+def entries(name: str, labels: Sequence[str]) -> list[str]:
+    """Return the signals that a name stands for: itself, or the entries of a vector, in order."""
+    if name in labels:
+        return [name]
+    found = {each for each in labels if _base(each) == name}
+    return sorted(found, key=lambda each: int(each[len(name) + 1 : -1]))
+
+
+def terminals(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
+    """Return the signals that each block reads and drives, with the slots' vectors spelt out."""
+    given = [
+        (block.inputs, block.outputs)
+        if isinstance(block, Slot)
+        else (block.system.input_labels, block.system.output_labels)
+        for block in diagram.blocks
+    ]
+    indexed = [name for pair in given for side in pair for name in side if _base(name)]
+
+    def spelt_out(names: Sequence[str]) -> list[str]:
+        return [each for name in names for each in entries(name, indexed) or [name]]
+
+    return [
+        (spelt_out(inputs), spelt_out(outputs))
+        if isinstance(block, Slot)
+        else (list(inputs), list(outputs))
+        for block, (inputs, outputs) in zip(diagram.blocks, given, strict=True)
+    ]
+
+
+def _base(label: str) -> str | None:
+    """Return "u" for "u[3]", and None for a name without an index."""
+    base, _, index = label.removesuffix("]").rpartition("[")
+    return base if label.endswith("]") and index.isdecimal() else None
+
+
+def _require_whole_vectors(diagram: Diagram) -> None:
+    """Refuse a signal that is a vector of one size for its driver and of another for a reader."""
+    ends = terminals(diagram)
+    driven = [name for _, outputs in ends for name in outputs]
+    for index, block in enumerate(diagram.blocks):
+        if isinstance(block, Plant) and tuple(map(len, ends[index])) != (
+            block.system.ninputs,
+            block.system.noutputs,
+        ):
+            raise ValueError(f"{block_title(diagram, index)} must not repeat a signal's name")
+        for name in (each for each in ends[index][0] if each not in driven):
+            whole = _base(name) or name
+            # The entries of a vector may be part external, but not if one block reads them all.
+            others = entries(whole, driven)
+            if others and (name == whole or others == [whole] or set(others) <= {*ends[index][0]}):
+                raise ValueError(
+                    f"{block_title(diagram, index)} reads {name!r}, but the signal {whole!r} is "
+                    f"driven as {', '.join(others)}; the sizes must match, as with "
+                    "control.summing_junction(..., dimension=)"
+                )
