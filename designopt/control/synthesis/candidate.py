@@ -31,7 +31,7 @@ class Candidate:
     stopped_by : StoppingCriterion or None
         The one that ended that run, if any did.
     doubt : str
-        Why data could not show a trial point of the final run to be stable, if that happened.
+        Why data could not show a trial point near the end of the final run to be stable, if so.
     resumed : int
         The iteration at which the solver was last started afresh, to see whether it gains more.
     """

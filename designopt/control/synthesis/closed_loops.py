@@ -1,6 +1,7 @@
 """The loops that one controller closes around all the plants."""
 
 import contextlib
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,9 @@ STIFFEST = 1e8
 # A plant with fewer states is closed in less time than it takes to send it to a worker.
 _WORTH_SENDING = 150
 _DEAR_STATES = 50  # at which the eigenvalues cost as much as the rest of an evaluation
+_MOST_DOUBTS = 100  # several line searches' worth
+# Of each parameter's size. A run that the data hold back is refused steps far shorter than this.
+_NEAR = 0.1
 _SLOW = 0.1  # the barrier acts on poles that decay below this share of the plant's frequency
 
 
@@ -40,7 +44,8 @@ class ClosedLoops:
         self.models, self.variables = models, variables
         # About how many times a small plant's an evaluation costs
         self.cost = 1 + (max((model.states for model in models), default=0) / _DEAR_STATES) ** 3
-        self.doubt = ""  # the last reason why data could not show a loop to be stable
+        # The latest points at which data could not show a loop to be stable, and why
+        self.doubts: deque[tuple[Array, str]] = deque(maxlen=_MOST_DOUBTS)
         self.openings: dict[PlantModel, tuple[int, Opening]] = {}
         self._map: Map = map
         self._latest: tuple[tuple[bytes, list[Loop]], ...] = ()
@@ -73,7 +78,7 @@ class ClosedLoops:
 
     def _note_doubt(self, loop: Loop) -> None:
         if loop.doubt and loop.well_posed and loop.model.frequencies is not None:
-            self.doubt = loop.doubt
+            self.doubts.append((loop.x, loop.doubt))
 
     def with_openings(self, x: Array) -> Iterator[Loop]:
         """Yield the loops at `x`, and then the opened ones."""
@@ -81,6 +86,12 @@ class ClosedLoops:
         for index, opening in self.openings.values():
             self._note_doubt(opened := opening.of(loops[index]))
             yield opened
+
+    def doubt_near(self, x: Array, scale: Array) -> str:
+        """Return why data could not show a recent point close to `x` to be stable, if so."""
+        reach = _NEAR * np.maximum(np.abs(x), scale)
+        near = (why for point, why in reversed(self.doubts) if (np.abs(point - x) <= reach).all())
+        return next(near, "")
 
     @cached_property
     def largest_scale(self) -> Array:

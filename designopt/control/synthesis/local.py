@@ -108,7 +108,7 @@ class LocalSolver:
         if candidate.unbounded:
             return candidate
         barrier, size = 0.0, candidate.x.size
-        self.problem.loops.doubt = ""
+        self.problem.loops.doubts.clear()
         options = Options(
             algorithm=local_algorithm(candidate.scale, Watchdog(rise=0.0)),
             tol=self.tol,
@@ -136,7 +136,8 @@ class LocalSolver:
                 )
             ):
                 break
-        return attrs.evolve(candidate, doubt=self.problem.loops.doubt)
+        doubt = self.problem.loops.doubt_near(candidate.x, candidate.scale)
+        return attrs.evolve(candidate, doubt=doubt)
 
     def confirm(self, candidate: Candidate, negligible: float) -> Candidate:
         """Start afresh from a run that stopped abruptly, until one gains next to nothing."""
