@@ -10,6 +10,7 @@ from designopt.control import (
     Decentralised,
     IntegralGain,
     LeadLag,
+    Loop,
     LowPass,
     Notch,
     PeakGain,
@@ -21,6 +22,7 @@ from designopt.control import (
 from designopt.control.loops.kinds import prepare
 from designopt.control.structures.simpler import simpler
 from designopt.control.structures.variables import Variables
+from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.testing import check_structure
 
 s = control.tf("s")
@@ -151,6 +153,27 @@ def test_a_notch_is_tuned_onto_a_resonance_in_data():
     assert notched.value == pytest.approx(notched.parameters["ki_0"])
     assert notched.value > 2 * plain.value
     assert np.abs(1 / (1 + plant(dense) * notched.controller(dense))).max() < 1.41
+
+
+def test_only_a_doubt_near_the_end_says_that_the_data_limit_a_design():
+    """A long trial step that moves a notch off its mode must not spoil the verdict."""
+    data = control.frd(LAG.system, np.geomspace(1e-3, 3, 200))
+    loops = prepared_loops(data, PID("P"), PeakGain("S"), ())
+    safe, doubtful, scale = np.array([0.5]), np.array([1e3]), np.ones(1)
+    assert loops.stable(safe)
+    assert not loops.stable(doubtful)
+    assert not loops.doubt_near(safe, scale)
+    assert "data" in loops.doubt_near(0.99 * doubtful, scale)
+
+
+def test_a_design_that_the_data_do_limit_is_no_success(monkeypatch):
+    monkeypatch.setattr(Loop, "reservation", "")  # the other guard, which would speak first
+    omega = np.geomspace(1e-3, 100, 300)
+    noise = np.random.default_rng(0).normal(scale=0.03, size=(2, omega.size))
+    data = control.frd(LAG.system(1j * omega) * (1 + noise[0] + 1j * noise[1]), omega)
+    design = tune(data, PID("P"), PeakGain("S", band=(0.01, 0.1)), starts=1)
+    assert design.status == "unverified"
+    assert "Limited by the data" in design.message
 
 
 def test_the_summary_gives_each_pid_in_standard_form():

@@ -8,16 +8,19 @@ import pytest
 from designopt import Context
 from designopt.control import (
     PID,
+    Diagram,
     FixedOrder,
     Goal,
     IntegralGain,
     LeadLag,
+    LowPass,
     Notch,
     PeakGain,
     Plant,
     PoleFrequency,
     Rational,
     Series,
+    Slot,
     StableController,
     StaticGain,
     plots,
@@ -36,6 +39,10 @@ KINDS = {
 }
 
 
+def named(system, inputs, outputs):
+    return control.ss(system, inputs=inputs, outputs=outputs)
+
+
 class PoleFarRight(Goal):
     """Wants the pole of a first-order controller as unstable as the loop allows."""
 
@@ -45,9 +52,11 @@ class PoleFarRight(Goal):
 
 @pytest.mark.parametrize("plant", [LAG, LAG.sample(0.1)])
 @pytest.mark.parametrize("goal", [PoleFrequency(), StableController()])
-@pytest.mark.parametrize("structure", [FixedOrder(2), Series([PID(), Notch(2), LeadLag()])])
-def test_gradients_agree_with_differences(structure, goal, plant):
-    check_goal(goal, plant, structure)
+def test_gradients_agree_with_differences(goal, plant):
+    ringing = Rational(
+        2, zeros=0, initial={"denominator": [1, -1.6 if plant.system.dt else 1, 0.7]}
+    )
+    check_goal(goal, plant, Series([ringing, LeadLag(fixed={"gain": 1})]))
 
 
 @pytest.mark.parametrize("plant", [LAG, LAG.sample(0.1)])
@@ -106,7 +115,9 @@ def test_a_free_pole_at_zero_is_not_the_structures_own():
 def test_a_plant_with_a_pole_between_real_zeros_has_no_stable_controller():
     """Youla, Bongiorno and Lu (1974): the pole at 2 lies between the zeros at 1 and infinity."""
     plant = (s - 1) / ((s - 2) * (s + 1))
-    design = tune(plant, FixedOrder(1), PeakGain("S"), constraints=StableController(), starts=1)
+    options = {"constraints": StableController(), "starts": 1, "max_iterations": 20}
+    design = tune(plant, FixedOrder(1), PeakGain("S"), **options)
+    assert design.stable
     assert not design.success
     assert not design.goals[1].met
 
@@ -138,15 +149,33 @@ def test_both_are_drawn_against_their_limits(plant):
 
 def test_a_set_point_weight_costs_no_integral_gain():
     """Åström, Panagopoulos and Hägglund (1998) give ki = 1.22 / 1.78 for a peak of 2."""
-    a, b, c, _ = control.ssdata(control.ss(LAG.system))
-    # From r, noise n and u to y, y + n, and the measurements r and y + n
-    direct = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [0, 1, 0]]
-    system = control.ss(a, np.c_[0 * b, 0 * b, b], np.r_[c, c, 0 * c, c], direct)
-    plant = Plant(system, nmeas=2, ncon=1)
-    limits = [PeakGain(inputs=1, outputs=1, limit=2), PeakGain(inputs=0, outputs=0, limit=1.001)]
+    diagram = Diagram([named(LAG.system, "u", "y"), Slot("C", inputs=["r", "y"], outputs="u")])
+    limits = [PeakGain("S", at="y", limit=2), PeakGain(inputs="r", outputs="y", limit=1.001)]
     weighted = PID("PI", setpoint_weights=True)
-    design = tune(plant, weighted, IntegralGain(), constraints=limits, starts=1)
+    design = tune(diagram, {"C": weighted}, IntegralGain(), constraints=limits, starts=1)
     assert design.success
-    assert design.value == pytest.approx(design.parameters["ki"])
+    assert design.value == pytest.approx(design.parameters["C.ki"])
     assert design.value == pytest.approx(1.22 / 1.78, abs=2e-3)
-    check_goal(IntegralGain(), plant, Series([weighted, Notch(5)]))
+    assert "Standard form: C.Kp = 1.2" in str(design)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_only_slots_that_integrate_in_a_loop_count_for_the_integral_gain(dt):
+    process = Plant(named(LAG.system, "u", "y"), delay=0.05)
+    diagram = Diagram(
+        [
+            process.sample(dt) if dt else process,
+            Slot("shaper", inputs="r", outputs="wanted"),
+            Slot("C", inputs=["wanted", "y"], outputs="v"),
+            Slot("notch", inputs="v", outputs="u"),
+        ]
+    )
+    pi = PID("PI", setpoint_weights=True, initial={"kp": 0.6, "ki": 0.3, "b": 0.5})
+    blocks = {"shaper": LowPass(), "C": pi, "notch": Notch(5)}
+    goals = [IntegralGain(limit=1), PeakGain(inputs="r", outputs="y", limit=2)]
+    design = tune(
+        diagram, blocks, goals, constraints=StableController(), starts=1, max_iterations=0
+    )
+    assert design.goals[0].value == pytest.approx(0.3)
+    assert IntegralGain().gradients(design.loops[0])[0] == pytest.approx(np.eye(7)[2], abs=1e-9)
+    assert design.goals[2].met

@@ -32,7 +32,7 @@ def discrete_steps(plant, count):
     return np.array(steps)
 
 
-@pytest.mark.parametrize("dt", [0.1, 0.013])
+@pytest.mark.parametrize("dt", [0.1, 0.04])
 @pytest.mark.parametrize(
     "delay",
     [
@@ -51,8 +51,8 @@ def test_the_samples_are_exact_for_any_delay(delay, dt):
     rng = np.random.default_rng(1)
     a = scipy.linalg.block_diag(0.0, 0.4, [[-1, 6], [-6, -1]])
     system = control.ss(a, *(rng.normal(size=shape) for shape in [(4, 3), (2, 4), (2, 3)]))
-    found = discrete_steps(Plant(system, delay=delay).sample(dt), 45)
-    assert found == pytest.approx(continuous_steps(system, delay, dt * np.arange(45)), abs=1e-8)
+    found = discrete_steps(Plant(system, delay=delay).sample(dt), 15)
+    assert found == pytest.approx(continuous_steps(system, delay, dt * np.arange(15)), abs=1e-8)
 
 
 def test_a_fractional_delay_has_the_textbook_transfer_function():

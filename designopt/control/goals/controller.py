@@ -17,7 +17,7 @@ from designopt.control.linsys.response import Factorised, stability_margins
 from designopt.control.linsys.time_scales import integrators
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
-from designopt.control.structures.generic import generic_controller
+from designopt.control.structures.generic import generic_point
 
 # Of the plant's lowest corner: how far inside the boundary the search keeps the poles. It costs
 # about this share of the objective, and is within the distance at which a limit is said to bind.
@@ -101,7 +101,7 @@ class ControllerPoleMeter(Meter):
 
 def _groups(loop: Loop) -> list[_Group]:
     """Split the states: a pole that parts in series share has a gradient only part by part."""
-    a = generic_controller(loop.variables).a
+    a = loop.variables.matrices(generic_point(loop.variables)).a
     if not len(a):
         return []
     count, labels = connected_components((a != 0) | (loop.matrices.a != 0), connection="strong")

@@ -12,9 +12,11 @@ from designopt.control.goals.goal import BuiltIn
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.singular import SingularMeter, SingularPieces
 from designopt.control.linsys.response import continuous_poles
+from designopt.control.linsys.time_scales import integrators
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
-from designopt.control.structures.generic import generic_controller
+from designopt.control.structures.generic import generic_point
+from designopt.control.structures.slots import Slots
 from designopt.control.structures.variables import Variables
 
 _SECOND_INTEGRATOR = 1e-4  # of the plant's slowest pole: no experiment would tell it from one
@@ -27,7 +29,8 @@ class IntegralGain(BuiltIn):
 
     A unit load disturbance leaves an integrated error of 1 / ki, whence the usual aim in process
     control. With several loops it is the smallest singular value of the matrix ki. Only feedback
-    counts: an input that lies on no loop, such as a set point, is left out.
+    counts: an input that lies on no loop, such as a set point, is left out. In a `Diagram` so are
+    the signals of slots without an integrator.
 
     Parameters
     ----------
@@ -120,14 +123,20 @@ def _paths(model: PlantModel) -> Array:
 
 
 def _feedback_signals(loop: Loop, paths: Array) -> tuple[Rows, Rows]:
-    """Return the controller's outputs and inputs that lie on a loop; all, if none does."""
-    (nmeas, ncon), probe = paths.shape, loop.variables.plant.omega * np.array([0.5 + 1j])
-    through = generic_controller(loop.variables).at(np.exp(probe * loop.dt) if loop.dt else probe)
-    graph = np.block([[np.zeros((ncon, ncon)), through[0] != 0], [paths, np.zeros((nmeas, nmeas))]])
+    """Return the controller's outputs and inputs that count; all, if none does."""
+    (nmeas, ncon), variables, dt = paths.shape, loop.variables, loop.dt
+    x, probe = generic_point(variables), variables.plant.omega * np.array([0.5 + 1j])
+    through = variables.matrices(x).at(np.exp(probe * dt) if dt else probe)[0] != 0
+    graph = np.block([[np.zeros((ncon, ncon)), through], [paths, np.zeros((nmeas, nmeas))]])
     labels = connected_components(graph, connection="strong")[1]
-    looped = np.bincount(labels)[labels] > 1
-    looped |= not looped.any()
-    return np.flatnonzero(looped[:ncon]), np.flatnonzero(looped[ncon:])
+    counted = np.bincount(labels)[labels] > 1
+    if isinstance(variables.structure, Slots):
+        systems = variables.structure.systems(variables.plant, variables.named(x))
+        acting = [integrators(np.linalg.eigvals(each.a), dt).any() for each in systems]
+        outputs, inputs = zip(*(each.d.shape for each in systems), strict=True)
+        counted &= np.r_[np.repeat(acting, outputs), np.repeat(acting, inputs)]
+    counted |= not counted.any()
+    return np.flatnonzero(counted[:ncon]), np.flatnonzero(counted[ncon:])
 
 
 def _speeds(a: Array, dt: float) -> Array:

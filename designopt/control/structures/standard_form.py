@@ -1,19 +1,14 @@
 """A PID's gains as an industrial controller takes them."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
+from designopt.control.structures.combinations import Decentralised, Series
 from designopt.control.structures.controllers import PID
+from designopt.control.structures.slots import Slots
 from designopt.control.structures.structure import Structure
-
-
-@runtime_checkable
-class _MadeOfParts(Protocol):
-    parts: tuple[Structure, ...]
-
-    def _by_part(self, values: dict[str, Any]) -> list[dict[str, Any]]: ...
 
 
 def standard_forms(structure: Structure, values: Mapping[str, Any]) -> Iterator[dict[str, float]]:
@@ -39,7 +34,7 @@ def standard_forms(structure: Structure, values: Mapping[str, Any]) -> Iterator[
 
 def _pids(structure: Structure, names: dict[str, Any]) -> Iterator[dict[str, str]]:
     """Yield for each PID what the whole controller calls its parameters."""
-    if isinstance(structure, _MadeOfParts):
+    if isinstance(structure, Decentralised | Series | Slots):
         for part, own in zip(structure.parts, structure._by_part(names), strict=True):
             yield from _pids(part, own)
     elif type(structure).build is PID.build:
