@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,13 +21,18 @@ from designopt.control.drawing import (
     instants,
     smooth,
 )
-from designopt.control.goals.gain import DiskMargin
-from designopt.control.goals.goal import title_of
+from designopt.control.goals.gain import DiskMargin, PeakGain
+from designopt.control.goals.goal import Goal, opening_of, title_of
+from designopt.control.goals.signals import AtBreak, OnChannel, channel_title
+from designopt.control.linsys.matrices import inverses, products
 from designopt.control.loops.kinds import close
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability
 from designopt.control.structures.combinations import as_structure
+from designopt.control.structures.slots import Slots
+from designopt.control.structures.structure import Structure
 from designopt.control.structures.variables import Variables
+from designopt.control.synthesis.preparation import filled_slots
 from designopt.control.synthesis.terms import Term
 
 __all__ = ["goals", "nyquist", "step"]
@@ -38,9 +44,9 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
     Parameters
     ----------
     design : Design
-    before : Design, python-control system or "start", optional
-        A controller to compare with; "start" is the one that the tuning began from. Loops that it
-        leaves unstable are not drawn.
+    before : Design, python-control system, dict or "start", optional
+        A controller to compare with; "start" is the one that the tuning began from, and a diagram
+        takes a dict with a system for each slot. Loops that it leaves unstable are not drawn.
     axes : sequence of Axes, optional
         One for each goal, the objectives first.
 
@@ -73,13 +79,19 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
     for ax, group in zip(panels, groups.values(), strict=True):
         term = group[0][0]
         assert term.goal is not None
-        draw_goal(ax, design, earlier, group)
+        draw_goal(ax, *_as_seen(term.goal, design, earlier, [t.plant for t, _ in group]), group)
         ax.set_title(_plotting.plain(title_of(term.goal)))
     return panels
 
 
 def nyquist(
-    design: Design, *, before: Any = None, circle: float | None = None, ax: Axes | None = None
+    design: Design,
+    *,
+    at: Any = None,
+    opened: Any = None,
+    before: Any = None,
+    circle: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the loop gain near -1, with the circle that its margin keeps it out of.
 
@@ -88,7 +100,10 @@ def nyquist(
     Parameters
     ----------
     design : Design
-    before : Design, python-control system or "start", optional
+    at, opened : str or list of str, optional
+        For a `Diagram`, as for `DiskMargin`. By default they are those of the first goal that
+        breaks a loop.
+    before : Design, python-control system, dict or "start", optional
         As for `goals`.
     circle : float, optional
         The peak sensitivity whose circle, of radius 1 / `circle`, is drawn. The default is the
@@ -108,20 +123,26 @@ def nyquist(
     ['tuned', '|1 + L| = 1 / 1.4']
     """
     earlier, ax, closest = _earlier(design, before), _plotting.axes(ax), np.inf
+    terms, title = design._problem.terms, "Nyquist plot of the loop gain L"
+    if design.blocks and at is None:
+        at, opened = _first_break(terms, opened)
+    if at is not None or opened is not None:
+        design, earlier = _as_seen(PeakGain("S", at=at, opened=opened), design, earlier)
+        title = f"Nyquist plot of {channel_title('L', None, None, at, opened)}"
     for index, loop, style in curves_of(design, earlier):
         omega = smooth(loop, loop.frequencies(thorough=True))
-        loci = _joined(np.linalg.eigvals(loop.open_loop(omega)))
+        loci = _joined(np.linalg.eigvals(_loop_gain(loop, omega, at)))
         if loop is design.loops[index]:
             closest = min(closest, np.nanmin(np.abs(1 + loci)))
         loci = np.where(np.abs(loci) < 1e3, loci, np.nan)
         flat = np.concatenate([loci, np.full((1, loci.shape[1]), np.nan)]).T.ravel()
         ax.plot(flat.real, flat.imag, **style)
     peak = circle or 1 / closest
-    terms = design._problem.terms
     disks = [
         (g.value, t.goal.skew)
         for t, g in zip(terms, design.goals, strict=True)
         if isinstance(t.goal, DiskMargin)
+        and (not design.blocks or (t.goal.at, t.goal.opened) == (at, opened))
     ]
     ring = np.exp(2j * np.pi * np.linspace(0, 1, 200))
     ax.plot(ring.real, ring.imag, color="0.85", linewidth=0.8, zorder=0)
@@ -131,9 +152,7 @@ def nyquist(
         edge, label = 1 / ((1 - skew) / 2 + ring / margin) - 1, f"disk margin {margin:.3g}"
     ax.plot(edge.real, edge.imag, label=label, **LIMIT)
     ax.plot(-1, 0, "+", color="firebrick", markersize=9)
-    ax.set(
-        xlim=(-2.3, 1.3), ylim=(-1.9, 1.5), aspect="equal", title="Nyquist plot of the loop gain L"
-    )
+    ax.set(xlim=(-2.3, 1.3), ylim=(-1.9, 1.5), aspect="equal", title=_plotting.plain(title))
     ax.set(xlabel="real part", ylabel="imaginary part")
     return finished(ax, "upper right")
 
@@ -145,6 +164,8 @@ def step(
     horizon: float | None = None,
     inputs: Any = None,
     outputs: Any = None,
+    at: Any = None,
+    opened: Any = None,
     before: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -154,11 +175,11 @@ def step(
     ----------
     design : Design
         Of models; plants given as data are left out.
-    channel, inputs, outputs
+    channel, inputs, outputs, at, opened
         As for `PeakGain`. On a generalised plant the default is from w to z.
     horizon : float, optional
         The default is about twice the settling time.
-    before : Design, python-control system or "start", optional
+    before : Design, python-control system, dict or "start", optional
         As for `goals`.
     ax : Axes, optional
 
@@ -174,15 +195,17 @@ def step(
     >>> plots.step(design, "GS", horizon=12).get_title()
     'step response of GS'
     """
-    curves = curves_of(design, _earlier(design, before))
+    earlier, signals = _earlier(design, before), {"inputs": inputs, "outputs": outputs, "at": at}
+    if channel == "T" and at is None and "T" not in design.loops[0].model.interconnection.aliases:
+        channel = None
+    design, earlier = _as_seen(PeakGain(channel, opened=opened, **signals), design, earlier)
+    curves = curves_of(design, earlier)
     curves = [each for each in curves if each[1].model.offers(Capability.STEP_RESPONSE)]
     if not curves:
         raise ValueError("a step response needs a model, and the design has only data")
-    if channel == "T" and "T" not in curves[0][1].model.interconnection.aliases:
-        channel = None
 
     def responses(loop: Loop, times: Array) -> Array:
-        return loop.step(channel, times, inputs=inputs, outputs=outputs)
+        return loop.step(channel, times, **signals)
 
     if horizon is None:
         tuned = [loop for index, loop, _ in curves if loop is design.loops[index]]
@@ -191,7 +214,9 @@ def step(
     for _, loop, style in curves:
         times = instants(loop, horizon)
         draw_steps(ax, loop, times, responses(loop, times), style, (inputs, outputs))
-    ax.set(xlabel="time", xlim=(0, horizon), title=f"step response of {channel or 'w to z'}")
+    name = channel_title(channel, inputs, outputs, at, opened) if design.blocks else channel
+    title = _plotting.plain(f"step response of {name or 'w to z'}")
+    ax.set(xlabel="time", xlim=(0, horizon), title=title)
     return finished(ax)
 
 
@@ -207,10 +232,48 @@ def _earlier(design: Design, before: Any) -> list[Loop | None]:
     if isinstance(before, str) and before == "start":
         closed = loops.at(design._start)
     else:
-        given = as_structure(before.controller if isinstance(before, Design) else before, "before")
+        if isinstance(slots := loops.variables.structure, Slots):
+            systems = before.blocks if isinstance(before, Design) else before
+            given: Structure = filled_slots(list(slots.names), systems, "before")
+        else:
+            system = before.controller if isinstance(before, Design) else before
+            given = as_structure(system, "before")
         variables = Variables(given, loops.variables.plant)
         closed = [close(model, variables, variables.initial) for model in loops.models]
     return [loop if loop.stable else None for loop in closed]
+
+
+def _as_seen(
+    goal: Goal, design: Design, earlier: list[Loop | None], plants: Sequence[int] | None = None
+) -> tuple[Design, list[Loop | None]]:
+    """Return the design and the loops before it, with the goal's signals opened in some plants."""
+
+    def seen(index: int, loop: Loop) -> Loop:
+        if plants is not None and index not in plants:
+            return loop
+        opening = opening_of(goal, loop.model, loop.variables)
+        return loop if opening is None else opening.of(loop)
+
+    loops = tuple(seen(*each) for each in enumerate(design.loops))
+    if not all(loop.stable for loop in loops):
+        raise ValueError("the opened diagram is not stable, so it has no responses to plot")
+    others = (loop and seen(index, loop) for index, loop in enumerate(earlier))
+    return attrs.evolve(design, loops=loops), [e if e and e.stable else None for e in others]
+
+
+def _first_break(terms: Sequence[Term], opened: Any) -> tuple[Any, Any]:
+    for goal in (term.goal for term in terms):
+        if isinstance(goal, AtBreak | OnChannel) and goal.at is not None:
+            return goal.at, goal.opened if opened is None else opened
+    raise ValueError("at must name the signal where the loop is broken, since no goal does")
+
+
+def _loop_gain(loop: Loop, omega: Array, at: Any) -> Array:
+    if at is None:
+        return loop.open_loop(omega)
+    s, t = (loop.curve(loop.model.interconnection.channel(each, at=at))(omega) for each in "ST")
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(products(t, inverses(s)), nan=1e100, posinf=1e100, neginf=-1e100)
 
 
 def _joined(loci: Array) -> Array:
@@ -223,7 +286,7 @@ def _joined(loci: Array) -> Array:
 
 def _settling_horizon(loop: Loop, responses: Any) -> float:
     """Double the horizon until the second half of the response is quiet."""
-    horizon = max(3 / loop.model.sizing().fastest, 10 * loop.dt, 4 * loop.model.delay.max())
+    horizon = max(3 / loop.model.sizing().fastest, 10 * loop.dt, 4 * loop.model.longest_delay)
     for _ in range(30):
         values = responses(loop, np.linspace(0, horizon, 400))
         if np.ptp(values[200:], axis=0).max() <= 0.02 * np.abs(values).max():

@@ -36,7 +36,12 @@ class PeakGain(OnChannel):
         disturbance to the output), or "Si" and "Ti" at the plant's input. A list stacks them, as
         in mixed sensitivity. For a generalised plant leave it out: the channel is from w to z.
     inputs, outputs : int, str or list of them, optional
-        Keep only these signals of the channel, by position or by the plant's names.
+        Keep only these signals of the channel, by position or by the plant's names. In a `Diagram`
+        they name any signals, and need no channel; an input is added to its signal.
+    at : str or list of str, optional
+        For "S" and "T", where the loop is broken: "output" or "input", or signals of a `Diagram`.
+    opened : str or list of str, optional
+        Signals of a `Diagram` that are cut for this goal alone.
     weight, input_weight : number, matrix, proper system or function of omega, optional
         They multiply the channel on the left and on the right. A function takes an array of
         frequencies. A list gives one weight for each stacked channel, or for each output.
@@ -79,8 +84,10 @@ class DiskMargin(AtBreak):
 
     Parameters
     ----------
-    at : {"output", "input"}
-        The side of the plant where the changes occur.
+    at : str or list of str
+        Where the changes occur: at the plant's "output" or "input", or at signals of a `Diagram`.
+    opened : str or list of str, optional
+        As for `PeakGain`.
     skew : float
         Positive favours gain increases.
     limit, name, plants

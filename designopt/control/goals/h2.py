@@ -25,7 +25,7 @@ class H2Norm(OnChannel):
 
     Parameters
     ----------
-    channel, inputs, outputs, limit, name, plants
+    channel, inputs, outputs, at, opened, limit, name, plants
         As for `PeakGain`.
     weight, input_weight : number, matrix or stable system, optional
 

@@ -40,7 +40,7 @@ class OnSignals(BuiltIn):
         return opening(model, variables, self.opened, self._extent) if self.opened else None
 
     def _conditions(self) -> str:
-        return f" with {_spelt(self.opened)} opened" if self.opened else ""
+        return _conditions(self.opened)
 
 
 @attrs.define(eq=False, slots=False)
@@ -62,7 +62,7 @@ class OnChannel(OnSignals):
         return channel_title(self.channel, self.inputs, self.outputs, self.at)
 
 
-def channel_title(channel: Any, inputs: Any, outputs: Any, at: Any) -> str:
+def channel_title(channel: Any, inputs: Any, outputs: Any, at: Any, opened: Any = None) -> str:
     """Return what reports call a channel."""
     text = f"[{'; '.join(channel)}]" if isinstance(channel, list | tuple) else channel or ""
     text += _place(at)
@@ -71,7 +71,11 @@ def channel_title(channel: Any, inputs: Any, outputs: Any, at: Any) -> str:
         target = "z" if outputs is None else f"output {outputs}"
         text = f"{text} {'all' if text and inputs is None else source} to "
         text += "all" if channel and outputs is None else target
-    return text.strip()
+    return text.strip() + _conditions(opened)
+
+
+def _conditions(opened: Any) -> str:
+    return f" with {_spelt(opened)} opened" if opened else ""
 
 
 def _place(at: Any) -> str:

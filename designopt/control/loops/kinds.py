@@ -25,6 +25,7 @@ from designopt.control.loops.opening import cut_open, seen_part
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.rational import RationalLoop, RationalModel
+from designopt.control.structures.generic import generic_controller
 from designopt.control.structures.variables import Variables
 
 _LOOPS: dict[type[PlantModel], Callable[[Any, Variables, Array], Loop]] = {
@@ -73,12 +74,16 @@ class Opening(NamedTuple):
 
     model: PlantModel
     states: Rows
+    pattern: Array  # the entries of the packed controller through which paths were traced
 
     def of(self, loop: Loop) -> Loop:
         """Return this part of a closed diagram."""
         if self.model not in loop.memo:
             variables = loop.variables.with_states(self.states)
-            loop.memo[self.model] = close(self.model, variables, loop.x)
+            loop.memo[self.model] = opened = close(self.model, variables, loop.x)
+            if loop.packed[~self.pattern].any():
+                opened.stable = False
+                opened.doubt = "an entry of the controller is zero around its start, and not here"
         return loop.memo[self.model]
 
 
@@ -93,11 +98,13 @@ def opening(
     signals, known = model.network.graph.find(opened, "opened"), model.openings
     if (cut := signals.tobytes()) not in known:
         known[cut] = _assembled(cut_open(model.network, signals))
-    chosen, pattern = channel(known[cut]), variables.pattern
-    key = cut, chosen.rows.tobytes(), chosen.columns.tobytes(), pattern.packed().tobytes()
+    chosen, pattern = channel(known[cut]), generic_controller(variables).packed() != 0
+    key = cut, chosen.rows.tobytes(), chosen.columns.tobytes(), pattern.tobytes()
     if key not in known:
-        network, states = seen_part(known[cut].network, chosen, pattern)
-        known[key] = Opening(_assembled(network), states)
+        network, states = seen_part(
+            known[cut].network, chosen, Matrices.unpacked(pattern, variables.states)
+        )
+        known[key] = Opening(_assembled(network), states, pattern)
     return known[key]
 
 

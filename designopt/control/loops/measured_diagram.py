@@ -9,8 +9,8 @@ from designopt._arrays import Array
 from designopt.control.linsys.matrices import products
 from designopt.control.linsys.nyquist import phase_steps
 from designopt.control.linsys.peaks import Band
-from designopt.control.linsys.response import points, search_grid
-from designopt.control.linsys.time_scales import pole_span
+from designopt.control.linsys.response import continuous_poles, points, search_grid
+from designopt.control.linsys.time_scales import ON_BOUNDARY, pole_span
 from designopt.control.loops.cut import (
     TOO_MANY_TURNS,
     Assembler,
@@ -38,6 +38,7 @@ _FINE_TURN, _FINE_POINTS = 0.08, 800
 _TURN, _MOST_POINTS = 0.5, 50_000
 _HIDES_A_PEAK = 0.1  # radians that the poles of the rest turn in one interval
 _MOST_PARTS = 16
+_BESIDE = 1 - ON_BOUNDARY  # of an undamped pole, where the loop gain is finite
 _INTEGRATING = 1.2  # the growth over the contour's first step, an eighth of a decade, that shows it
 
 
@@ -146,6 +147,11 @@ class MeasuredDiagramLoop(CutLoop, MeasuredLoop):
     def _doubt(self) -> str:
         if self._even is None:
             return TOO_MANY_TURNS
+        # The count takes a pole on the boundary for a stable one, unless the loop moves it.
+        roots = continuous_poles(np.r_[self.rest.poles, self.model.poles], self.dt)
+        undamped = roots.imag[np.abs(roots.real) < ON_BOUNDARY * roots.imag]
+        if (left := undamped[self.around(undamped * _BESIDE).loop_gain() < 1]).size:
+            return f"no loop moves the undamped pole at {left[0]:.4g} rad/s"
         pairs = zip(self.model.titles, self._evidence, strict=True)
         found = (f"for {title}, {doubt}" for title, each in pairs if (doubt := each.doubt()))
         return next(found, "") or self._joint_doubt()

@@ -150,6 +150,12 @@ class PlantModel(ABC):
         return omega[finite], response[finite], span
 
     @property
+    def longest_delay(self) -> float:
+        """The most that a signal is delayed on its way through, once."""
+        blocks = self.network.blocks if self.network else [self]
+        return float(sum(each.delay.max() for each in blocks))
+
+    @property
     def span(self) -> tuple[float, float]:
         """The range of frequencies over which the plant's response changes."""
         return self._survey[2]

@@ -17,7 +17,6 @@ from designopt.problems.derivatives.differences import complex_step, differences
 _SMALLER = "; use a lower order, or fix some entries"
 _ROUND_OFF = 1e-9  # of the largest entry, for one that should be zero
 _WRONG = 1e-3  # the relative error at which a derivative is wrong, and not merely inexact
-_PROBES = 8  # random points, at which an entry that is not always zero shows itself
 
 
 def flattened(parameters: dict[str, Parameter], field: str) -> Array:
@@ -53,14 +52,6 @@ class Variables:
         other = copy.copy(self)
         other.affine = False
         return other
-
-    @cached_property
-    def pattern(self) -> Matrices:
-        """The controller's matrices, as whether each entry can be other than zero."""
-        shifts = np.random.default_rng(0).standard_normal((_PROBES, self.initial.size))
-        with np.errstate(all="ignore"):
-            found = [self.built(self.inside(self.initial + self.scale * each)) for each in shifts]
-        return Matrices.unpacked(np.any([self.built(self.initial), *found], axis=0), self.states)
 
     def with_states(self, kept: Rows) -> "Variables":
         """Return the same variables for a controller that has only some of its states."""
