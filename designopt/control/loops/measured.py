@@ -18,7 +18,10 @@ from designopt.report import counted
 # The contour, as multiples of the first and of the last frequency. Goals see its last decade below.
 _BELOW = 10.0 ** np.r_[np.arange(-6, -1, 0.125), np.arange(-1, -0.01, 0.025)]
 SEEN_BELOW = 0.099
-_FADING = 2  # how much faster than their trend a diagram's data die away above their end
+# A diagram has a response above its data too. They make one turn over these multiples of their last
+# frequency, and then fall faster than their trend by this power.
+TURNING = np.linspace(1, 1.01, 65)[1:]
+_FADING = 2
 
 _FIRST_CORNER = 0.6  # radians by which the phase has moved there
 _BELOW_LAG = 50  # how far below its fastest frequency an integrating plant's crossover may lie
@@ -70,11 +73,13 @@ class MeasuredModel(PlantModel):
         return response
 
     def continued(self, omega: Array, fading: int = _FADING) -> Array:
-        """Above their end the data say nothing of a channel, so there they die away."""
+        """Above their end the data could have any phase, so they take each, and then die away."""
         inside, last = np.minimum(omega, self.band[1]), self.band[1]
         response = self.at(np.maximum(inside, _BELOW[0] ** 2 * self.band[0]))
-        if (above := omega > last).any():
-            response[above] *= (last / omega[above, None, None]) ** (self.data.falls + fading)
+        if (above := omega > last * (1 + 1e-12)).any():
+            beyond, end = omega[above, None, None] / last, TURNING[-1]
+            turn = np.exp(-2j * np.pi * np.minimum((beyond - 1) / (end - 1), 1))
+            response[above] *= turn * np.minimum(end / beyond, 1) ** (self.data.falls + fading)
         return response
 
     def errors_at(self, omega: Array, response: Array) -> tuple[Errors, Array]:

@@ -22,7 +22,7 @@ from designopt.control.loops.delayed import DelayedModel
 from designopt.control.loops.evidence import ABOVE, MAY_ENCIRCLE, SIGMAS, Evidence
 from designopt.control.loops.flow import Flow
 from designopt.control.loops.frequency_domain import Snapshot, perron_bound
-from designopt.control.loops.measured import SEEN_BELOW, MeasuredModel
+from designopt.control.loops.measured import SEEN_BELOW, TURNING, MeasuredModel
 from designopt.control.loops.measured_loop import MeasuredLoop
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Network, PlantModel
@@ -98,6 +98,7 @@ class MeasuredDiagram(CutModel, MeasuredModel):
         first, last = min(each[0] for each in contours), max(each[-1] for each in contours)
         far = max(last, high) * ABOVE
         parts = [*contours, far, far / ABOVE[-1] ** 2, np.geomspace(_SETTLED * low, low, 49)]
+        parts += [each[-1] * TURNING for each in contours]
         omega = np.unique(np.concatenate(parts))
         omega = omega[omega >= min(first, _SETTLED * low)]
         # Integrators shared between entries cannot be continued, so such data begin the contour.
@@ -109,7 +110,11 @@ class MeasuredDiagram(CutModel, MeasuredModel):
         if self.dt:
             omega = np.append(omega[omega < np.pi / self.dt * (1 - 1e-9)], np.pi / self.dt)
         acting = (omega[1:] > low / _PAST_CORNERS) & (omega[:-1] < high * _PAST_CORNERS)
-        return _divided(omega, acting * np.diff(np.log(omega)) / _STEP)
+        omega = _divided(omega, acting * np.diff(np.log(omega)) / _STEP)
+        # A point on an undamped pole of a block would have no response.
+        poles = continuous_poles(np.r_[self.poles, np.linalg.eigvals(self.rest.a)], self.dt)
+        undamped = poles.imag[np.abs(poles.real) < ON_BOUNDARY * poles.imag]
+        return omega[~np.isclose(omega[:, None], undamped, ON_BOUNDARY / 100, 0).any(axis=1)]
 
 
 class MeasuredDiagramLoop(CutLoop, MeasuredLoop):
@@ -133,12 +138,9 @@ class MeasuredDiagramLoop(CutLoop, MeasuredLoop):
 
     @cached_property
     def _corners(self) -> Array:
-        """Frequencies that show the poles of the rest and of the delayed models."""
-        poles = np.concatenate([self.rest.poles, *(each.poles for each in self.model.delayed)])
-        omega, contour = (
-            np.r_[search_grid(poles, self.dt, 1), self._controller_modes],
-            self.model.contour,
-        )
+        """Frequencies across the resonances of the rest and of the delayed models."""
+        grid = _BESIDE * search_grid(np.r_[self.rest.poles, self.model.poles], self.dt, 1)
+        omega, contour = np.r_[grid, self._controller_modes], self.model.contour
         return omega[(omega > contour[0]) & (omega < contour[-1])]
 
     def _features(self) -> Array:

@@ -95,8 +95,8 @@ class MeasuredLoop(FrequencyDomainLoop):
 
     @cached_property
     def _controller_modes(self) -> Array:
-        """Frequencies across each sharp resonance of the controller, which the data may skip."""
-        roots = continuous_poles(self.rest.poles, self.dt)
+        """Frequencies across each sharp resonance of the rest, which the data may skip."""
+        roots = continuous_poles(np.r_[self.rest.poles, self.model.poles], self.dt)
         roots = roots[_NARROW * roots.imag > np.abs(roots.real)]
         widths = np.maximum(np.abs(roots.real), _LEAST_DAMPING * roots.imag)
         omega = (roots.imag[:, None] + widths[:, None] * (_ACROSS + 0.01)).ravel()
