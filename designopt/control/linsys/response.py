@@ -18,6 +18,7 @@ INFINITE = 1e100
 
 _WELL_CONDITIONED = 1e4  # eigenvectors that cost the modal form at most four digits
 _ACCURATE = 1e-9  # beyond that it must agree this well with a plain solve
+_REPEATED = 1e-6  # the relative distance at which two poles may be one, with a Jordan block
 _ACROSS = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -108,11 +109,20 @@ class Factorised:
         """Whether the modal form can be trusted."""
         conditions = self.vectors[2]
         worst = conditions.max(initial=0.0)
-        if not _WELL_CONDITIONED < worst < 1e12:
-            return bool(worst <= _WELL_CONDITIONED)
-        c, b = self.modes
-        size = np.abs(continuous_poles(self.poles[[conditions.argmax()]], self.dt))
-        probe = points(1.1 * size, self.dt)
+        if worst <= _WELL_CONDITIONED:
+            # Balancing can shrink the link between repeated poles until they look independent.
+            poles = np.sort(self.poles)
+            if not (np.abs(poles[1:] - poles[:-1]) <= _REPEATED * np.abs(poles[1:])).any():
+                return True
+            sizes = np.abs(continuous_poles(poles, self.dt))
+            moving = sizes[sizes > _REPEATED * sizes.max()]
+            return self._agrees_at(moving.min(initial=1 / self.dt if self.dt else sizes.max() or 1.0))
+        suspect = continuous_poles(self.poles[conditions.argmax()], self.dt)
+        return bool(worst < 1e12) and self._agrees_at(np.abs(suspect))
+
+    def _agrees_at(self, omega: float) -> bool:
+        """Whether the modal form gives what a plain solve does, near a frequency."""
+        (c, b), probe = self.modes, points(np.array([1.1 * omega]), self.dt)
         direct = self.system.at(probe)[0]
         with np.errstate(all="ignore"):
             error = np.abs((c / (probe - self.poles)) @ b + self.system.d - direct)

@@ -46,6 +46,8 @@ class RationalModel(PlantModel):
             # Nothing but integrators: the only time scale is where the gain is one.
             trial = 10.0 ** np.arange(-12, 12.5, 0.5)
             sizes = np.abs(self.at(trial)[:, *self.path]).max(axis=(1, 2))
+            # Far below, round-off in the poles leaves no finite response.
+            sizes = np.where(np.isfinite(sizes), sizes, 1e300)
             omega = trial[np.abs(np.log(sizes + 1e-300)).argmin()] if np.ptp(sizes) else 1.0
             span = omega / 10, omega * 10
         return survey_grid(span, self.dt), span
