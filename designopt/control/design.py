@@ -210,6 +210,9 @@ def _summary(design: Design) -> Report:
     for form in standard_forms(design.loops[0].variables.structure, design.parameters):
         terms = (f"{name} = {number(value, 6)}" for name, value in form.items())
         notes.append(f"Standard form: {', '.join(terms)}")
+    if (network := design.loops[0].model.network) and network.graph.external:
+        # A misspelt signal shows itself here.
+        notes.append(f"External inputs: {', '.join(network.graph.external)}")
     if design.result is not None:
         notes += [f"Searched {each}" for each in clauses(design.result.coverage)]
         iterations = counted(design.result.nit, "iteration")

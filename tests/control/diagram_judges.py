@@ -5,6 +5,8 @@ import numpy as np
 
 from designopt.control import Plant, Slot
 
+s = control.tf("s")
+
 
 def named(system, inputs, outputs):
     return control.ss(system, inputs=inputs, outputs=outputs)
@@ -55,3 +57,34 @@ def interconnected(blocks, design, inputs, outputs, sections=6):
         labels = {"inputs": system.input_labels, "outputs": system.output_labels}
         systems.append(control.ss(*control.ssdata(lagged), system.dt, **labels))
     return control.interconnect(systems, inputs=inputs, outputs=outputs, check_unused=False)
+
+
+def data(system, inputs, outputs, delay=0.0, low=1e-3, high=1e2):
+    omega = np.geomspace(low, high, 400)
+    response = system(1j * omega) * np.exp(-1j * omega * delay)
+    return control.frd(response, omega, inputs=inputs, outputs=outputs)
+
+
+def single_loop(plant):
+    return [plant, total(["r", "-y"], "e"), Slot("C", inputs="e", outputs="u")]
+
+
+def cascade(inner, outer):
+    return [
+        inner,
+        outer,
+        total(["r", "-level"], "e1"),
+        total(["wanted", "-flow"], "e2"),
+        Slot("outer", inputs="e1", outputs="wanted"),
+        Slot("inner", inputs="e2", outputs="u"),
+    ]
+
+
+def smith_predictor(model, delay, process=None):
+    return [
+        process or Plant(named(model, "u", "y"), delay=delay),
+        named(model, "u", "now"),
+        Plant(named(control.tf(1, 1), "now", "later"), delay=delay),
+        total(["r", "-y", "-now", "later"], "e"),
+        Slot("C", inputs="e", outputs="u"),
+    ]

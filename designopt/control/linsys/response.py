@@ -116,9 +116,11 @@ class Factorised:
                 return True
             sizes = np.abs(continuous_poles(poles, self.dt))
             moving = sizes[sizes > _REPEATED * sizes.max()]
-            return self._agrees_at(moving.min(initial=1 / self.dt if self.dt else sizes.max() or 1.0))
+            return self._agrees_at(
+                moving.min(initial=1 / self.dt if self.dt else sizes.max() or 1.0)
+            )
         suspect = continuous_poles(self.poles[conditions.argmax()], self.dt)
-        return bool(worst < 1e12) and self._agrees_at(np.abs(suspect))
+        return bool(worst < 1e12) and self._agrees_at(float(np.abs(suspect)))
 
     def _agrees_at(self, omega: float) -> bool:
         """Whether the modal form gives what a plain solve does, near a frequency."""

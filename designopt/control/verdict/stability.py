@@ -24,6 +24,8 @@ _OWN_ERROR, _SHARED_ERROR = 100 * EPS, 4 * EPS
 _SUSPECT = 1e-5  # of the fastest pole: a margin that round-off in a repeated pole could fake
 _MOST_SUSPECTS = 4  # each costs as much as the poles did
 _RANK = 1e-10  # the relative singular value below which a plant has a zero
+# Up to this turn of the delays Padé's error is 2e-5, too little to move a pole by this share.
+_PADE_REACH, _CLEARLY = 2.0, 0.01
 
 
 class Feedback:
@@ -51,7 +53,9 @@ class Feedback:
         controller, exact = balanced(loop.matrices), loop.model.offers(Capability.POLES)
         if model.network is None:
             return cls(path, controller, loop.dt, exact)
-        return DiagramFeedback(model.network, controller, loop.dt, exact)
+        return DiagramFeedback(
+            model.network, controller, loop.dt, 0.0 if exact else loop.model.longest_delay
+        )
 
     @cached_property
     def poles(self) -> Array:
@@ -169,7 +173,7 @@ class DiagramFeedback(Feedback):
     The search joins the fixed blocks first, which could round a pole off the boundary.
     """
 
-    def __init__(self, network: Network, slots: Matrices, dt: float, exact: bool) -> None:
+    def __init__(self, network: Network, slots: Matrices, dt: float, delay: float) -> None:
         graph, blocks = network.graph, network.rational_blocks()
         ports, nodes = stacked([*graph.blocks, graph.controller]), np.eye(2 * graph.size)
         # The path also carries the controls and the nodes through, each to where it is read.
@@ -180,7 +184,16 @@ class DiagramFeedback(Feedback):
         static = np.r_[graph.constant, nodes[graph.controller.inputs]]
         direct = drives @ d @ reads + np.c_[static, np.zeros((len(static), len(through.d)))]
         path = Matrices(a, b @ reads, drives @ c, direct)
-        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, exact)
+        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, not delay)
+        self.delay = delay
+
+    def objection(self) -> str:
+        if (objection := super().objection()) or self.exact:
+            return objection
+        slow = self.poles[np.abs(self.poles) * self.delay < _PADE_REACH]
+        if (growing := slow[slow.real > _CLEARLY * np.abs(slow)]).size:
+            return f"the closed loop has a pole with real part {growing.real.max():.3g}"
+        return ""
 
     def pole_at_origin(self) -> str:
         if not len(self.joined.a) or not self._singular_at(self.origin):
