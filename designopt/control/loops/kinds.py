@@ -25,7 +25,7 @@ from designopt.control.loops.opening import cut_open, seen_part
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.rational import RationalLoop, RationalModel
-from designopt.control.structures.generic import generic_controller
+from designopt.control.structures.generic import generic_point
 from designopt.control.structures.variables import Variables
 
 _LOOPS: dict[type[PlantModel], Callable[[Any, Variables, Array], Loop]] = {
@@ -98,7 +98,7 @@ def opening(
     signals, known = model.network.graph.find(opened, "opened"), model.openings
     if (cut := signals.tobytes()) not in known:
         known[cut] = _assembled(cut_open(model.network, signals))
-    chosen, pattern = channel(known[cut]), generic_controller(variables).packed() != 0
+    chosen, pattern = channel(known[cut]), variables.packed(generic_point(variables)) != 0
     key = cut, chosen.rows.tobytes(), chosen.columns.tobytes(), pattern.tobytes()
     if key not in known:
         network, states = seen_part(
