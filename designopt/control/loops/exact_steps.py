@@ -7,10 +7,21 @@ import scipy.linalg
 
 from designopt._arrays import Array, Rows
 from designopt.control.limits import MOST_PERIODS, MOST_STEP_ENTRIES, require_at_most
-from designopt.control.linsys.response import Factorised
+from designopt.control.linsys.propagation import Propagator
+from designopt.control.linsys.response import Factorised, continuous_poles
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
-from designopt.control.loops.steps import StepResponse
+from designopt.control.loops.steps import Doubt, StepResponse, Transient
+
+_TURN = 0.6  # radians of the fastest living mode between neighbouring times
+_DIED_OUT = 1e-10  # of the response's size
+_MOST_TIMES = 2_000, 12_000, 75_000, 500_000  # of a transient's grid, by effort
+# Samples are passed over only where at least this many can be. Straight lines between neighbours
+# then leave the modes' curves by about a millionth.
+_LEAST_STRIDE = 200
+_DENSER = 5  # how many more times discrete time is allowed, where none are needed between them
+_MOST_REPEATS = 30  # of one pole
+_CHUNK = 1_000_000  # times and modes that are multiplied out at once
 
 
 class ExactSteps(StepResponse):
@@ -23,6 +34,9 @@ class ExactSteps(StepResponse):
             periods = horizon / loop.dt
             most = min(MOST_PERIODS, MOST_STEP_ENTRIES // max(self.system.b.size, 1))
             require_at_most(periods, most, "the number of periods of a step response")
+
+    def transient(self, effort: int) -> Transient:
+        return _ExactTransient(self.loop, self.whole, self.channel, effort)
 
     @cached_property
     def grid(self) -> Array:  # type: ignore[override]
@@ -83,3 +97,103 @@ class ExactSteps(StepResponse):
         derivatives[:, :, :size] = compact[:, :, :size]
         derivatives[each, :, size + inputs] = compact[:, :, size]
         return self.loop.through_realisation(derivatives, self.channel)
+
+
+class _ExactTransient(ExactSteps, Transient):
+    """Each mode is followed until its amplitude, known from its residue, is negligible."""
+
+    final_frequency = 0.0
+
+    def __init__(self, loop: Loop, whole: Factorised, channel: Channel, effort: int) -> None:
+        super().__init__(loop, whole, channel, 0.0)
+        (a, b, c, d), dt = self.system, loop.dt
+        self.roots = roots = continuous_poles(whole.poles, dt)
+        decays = -roots.real
+        if whole.modal:
+            left, right = whole.modes
+            residues = left[channel.rows].T[:, :, None] * right[:, None, channel.columns]
+            self.amplitudes = residues / (whole.poles - bool(dt))[:, None, None]
+            self.final = d - self.amplitudes.sum(axis=0).real
+        else:
+            self.final = d - c @ np.linalg.solve(a - bool(dt) * np.eye(len(a)), b)
+            # Where k poles meet, t^k / k! delays their decay by about 2.5 k time constants.
+            lengths = (2.5 * min(len(a), _MOST_REPEATS) - np.log(_DIED_OUT)) / decays + len(a) * dt
+            self.horizon = lengths.max() + dt
+        probes = np.r_[0, 1 / np.abs(roots), dt * np.arange(len(a) * bool(dt))]
+        size = np.abs(self.at(probes) - self.final).max()
+        heights = np.full(len(a), size)
+        if whole.modal:
+            heights = np.abs(self.amplitudes).max(axis=(1, 2))
+            size = size or heights.max(initial=0.0) or 1.0
+            lengths = np.log(np.maximum(heights / (_DIED_OUT * size), 1)) / decays
+        most = _MOST_TIMES[effort] * (_DENSER if dt else 1)
+        self.grid, cut = _following(np.abs(roots), lengths, dt, most)
+        self.horizon, self.complete = float(self.grid[-1]), cut == np.inf
+        self.doubts = [Doubt(self.horizon, _DIED_OUT * size)]
+        if not self.complete:
+            fast = lengths * np.abs(roots) > _TURN * most / 4
+            self.doubts.append(Doubt(cut, float(heights[fast] @ np.exp(-decays[fast] * cut))))
+
+    @cached_property
+    def _propagator(self) -> Propagator:
+        return Propagator(self.system, self.loop.dt, self.horizon + 2 * self.loop.dt)
+
+    def _neighbours(self, times: Array) -> tuple[Array, Array]:
+        """Return the sample at or before each time, and the share of the next one."""
+        counts, dt = self._counts(times), self.loop.dt
+        shares = times / dt - counts
+        return dt * counts, np.where(shares > 1e-9, shares, 0.0)
+
+    def at(self, times: Array) -> Array:
+        if not self.loop.dt:
+            return self._sampled(times)
+        before, shares = self._neighbours(times)
+        responses = self._sampled(before)
+        if (between := shares > 0).any():
+            rise = self._sampled(before[between] + self.loop.dt) - responses[between]
+            responses[between] += shares[between, None, None] * rise
+        return responses
+
+    def _sampled(self, times: Array) -> Array:
+        if not self.whole.modal:
+            return self._propagator.at(times)
+        amplitudes = self.amplitudes.reshape(len(self.roots), self.final.size)
+        parts = np.array_split(times, 1 + times.size * len(self.roots) // _CHUNK)
+        distances = [(np.exp(part[:, None] * self.roots) @ amplitudes).real for part in parts]
+        return np.concatenate(distances).reshape(-1, *self.final.shape) + self.final
+
+    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+        if not self.loop.dt:
+            return super().gradients(times, outputs, inputs)
+        before, shares = self._neighbours(times)
+        first, second = (
+            ExactSteps.gradients(self, each, outputs, inputs)
+            for each in (before, before + self.loop.dt)
+        )
+        return first + shares[:, None] * (second - first)
+
+    def summed_gradient(self, times: Array, weights: Array) -> Array:
+        derivative = self._propagator.derivative(times, weights)
+        return self.loop.through_realisation(derivative[None], self.channel)[0]
+
+
+def _following(speeds: Array, lengths: Array, dt: float, most: int) -> tuple[Array, float]:
+    """Return times that follow each mode for its length, and from when `most` are too few."""
+    order = np.argsort(lengths)
+    fastest = np.maximum.accumulate(speeds[order][::-1])[::-1]
+    ends = dt * np.ceil(lengths[order] / dt) if dt else lengths[order]
+    parts, start, left, cut = [np.zeros(1)], 0.0, most, np.inf
+    for end, step in zip(ends.tolist(), (_TURN / fastest).tolist(), strict=True):
+        if end <= start:
+            continue
+        if step < _LEAST_STRIDE * dt:
+            step = dt
+        count = max(int(np.ceil((end - start) / step - 1e-9)), 1)
+        if count > left:
+            parts.append(start + step * np.arange(1, left + 1))
+            start += step * left
+            cut, count, left = min(cut, start), min(count - left, most // 4), 0
+        parts.append(np.linspace(start, end, count + 1)[1:])
+        start, left = end, max(left - count, 0)
+    grid = np.concatenate(parts) if start else np.array([0.0, dt or 1.0])
+    return (dt * np.unique(np.rint(grid / dt)) if dt else grid), cut

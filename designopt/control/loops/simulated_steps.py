@@ -1,112 +1,235 @@
 """Step responses of loops with continuous-time delays."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from fractions import Fraction
 from functools import cached_property
+from math import inf, lcm
 
 import numpy as np
-import scipy.fft
 
 from designopt._arrays import Array, Rows
+from designopt.control.linsys.radau import Radau
 from designopt.control.linsys.response import INFINITE, Response
 from designopt.control.loops.frequency_domain import FrequencyDomainLoop
 from designopt.control.loops.interconnection import Channel
-from designopt.control.loops.steps import StepResponse
+from designopt.control.loops.steps import Doubt, StepResponse, Transient
 
-_TIME_STEPS = 4096
-_WRAP_AROUND = 1e-8  # of the FFT; damping it further would amplify round-off above it
+_FEWEST_STEPS, _MOST_STEPS = 32, (512, 2048, 8192, 32768)  # of one simulation, by effort
+_FIXED_EFFORT = 1  # for a response with a horizon
+_LONGER = 4  # each simulation than the last
+_MOST_SIMULATIONS = 24
+_MOST_PARTS = 1000  # into which the longest delay is cut, to find a divisor of all
+# Shares of the response's size
+_ERROR = 1e-7
+_ROUGHNESS = 10 * _ERROR
+_DIED_OUT = 1e-8  # some times the simulation's round-off
+_SLOW = 10.0 ** np.arange(-5, -0.9, 0.5)  # frequencies, times the time simulated
+_WITHIN_A_STEP = np.array([1e-8, 0.5, 1.0])  # the first shows the far side of a jump
 
 
 def simulated_steps(
     loop: FrequencyDomainLoop, undelayed: Response, channel: Channel, horizon: float
 ) -> StepResponse:
     """Return a channel's step responses. `undelayed` evaluates the plant without its delays."""
-    # Corners and jumps come at the first multiples of the delay, so early times get finer
-    # steps, of which the longest delay is a whole number.
-    delay, ends = float(loop.model.delay.max()), []
-    for end in delay * 4.0 ** np.arange(1, 7):
-        if horizon / 300 < end < horizon:
-            ends.append(end)
-    count = np.floor(_TIME_STEPS * delay / horizon)
-    ends.append(_TIME_STEPS * delay / count if count else horizon)
-    return _JoinedSteps([_SimulatedSteps(loop, undelayed, channel, end) for end in ends], horizon)
-
-
-class _JoinedSteps(StepResponse):
-    """Simulations of growing length; each time is read from the shortest that reaches it."""
-
-    smooth = False
-
-    def __init__(self, parts: list["_SimulatedSteps"], horizon: float) -> None:
-        self.parts, self.ends = parts, np.array([part.grid[-1] for part in parts[:-1]])
-        own = [part.grid[self.ends.searchsorted(part.grid) == k] for k, part in enumerate(parts)]
-        times = np.concatenate(own)
-        self.grid = np.append(times[times < horizon], horizon)
-
-    def _gathered(self, times: Array, read: Callable[["_SimulatedSteps", Array], Array]) -> Array:
-        owners = self.ends.searchsorted(times)
-        found = [read(self.parts[k], owners == k) for k in np.unique(owners)]
-        return np.concatenate(found)[np.argsort(np.argsort(owners, kind="stable"))]
-
-    def at(self, times: Array) -> Array:
-        return self._gathered(times, lambda part, own: part.at(times[own]))
-
-    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
-        return self._gathered(
-            times, lambda part, own: part.gradients(times[own], outputs[own], inputs[own])
-        )
+    return _SimulatedSteps(loop, undelayed, channel, horizon, _FIXED_EFFORT)
 
 
 class _SimulatedSteps(StepResponse):
-    """A simulation by the second-order backward formula, run by FFT (convolution quadrature).
+    """Simulations of growing length; each time is read from the shortest that reaches it.
 
-    Each delay is a shift of the samples, interpolated linearly.
+    Corners and jumps come at the first sums of the delays, which are whole numbers of steps where
+    that is possible. A simulation's steps are shortened until it is smooth on each, and agrees with
+    the simulation before it: long steps would damp a fast oscillation out of sight.
     """
 
-    smooth = False
+    smooth = True
 
     def __init__(
-        self, loop: FrequencyDomainLoop, undelayed: Response, channel: Channel, horizon: float
+        self,
+        loop: FrequencyDomainLoop,
+        undelayed: Response,
+        channel: Channel,
+        horizon: float,
+        effort: int,
     ) -> None:
-        self.loop, self.channel = loop, channel
-        self.grid, step = np.linspace(0, horizon, _TIME_STEPS + 1, retstep=True)
-        # A circle inside the unit one damps the wrap-around.
-        logs = (np.log(_WRAP_AROUND) / 2 - 1j * np.pi * np.arange(_TIME_STEPS + 1)) / _TIME_STEPS
-        shift = np.exp(logs)
-        self.s = np.append((1 - shift) * (3 - shift) / (2 * step), INFINITE)
-        self.input = (1 + shift) / (2 * (1 - shift))
-        self.growth = np.exp(-logs[0].real * np.arange(_TIME_STEPS + 1))
-        whole, part = np.divmod(np.round(loop.model.delay / step, 9), 1)
-        lags = np.exp(logs[:, None, None] * whole) * (1 - part + part * shift[:, None, None])
-        plant = undelayed(self.s) * np.concatenate([lags, [loop.model.delay == 0]])
-        self.snapshot = loop.snapshot_of(plant, loop.controller_at(self.s))
-        self.samples = self._simulated(self.snapshot.response(channel))
+        self.loop, self.undelayed, self.channel = loop, undelayed, channel
+        self.horizon, self.effort, self.delays = horizon, effort, loop.model.delay
 
-    def _simulated(self, transform: Array) -> Array:
-        """Return the step response, given the transfer function at `s`."""
-        direct = transform[-1].real
-        spectrum = (transform[:-1] - direct) * self.input[:, None, None]
-        samples = scipy.fft.irfft(spectrum, axis=0)[: _TIME_STEPS + 1] * self.growth[:, None, None]
-        samples[0] = 0.0
-        return samples + direct
+    def transient(self, effort: int) -> Transient:
+        return _SimulatedTransient(self.loop, self.undelayed, self.channel, effort)
 
-    def _interpolated(self, samples: Array, times: Array) -> Array:
-        position = times / self.grid[1]
-        before = np.minimum(position.astype(np.intp), _TIME_STEPS - 1)
-        share = (position - before)[:, None, None]
-        return (1 - share) * samples[before] + share * samples[before + 1]
+    @cached_property
+    def runs(self) -> list["_Run"]:
+        """The simulations that reach the horizon."""
+        return list(self._simulations())
+
+    def _simulations(self) -> Iterator["_Run"]:
+        unit, earlier = _divisor(self.delays), None
+        end = unit * _power_of_two(_LONGER * self.delays.max() / unit)
+        last = unit * _power_of_two(self.horizon / unit)
+        while earlier is None or earlier.radau.end < last:
+            count, most = _FEWEST_STEPS, _MOST_STEPS[self.effort]
+            while (run := _Run(self, min(end, last), count, earlier)).excess > 1 and count < most:
+                # The roughness falls as the fifth power of the step.
+                count = min(count * int(_power_of_two(run.excess**0.2)), most)
+            yield run
+            earlier, end = run, _LONGER * end
+
+    @cached_property
+    def grid(self) -> Array:  # type: ignore[override]
+        times = np.concatenate([[0.0], *(run.grid for run in self.runs)])
+        return np.append(times[times < self.horizon], self.horizon)
+
+    def _shared_out(self, times: Array) -> Iterator[tuple["_Run | _Instant", Array]]:
+        """Yield the simulations that hold some of the times, and which those are."""
+        owners = np.searchsorted([0.0, *(run.radau.end for run in self.runs[:-1])], times)
+        for owner in np.flatnonzero(np.bincount(owners)).tolist():
+            yield self.runs[owner - 1] if owner else self._start, owners == owner
+
+    @cached_property
+    def _start(self) -> "_Instant":
+        return _Instant(self)
 
     def at(self, times: Array) -> Array:
-        return self._interpolated(self.samples, times)
+        responses = np.empty((len(times), len(self.channel.rows), len(self.channel.columns)))
+        for run, own in self._shared_out(times):
+            responses[own] = run.at(run.stages, times[own])
+        return responses
+
+    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+        gradients = np.empty((len(times), self.loop.x.size))
+        for i, j in set(zip(outputs.tolist(), inputs.tolist(), strict=True)):
+            these = np.flatnonzero((outputs == i) & (inputs == j))
+            for run, own in self._shared_out(times[these]):
+                gradients[these[own]] = run.at(run.gradient_stages(i, j), times[these[own]])
+        return gradients
+
+
+class _SimulatedTransient(_SimulatedSteps, Transient):
+    def __init__(
+        self, loop: FrequencyDomainLoop, undelayed: Response, channel: Channel, effort: int
+    ) -> None:
+        super().__init__(loop, undelayed, channel, inf, effort)
+        self.runs, curve = [], loop.curve(channel)
+        for run in self._simulations():
+            self.runs.append(run)
+            slow = curve(_SLOW / run.radau.end)
+            self.final, self.final_frequency = slow[0].real, _SLOW[0] / run.radau.end
+            distances = np.concatenate([each.distances(self.final) for each in self.runs])
+            ends = np.concatenate([each.ends for each in self.runs])
+            floor = _DIED_OUT * max(run.size, np.abs(self.final).max())
+            self.horizon = ends[distances > floor].max(initial=ends[0])
+            # The frequency response leaves the final value by at most omega times the integral of
+            # the distance. If it does by more, a slow part of the response has yet to show.
+            bound = 2 * _SLOW / run.radau.end * (distances @ np.diff(ends, prepend=0)) + floor
+            hidden = (np.abs(slow - self.final).max(axis=(1, 2)) > bound).any()
+            # No signal takes longer than all the delays together to arrive.
+            if not hidden and max(self.horizon, self.delays.sum()) <= 0.7 * run.radau.end:
+                break
+            if len(self.runs) == _MOST_SIMULATIONS:
+                floor = run.size
+                break
+        self.complete = all(each.excess <= 1 for each in self.runs)
+        self.doubts = [Doubt(each.start, each.lost) for each in self.runs if each.excess > 1]
+        self.doubts.append(Doubt(self.horizon, floor))
+
+    def summed_gradient(self, times: Array, weights: Array) -> Array:
+        total = np.zeros(self.loop.x.size)
+        for run, own in self._shared_out(times):
+            assert isinstance(run, _Run), "a quadrature has no node at time zero"
+            for i, j in np.ndindex(weights.shape[1:]):
+                spread = run.radau.spread(times[own], weights[own, i, j])
+                total += np.tensordot(spread, run.gradient_stages(i, j))
+        return total
+
+
+class _Evaluation:
+    """The loop at some points s."""
+
+    def __init__(self, steps: _SimulatedSteps, s: Array, lags: Array) -> None:
+        self.loop, self.channel, self.s = steps.loop, steps.channel, s
+        self.snapshot = self.loop.snapshot_of(steps.undelayed(s) * lags, self.loop.controller_at(s))
 
     @cached_property
     def _ports(self) -> tuple[Array, Array]:
-        return self.loop.to_ports(*self.snapshot.factors(self.channel), self.s)
+        left, right = self.snapshot.factors(self.channel)
+        return self.loop.to_ports(left, right, self.s)
 
-    def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
+    def slopes(self, output: int, input: int) -> Array:
+        """Return the gradient in x of one entry of the transfer function."""
         left, right = self._ports
-        derivatives = np.empty((len(times), *self.loop.packed.shape))
-        for i, j in set(zip(outputs.tolist(), inputs.tolist(), strict=True)):
-            these = (outputs == i) & (inputs == j)
-            samples = self._simulated(left[:, i, :, None] * right[:, None, :, j])
-            derivatives[these] = self._interpolated(samples, times[these])
-        return self.loop.chained(derivatives)
+        derivatives = (left[:, output, :, None] * right[:, None, :, input]).reshape(len(left), -1)
+        return derivatives @ self.loop.controller_jacobian.reshape(derivatives.shape[1], -1)
+
+
+class _Instant(_Evaluation):
+    """The response at time zero, which is the direct gain."""
+
+    def __init__(self, steps: _SimulatedSteps) -> None:
+        super().__init__(steps, np.array([INFINITE + 0j]), (steps.delays == 0)[None])
+        self.stages = self.snapshot.response(self.channel).real
+
+    def at(self, stages: Array, times: Array) -> Array:
+        return stages
+
+    def gradient_stages(self, output: int, input: int) -> Array:
+        return self.slopes(output, input).real
+
+
+class _Run(_Evaluation):
+    """One simulation, which serves from where the `earlier` one ends.
+
+    Attributes
+    ----------
+    excess : float
+        Its estimated error, as a multiple of what is allowed.
+    lost : float
+        The size of an oscillation that the earlier simulation has and this one lacks.
+    """
+
+    def __init__(self, steps: _SimulatedSteps, end: float, count: int, earlier: "_Run | None"):
+        self.radau = radau = Radau(end, count)
+        super().__init__(steps, radau.s, radau.lags(steps.delays))
+        self.stages = radau.stages(self.snapshot.response(self.channel))
+        self.start: float = 0.0 if earlier is None else earlier.radau.end
+        self._own = slice(round(self.start / radau.step), None)
+        self.ends = radau.step * np.arange(1, count + 1)[self._own]
+        self.size: float = np.abs(self.stages[self._own]).max(
+            initial=earlier.size if earlier else 0
+        )
+        self.excess = radau.roughness(self.stages)[self._own].max() / _ROUGHNESS
+        self.lost = 0.0
+        if earlier is not None:
+            half = earlier.radau.count // 2
+            times = earlier.radau.step * np.arange(half + 1, 2 * half + 1)
+            errors = np.abs(radau.at(self.stages, times) - earlier.stages[half:, -1]).max((1, 2))
+            # The median passes over the brief errors that follow each corner.
+            self.excess, self.lost = max(self.excess, errors.max() / _ERROR), 2 * np.median(errors)
+        self.excess = self.excess / self.size if 0 < self.size < inf else 0.0
+
+    @property
+    def grid(self) -> Array:
+        return (self.ends[:, None] + self.radau.step * (_WITHIN_A_STEP - 1)).ravel()
+
+    def distances(self, final: Array) -> Array:
+        """Return the largest distance from the final values in each step."""
+        return np.abs(self.stages[self._own] - final).max(axis=(1, 2, 3))
+
+    def at(self, stages: Array, times: Array) -> Array:
+        return self.radau.at(stages, times)
+
+    def gradient_stages(self, output: int, input: int) -> Array:
+        return self.radau.stages(self.slopes(output, input))
+
+
+def _power_of_two(least: float) -> float:
+    return float(2 ** np.ceil(np.log2(least)))
+
+
+def _divisor(delays: Array) -> float:
+    """Return the longest time of which every delay is a multiple, or else the longest delay."""
+    longest = float(delays.max())
+    shares = np.unique(delays) / longest
+    parts = lcm(*(Fraction(each).limit_denominator(_MOST_PARTS).denominator for each in shares))
+    whole = parts <= _MOST_PARTS and np.abs(shares * parts - np.rint(shares * parts)).max() < 1e-11
+    return longest / parts if whole else longest

@@ -1,8 +1,11 @@
 """What a step response offers, whichever way it is computed."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from designopt._arrays import Array, Rows
+
+EFFORTS = 4  # the levels of `StepResponse.transient`, each some times dearer than the last
 
 
 class StepResponse(ABC):
@@ -26,3 +29,39 @@ class StepResponse(ABC):
     @abstractmethod
     def gradients(self, times: Array, outputs: Rows, inputs: Rows) -> Array:
         """Return the gradient in x of one entry at each time."""
+
+    @abstractmethod
+    def transient(self, effort: int) -> "Transient":
+        """Return the responses of a stable loop, whatever the horizon, until they have died out."""
+
+
+class Doubt(NamedTuple):
+    """From `time` on, a part of the response of about this `size` is not followed."""
+
+    time: float
+    size: float
+
+
+class Transient(StepResponse):
+    """Step responses whose `grid` ends where they have reached their final values.
+
+    In discrete time the samples are joined by straight lines.
+
+    Attributes
+    ----------
+    final : ndarray, shape (outputs, inputs)
+    final_frequency : float
+        Where the frequency response is `final`: zero, or next to it if the loop has no value there.
+    complete : bool
+        Whether more effort would change nothing.
+    doubts : list of Doubt
+    """
+
+    final: Array
+    final_frequency: float
+    complete: bool
+    doubts: list[Doubt]
+
+    @abstractmethod
+    def summed_gradient(self, times: Array, weights: Array) -> Array:
+        """Return the gradient in x of the sum of ``weights * at(times)``."""
