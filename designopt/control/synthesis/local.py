@@ -10,6 +10,7 @@ import numpy as np
 from designopt import Iterate, Result, Status
 from designopt._budget import Budget
 from designopt.control.synthesis.candidate import DEGENERATE, SETTLED_GAIN, Candidate, remember
+from designopt.control.synthesis.continuation import continued
 from designopt.control.synthesis.divergence import GainsDiverging
 from designopt.control.synthesis.floors import bounds_with, floors
 from designopt.control.synthesis.metric import Watchdog, local_algorithm
@@ -80,6 +81,13 @@ class LocalSolver:
 
     def screen(self, candidate: Candidate, incumbent: Rank | None) -> Candidate:
         """Come near a local optimum, unless the run falls behind the incumbent."""
+
+        def run(problem: TuningProblem, start: Candidate, _: bool) -> Candidate:
+            return attrs.evolve(self, problem=problem)._screened(start, incumbent)
+
+        return continued(self.problem, candidate, run, final=False)
+
+    def _screened(self, candidate: Candidate, incumbent: Rank | None) -> Candidate:
         size = candidate.x.size
         stop = [
             *self._settling(size // 4, max(self._share, _SCREENING_SHARE), inf),
@@ -105,6 +113,13 @@ class LocalSolver:
 
     def finish(self, candidate: Candidate, warm: bool = True) -> Candidate:
         """Take a candidate to its optimum, without the barrier, searching all frequencies."""
+
+        def run(problem: TuningProblem, start: Candidate, first: bool) -> Candidate:
+            return attrs.evolve(self, problem=problem)._finished(start, warm and first)
+
+        return continued(self.problem, candidate, run, final=True)
+
+    def _finished(self, candidate: Candidate, warm: bool) -> Candidate:
         if candidate.unbounded:
             return candidate
         barrier, size = 0.0, candidate.x.size
