@@ -14,8 +14,10 @@ from designopt.control.goals.controller import ControllerPoleMeter
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.poles import PoleMeter
 from designopt.control.goals.step import StepMeter
+from designopt.control.goals.transient_meter import TransientMeter
 from designopt.control.linsys.response import INFINITE, continuous_poles, gains
 from designopt.control.loops.loop import Loop
+from designopt.control.step_drawing import draw_transient
 from designopt.control.synthesis.problem import plant_name
 from designopt.control.synthesis.terms import Term
 
@@ -63,7 +65,13 @@ def draw_goal(ax: Axes, design: Design, earlier: list[Loop | None], group: Group
     """Draw one goal, on all of its plants, in the way that suits it."""
     drawers: dict[type, Any] = {GainMeter: _gain, StepMeter: _envelope, PoleMeter: _poles}
     drawers[ControllerPoleMeter] = _controller_poles
-    drawers.get(type(group[0][0].meter), _bars)(ax, design, earlier, group)
+    default = _transient if isinstance(group[0][0].meter, TransientMeter) else _bars
+    drawers.get(type(group[0][0].meter), default)(ax, design, earlier, group)
+
+
+def _transient(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    curves = curves_of(design, earlier, [term.plant for term, _ in group])
+    finished(draw_transient(ax, curves, group, LIMIT))
 
 
 def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:

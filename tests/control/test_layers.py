@@ -24,7 +24,7 @@ LAYERS = [
     {"synthesis", "time_base"},
     {"design", "verdict"},
     {"tune"},
-    {"drawing", "plots", "testing"},
+    {"drawing", "plots", "step_drawing", "testing"},
 ]
 
 
