@@ -33,7 +33,8 @@ class Flow:
 
     def __init__(self, graph: Graph, blocks: Sequence[Ports]) -> None:
         self.graph, self.blocks = graph, blocks
-        self._plans: dict[Any, _Plan] = {}
+        ends = tuple((each.inputs.tobytes(), each.outputs.tobytes()) for each in blocks)
+        self._plans: dict[Any, _Plan] = graph.memo.setdefault(ends, {})
 
     def transfer(self, responses: Sequence[Array], inputs: Rows, outputs: Rows) -> Array:
         """Return the response at some nodes to inputs added at others, shape (N, outputs, inputs).

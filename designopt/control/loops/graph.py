@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
@@ -53,18 +54,19 @@ class Graph:
     external: tuple[str, ...]
     unread: tuple[str, ...]
     opened: tuple[int, ...] = ()
+    memo: dict[Any, Any] = attrs.field(factory=dict, init=False, repr=False)  # the plans of flows
 
     @property
     def size(self) -> int:
         """The number of signals."""
         return len(self.signals)
 
-    @property
+    @cached_property
     def controller(self) -> Ports:
         """All the slots as one block-diagonal controller."""
         return stacked(self.slots)
 
-    @property
+    @cached_property
     def readings(self) -> tuple[Rows, Array]:
         """The node and the sign of each output: every signal, and minus what its driver gives.
 

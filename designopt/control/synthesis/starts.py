@@ -17,7 +17,6 @@ from designopt.control.structures.structure import Sizing
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.slot_sizing import (
-    Role,
     Step,
     filled_in_turn,
     filling_order,
@@ -188,6 +187,19 @@ class DiagramStarts(Starts):
             points[slot] = passing(self.own[slot], points[slot], self.own[slot].plant, role)
         return np.concatenate(points)
 
+    @cached_property
+    def _spans(self) -> dict[int, tuple[float, float]]:
+        """The frequencies among which each slot's crossovers lie."""
+        spans = {}
+
+        def choose(step: Step) -> tuple[Sizing, Matrices]:
+            own = self.own[step.slot]
+            spans[step.slot] = _crossovers(step.process, own.plant.fastest)
+            return own.plant, own.matrices(passing(own, own.initial, own.plant, step.role))
+
+        filled_in_turn(self.loops.models[0], self.slots, self.order, choose)
+        return spans
+
     def _high_gain(self, gain: float, rng: np.random.Generator) -> tuple[Array, Array]:
         return self._in_turn(lambda step: step.sizing(step.process.span[1], gain), 1.0, rng)
 
@@ -196,8 +208,7 @@ class DiagramStarts(Starts):
             # Each slot takes its own sequence of places, all as cautious as the first.
             turn = self.order.index((step.slot, step.role))
             own = (place + turn * _SPREAD * [1, 0]) % 1
-            span = _crossovers(step.process, self.own[step.slot].plant.fastest)
-            omega, factor = _frequency_and_gain(own, span, step.process.dt)
+            omega, factor = _frequency_and_gain(own, self._spans[step.slot], step.process.dt)
             wrong = rng.uniform() < _OTHER_SIGN / len(self.order)
             return step.sizing(omega, -factor if wrong else factor)
 
@@ -213,7 +224,7 @@ class DiagramStarts(Starts):
             own, seen = self.own[step.slot], sizing_for(step)
             sizing = attrs.evolve(own.plant, omega=seen.omega, gain=seen.gain)
             centre, scale = own.sized(sizing)
-            if step.role is not Role.FEEDBACK or len(self.order) > 1:
+            if len(self.order) > 1:
                 centre = passing(own, centre, sizing, step.role)
             x = own.inside(centre + scatter * scale * rng.standard_normal(scale.size))
             points[step.slot], scales[step.slot] = x, scale
