@@ -9,6 +9,8 @@ from designopt.control.goals.gain import DiskMargin, PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.h2 import H2Norm
 from designopt.control.goals.integral import IntegralGain
+from designopt.control.goals.loop_shape import LoopShape
+from designopt.control.goals.margins import Crossover, DelayMargin, GainMargin, PhaseMargin
 from designopt.control.goals.poles import Damping, DecayRate, PoleFrequency
 from designopt.control.goals.step import StepEnvelope
 from designopt.control.linsys.norms import hinf_norm
@@ -24,22 +26,27 @@ from designopt.control.tune import tune, tune_hinf, tune_pid
 
 __all__ = [
     "PID",
+    "Crossover",
     "Damping",
     "DecayRate",
     "Decentralised",
+    "DelayMargin",
     "Design",
     "Diagram",
     "DiskMargin",
     "FixedOrder",
+    "GainMargin",
     "Goal",
     "H2Norm",
     "IntegralGain",
     "LeadLag",
     "Loop",
+    "LoopShape",
     "LowPass",
     "Notch",
     "Parameter",
     "PeakGain",
+    "PhaseMargin",
     "Plant",
     "PoleFrequency",
     "Rational",

@@ -12,10 +12,13 @@ from designopt._plotting import plain
 from designopt.control.design import Achievement, Design
 from designopt.control.goals.controller import ControllerPoleMeter
 from designopt.control.goals.gain_meter import GainMeter
+from designopt.control.goals.loop_shape import ShapeMeter
+from designopt.control.goals.margin_meter import MarginMeter
 from designopt.control.goals.poles import PoleMeter
 from designopt.control.goals.step import StepMeter
 from designopt.control.goals.transient_meter import TransientMeter
 from designopt.control.linsys.response import INFINITE, continuous_poles, gains
+from designopt.control.loop_drawing import draw_loop_gain
 from designopt.control.loops.loop import Loop
 from designopt.control.step_drawing import draw_transient
 from designopt.control.synthesis.problem import plant_name
@@ -66,7 +69,13 @@ def draw_goal(ax: Axes, design: Design, earlier: list[Loop | None], group: Group
     drawers: dict[type, Any] = {GainMeter: _gain, StepMeter: _envelope, PoleMeter: _poles}
     drawers[ControllerPoleMeter] = _controller_poles
     default = _transient if isinstance(group[0][0].meter, TransientMeter) else _bars
+    default = _loop_gain if isinstance(group[0][0].meter, MarginMeter | ShapeMeter) else default
     drawers.get(type(group[0][0].meter), default)(ax, design, earlier, group)
+
+
+def _loop_gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
+    draw_loop_gain(ax, curves_of(design, earlier, [term.plant for term, _ in group]), group, LIMIT)
+    finished(ax)
 
 
 def _transient(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:

@@ -24,7 +24,7 @@ LAYERS = [
     {"synthesis", "time_base"},
     {"design", "verdict"},
     {"tune"},
-    {"drawing", "plots", "step_drawing", "testing"},
+    {"drawing", "loop_drawing", "plots", "step_drawing", "testing"},
 ]
 
 

@@ -186,9 +186,9 @@ BAD = {
     "belongs to a feedback loop": lambda: tune(Plant(GENERAL, nmeas=1, ncon=1), PID(), S),
     "share their input": lambda: tune(LAGS, PID(), PeakGain(["S", "GS"])),
     "outputs must be indices below 1": lambda: tune(LAGS, PID(), PeakGain("S", outputs=1)),
-    "weight must be proper": lambda: tune(LAGS, PID(), PeakGain("T", weight=s + 1)),
+    "channel must be proper": lambda: tune(LAGS, PID(), PeakGain("S", weight=s + 1)),
     "weight must have the plant's time base": lambda: tune(
-        SAMPLED, PID(), PeakGain("S", weight=LAGS)
+        LAGS, PID(), PeakGain("S", weight=SAMPLED)
     ),
     "to fit the channel": lambda: tune(LAGS, PID(), PeakGain("S", weight=WOOD_BERRY)),
     "undamped resonance": lambda: tune(LAGS, PID(), PeakGain("S", weight=1 / (s**2 + 1))),

@@ -42,7 +42,7 @@ class PeakGain(OnChannel):
         For "S" and "T", where the loop is broken: "output" or "input", or signals of a `Diagram`.
     opened : str or list of str, optional
         Signals of a `Diagram` that are cut for this goal alone.
-    weight, input_weight : number, matrix, proper system or function of omega, optional
+    weight, input_weight : number, matrix, system or function of omega, optional
         They multiply the channel on the left and on the right. A function takes an array of
         frequencies. A list gives one weight for each stacked channel, or for each output.
     band : (float, float), optional

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.linalg import eigvals
 
 from designopt import Context, Pieces
 from designopt._arrays import Array
 from designopt.control.goals.singular import SingularMeter, SingularPieces
 from designopt.control.goals.weights import Weighting
+from designopt.control.linsys.crossovers import divided
 from designopt.control.linsys.curvature import STEP, Expansion
 from designopt.control.linsys.matrices import Matrices, series
 from designopt.control.linsys.peaks import Band, Curve, find_peaks, gains_on_grid, highest, within
@@ -26,6 +28,11 @@ from designopt.control.loops.plant_model import Capability, PlantModel
 _NEIGHBOURS = np.arange(-3, 4)  # of a peak in data, which may move to them in one step
 _FINE, _ROUGH = 1e-10, 1e-5  # the accuracy of a peak's height, near an optimum and far from it
 _SHOULDER = 0.9  # grid points above this share of the highest are pieces too
+# An improper weight magnifies the round-off that is left of a channel at high frequency, so the
+# search ends this far past the fastest pole, or sooner where that noise would outweigh the rest.
+_FARTHEST, _ROUND_OFF = 1e4, 1e-14
+_GROWING = 5.0  # the rise over a decade and a half that shows an improper product
+_VISIBLE = 1e-3  # of the peak; growth that stays below this may be round-off
 
 
 class GainMeter(SingularMeter):
@@ -39,6 +46,11 @@ class GainMeter(SingularMeter):
     ) -> None:
         self.model, self.channel, self.weighting = model, channel, weighting
         self.band = band or (0.0, INFINITE)
+        if weighting.of_another_time and model.plant.system.dt is True:
+            raise ValueError(
+                f"a continuous {weighting.of_another_time[0]} needs the plant's sampling period, "
+                "got dt=True"
+            )
         low, high = model.band
         data = model.frequencies
         if self.band[0] > high or (data is not None and not self._inside(data).size):
@@ -56,7 +68,7 @@ class GainMeter(SingularMeter):
         low, high = self.model.span
         omega = np.geomspace(low / 100, min(high * 100, self.model.band[1]), 60)
         for weight in self.weighting.outputs:
-            if weight.poles.size or weight.singular:
+            if weight.poles.size or weight.singular or weight.excess:
                 found += omega[np.flatnonzero(np.diff(gains(weight.at(omega)) > 1))].tolist()
         return np.array(found)
 
@@ -108,20 +120,45 @@ class GainMeter(SingularMeter):
             # The ends themselves may be 0 times infinity, so they are only approached.
             first, last = np.log10([omega.min(), omega.max()]).round()
             low = max(low, 10.0 ** (first - 3))
-            if not weighting.rational:
+            if weighting.opaque:
                 high, density = min(high, 10.0 ** (last + 3)), 300 if thorough else 12
                 spread = np.arange((first - 3) * density, (last + 3) * density)
                 omega = np.concatenate([omega, 10.0 ** (spread / density)])
+        if weighting.excess:
+            high = self._far_end(loop)
+            omega = np.concatenate([omega, high / np.geomspace(1, 100 * _FARTHEST, 25)])
+        if not weighting.rational and not weighting.opaque and thorough:
+            # Without the level-set test, a dense grid stands guard.
+            omega = divided(np.unique(omega), 8 if loop.resolution == np.inf else 1)
         # A band's own ends are always searched, even where the loop's grid stops short of them.
         if self.band[1] < INFINITE:
             high = min(self.band[1], self.model.band[1])
         low = self.band[0] or min(low, high)
         return within(np.concatenate([omega, hints]), (low, max(low, high)))
 
+    def _far_end(self, loop: Loop) -> float:
+        """Return the frequency that stands for infinity under an improper weight."""
+        poles = loop.poles if self.model.offers(Capability.POLES) else eigvals(loop.matrices.a)
+        fastest = max(np.abs(poles).max(initial=self.model.span[1]), self.weighting.corner)
+        return fastest * min(_FARTHEST, _ROUND_OFF ** (-1 / (self.weighting.excess + 1)))
+
+    def _require_proper(self, loop: Loop, grid: Array, values: Array) -> None:
+        if not self.weighting.excess or self.band[1] < INFINITE or loop.resolution is None:
+            return
+        outer = values[grid > grid[-1] / 3].max()
+        inner = values[(grid > grid[-1] / 100) & (grid < grid[-1] / 30)].max(initial=0.0)
+        if outer > _GROWING * inner and outer > _VISIBLE * values.max():
+            raise ValueError(
+                f"{self.weighting.product} must be proper, but it grows without limit at high "
+                f"frequency; make the {self.weighting.outputs[0].what} level off there, or the "
+                "controller roll off"
+            )
+
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         grid = self.grid(loop, False, context.memory.get("hints", ()))
         curve = self.curve(loop)
         grid, values = gains_on_grid(curve, grid, loop.resolution == np.inf)
+        self._require_proper(loop, grid, values)
         tolerance = _FINE if context.accurate else _ROUGH
         omega = find_peaks(curve, grid, values, tolerance, 20 + loop.x.size, loop.resolution)
         if not omega.size:
@@ -150,6 +187,8 @@ class GainMeter(SingularMeter):
         key = self, raw is None
         if key not in loop.memo:
             curve, grid = self.curve(loop, raw), self.grid(loop, True)
+            if self.weighting.excess:
+                self._require_proper(loop, grid, gains(curve(grid)))
             loop.memo[key] = highest(curve, grid, self._system(loop), loop.dt, loop.resolution)
         return loop.memo[key]
 
@@ -177,7 +216,8 @@ class GainMeter(SingularMeter):
 
     def _at_the_ends(self, loop: Loop, value: float, omega: float) -> tuple[float, float]:
         """Where the search only approaches zero or infinite frequency, read the limit there."""
-        if not self.weighting.singular and self.model.offers(Capability.STATE_SPACE):
+        reached = not self.weighting.singular and not self.weighting.excess
+        if reached and self.model.offers(Capability.STATE_SPACE):
             return value, omega
         grid = self.grid(loop, True)
         ends = [(grid[0], 10.0, 0.0)] if self.band[0] == 0 else []
@@ -185,7 +225,7 @@ class GainMeter(SingularMeter):
             ends.append((grid[-1], 0.1, INFINITE))
         for end, inwards, limit in ends:
             outer, inner = gains(self.curve(loop)(np.array([end, end * inwards])))
-            if self.weighting.singular and outer > 2 * inner and outer > 1e-3 * value:
+            if self.weighting.singular and outer > 2 * inner and outer > _VISIBLE * value:
                 return np.inf, limit
             if end / 20 < omega < end * 20 or abs(outer - value) < 1e-9 * value:
                 omega = limit

@@ -51,7 +51,10 @@ class H2Norm(OnChannel):
         channel = self._channel(model)
         weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
         if not (weighting.rational and weighting.stable):
-            raise ValueError("the weights of H2Norm must be numbers or stable systems")
+            raise ValueError(
+                "the weights of H2Norm must be numbers or stable systems, proper and in the "
+                "plant's time base"
+            )
         return _H2Meter(channel, *weighting.matrices(), self._title())
 
 

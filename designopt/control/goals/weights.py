@@ -1,12 +1,13 @@
 """Frequency weights, and a channel seen through them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import control
 import numpy as np
 
-from designopt._arrays import Array, real_array
+from designopt._arrays import EPS, Array, real_array
 from designopt.control.linsys.matrices import Matrices, side_by_side
 from designopt.control.linsys.realisation import realise, require_time_base
 from designopt.control.linsys.response import Factorised, continuous_poles, points
@@ -19,9 +20,14 @@ class Weight:
     Attributes
     ----------
     matrices : Matrices or None
-        None for a function.
+        None unless it is a proper system in the loop's time base. A continuous weight on a discrete
+        loop is evaluated at s = j omega.
     poles : ndarray
-        Those that are not integrators.
+        Those that are not integrators, in the loop's time base.
+    excess : int
+        The power of the frequency with which an improper weight grows.
+    corner : float
+        The frequency of its fastest pole or, if it is improper, zero.
     singular : bool
         Whether it may be infinite at zero frequency.
     """
@@ -31,12 +37,19 @@ class Weight:
         self.function: Callable[[Array], Any] | None = None
         self.matrices: Matrices | None = None
         self.poles, self.singular, self.stable = np.zeros(0, complex), False, True
-        self.trivial = value is None
+        self.trivial, self.excess, self.corner = value is None, 0, 0.0
+        self.own_dt = dt
         if isinstance(value, control.FrequencyResponseData):
             raise TypeError(f"{what} cannot be data; pass a function of omega that interpolates")
         if isinstance(value, control.LTI):
-            require_time_base(value, dt, what)
-            self._adopt(realise(value, what))
+            if value.isctime(strict=True) and not _is_static(value):
+                self.own_dt = 0.0
+            else:
+                require_time_base(value, dt, what)
+            if _excess(value) > 0:
+                self._adopt_improper(value)
+            else:
+                self._adopt(realise(value, what))
         elif isinstance(value, control.InputOutputSystem):
             raise TypeError(f"{what} must be linear, got a nonlinear system; use control.linearize")
         elif callable(value):
@@ -49,15 +62,33 @@ class Weight:
 
     def _adopt(self, system: Matrices) -> None:
         self._require_fit(system.d.shape)
-        self.factorised = Factorised(system, self.dt)
-        self._response = self.factorised.part()
-        self.matrices = side_by_side([system] * self.size) if system.d.size == 1 else system
-        roots = continuous_poles(self.factorised.poles, self.dt)
-        at_zero = np.abs(roots) <= (1e-7 / self.dt if self.dt else 1e4 * self.factorised.round_off)
+        factorised = Factorised(system, self.own_dt)
+        self._response = factorised.part()
+        if self.own_dt == self.dt:
+            self.matrices = side_by_side([system] * self.size) if system.d.size == 1 else system
+        self._note_poles(factorised.poles, factorised.round_off)
+        self.stable = factorised.stable
+
+    def _adopt_improper(self, system: control.TransferFunction) -> None:
+        self._require_fit((system.noutputs, system.ninputs))
+        tops, bottoms = ([p for row in table for p in row] for table in (system.num, system.den))
+        if not np.isfinite(np.concatenate([*tops, *bottoms])).all():
+            raise ValueError(f"{self.what} must have finite coefficients, got NaN or inf")
+        self._response = partial(_ratios, tops, bottoms, (system.noutputs, system.ninputs))
+        zeros, poles = (np.concatenate([np.roots(p) for p in some]) for some in (tops, bottoms))
+        self._note_poles(poles + 0j, EPS * np.abs(poles).max(initial=0.0))
+        if not self.dt:
+            self.excess, self.corner = _excess(system), np.abs(zeros).max(initial=self.corner)
+
+    def _note_poles(self, poles: Array, round_off: float) -> None:
+        roots = continuous_poles(poles, self.own_dt)
+        at_zero = np.abs(roots) <= (1e-7 / self.dt if self.own_dt else 1e4 * round_off)
         if (np.abs(roots.real) < 1e-9 * np.abs(roots))[~at_zero].any():
             raise ValueError(f"{self.what} has an undamped resonance; give it some damping")
-        self.poles, self.singular = self.factorised.poles[~at_zero], bool(at_zero.any())
-        self.stable = self.factorised.stable
+        if self.own_dt != self.dt:
+            poles = np.exp(self.dt * (1j * roots.imag - np.abs(roots.real)))
+        self.poles, self.singular = poles[~at_zero], bool(at_zero.any())
+        self.corner = np.abs(roots).max(initial=0.0)
 
     def _require_fit(self, shape: tuple[int, ...]) -> None:
         if shape != (1, 1) and shape[1 if self.left else 0] != self.size:
@@ -70,7 +101,7 @@ class Weight:
     def at(self, omega: Array) -> Array:
         """Return the weight, shape (N, 1, 1) if it is scalar."""
         if self.function is None:
-            return self._response(points(omega, self.dt))
+            return self._response(points(omega, self.own_dt))
         try:
             values = np.asarray(self.function(omega.copy())) + 0.0
         except (TypeError, ValueError) as error:
@@ -99,10 +130,41 @@ class Weight:
         return weight @ response if self.left else response @ weight
 
 
-class Weighting:
-    """The weights on both sides of a channel; the parts of a stack may each have their own."""
+def _is_static(system: Any) -> bool:
+    return _excess(system) <= 0 and not len(system.poles())
 
-    def __init__(self, channel: Channel, weight: Any, input_weight: Any, dt: float) -> None:
+
+def _excess(system: Any) -> int:
+    """Return the most by which the degree of a numerator exceeds that of its denominator."""
+    if not isinstance(system, control.TransferFunction):
+        return 0
+    entries = np.ndindex(system.noutputs, system.ninputs)
+    return max(len(system.num[i][j]) - len(system.den[i][j]) for i, j in entries)
+
+
+def _ratios(tops: list[Array], bottoms: list[Array], shape: tuple[int, int], s: Array) -> Array:
+    entries = [np.polyval(p, s) / np.polyval(q, s) for p, q in zip(tops, bottoms, strict=True)]
+    return np.stack(entries, axis=1).reshape(len(s), *shape)
+
+
+class Weighting:
+    """The weights on both sides of a channel; the parts of a stack may each have their own.
+
+    Attributes
+    ----------
+    rational : bool
+        Whether every weight has `matrices`.
+    opaque : bool
+        Whether one is a function, whose features could lie anywhere.
+    product : str
+        What errors call the weighted channel.
+    """
+
+    product = "the weighted channel"
+
+    def __init__(
+        self, channel: Channel, weight: Any, input_weight: Any, dt: float, what: str = "weight"
+    ) -> None:
         heights, weights = [len(channel.rows)], [weight]
         if isinstance(weight, list | tuple):
             numbers = not any(each is None or callable(each) for each in weight)
@@ -115,14 +177,18 @@ class Weighting:
                     f"a list of weights must have one for each of the {len(channel.heights)} "
                     f"channels or of the {len(channel.rows)} outputs, got {len(weight)}"
                 )
-        self.outputs = [Weight(w, h, dt, "weight") for w, h in zip(weights, heights, strict=True)]
+        self.outputs = [Weight(w, h, dt, what) for w, h in zip(weights, heights, strict=True)]
         self.input = Weight(input_weight, len(channel.columns), dt, "input_weight", left=False)
         self._splits = np.cumsum(heights)[:-1]
         every = [*self.outputs, self.input]
         self.poles = np.concatenate([each.poles for each in every])
         self.singular = any(each.singular for each in every)
         self.stable = all(each.stable for each in every)
-        self.rational = all(each.function is None for each in every)
+        self.rational = all(each.matrices is not None for each in every)
+        self.opaque = any(each.function is not None for each in every)
+        self.excess = max(each.excess for each in self.outputs) + self.input.excess
+        self.corner = max(each.corner for each in every)
+        self.of_another_time = [each.what for each in every if each.own_dt != dt]
 
     def left(self, omega: Array, response: Array) -> Array:
         """Weight the rows."""
