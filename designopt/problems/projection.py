@@ -7,9 +7,9 @@ from designopt._arrays import EPS, Array
 from designopt.problems.polyhedron import Polyhedron
 
 # An entry this far below the largest of its row is round-off, as cos(pi / 2) is.
-_ROUND_OFF_ENTRY = 1e-13
+ROUND_OFF_ENTRY = 1e-13
 # A column of larger entries is real, however small beside its rows: ohms beside farads give one.
-_FAINTEST = 1e-10
+FAINTEST = 1e-10
 # A row holds if it is exceeded by no more than this share of its terms.
 _HOLDS = 1e-13
 # Rows that meet this many times farther away than the farthest of them do not meet at all.
@@ -26,13 +26,13 @@ def without_round_off(matrix: Array, x: Array, values: Array) -> Array:
     that a variable in large units is not mistaken for one.
     """
     entries = np.abs(matrix)
-    tiny = entries <= _ROUND_OFF_ENTRY * entries.max(axis=1, keepdims=True)
+    tiny = entries <= ROUND_OFF_ENTRY * entries.max(axis=1, keepdims=True)
     if not (tiny & (entries > 0)).any():
         return matrix
     terms = np.abs(values) + entries @ np.where(np.abs(x) < 4 * EPS, 1.0, np.abs(x))
-    tiny &= entries * np.maximum(np.abs(x), 1.0) <= _ROUND_OFF_ENTRY * terms[:, None]
-    tiny &= (entries <= _ROUND_OFF_ENTRY * entries.max(axis=0)) | (
-        entries <= _FAINTEST * np.maximum(np.abs(values), 1.0)[:, None]
+    tiny &= entries * np.maximum(np.abs(x), 1.0) <= ROUND_OFF_ENTRY * terms[:, None]
+    tiny &= (entries <= ROUND_OFF_ENTRY * entries.max(axis=0)) | (
+        entries <= FAINTEST * np.maximum(np.abs(values), 1.0)[:, None]
     )
     return np.where(tiny, 0.0, matrix)
 

@@ -12,6 +12,7 @@ from designopt.problems.polyhedron import Polyhedron
 from designopt.problems.problem import Point, Problem
 from designopt.problems.projection import project
 from designopt.solving.descent import Descent
+from designopt.solving.drift import without_drift
 from designopt.solving.merit import MeritFunction
 from designopt.solving.restoration import restore
 from designopt.solving.run import Ending, Run
@@ -96,7 +97,7 @@ class Phases:
                     main.state = None
             ending = main.descend(point)
             if ending.status is not None:
-                return ending
+                return without_drift(self.run, ending)
             assert ending.point is not None
             point, infeasible = ending.point, True
         return Ending(Status.STALLED, None, "Steps keep leaving the feasible set.")

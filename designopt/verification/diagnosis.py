@@ -8,6 +8,7 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import leaves
 from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.problems.projection import kept_inside, project
+from designopt.verification.neighbourhood import ROUND_OFF
 from designopt.verification.stack import Stack, irregular
 
 
@@ -22,7 +23,7 @@ def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> Wr
             continue
         gradients, context = pieces.gradients(own), pieces.context
         inside = np.abs(step) <= np.minimum(context.upper - x, x - context.lower)
-        noise = 20 * EPS * (np.abs(pieces.values[own]) + np.abs(gradients) @ np.abs(x))
+        noise = ROUND_OFF * (np.abs(pieces.values[own]) + np.abs(gradients) @ np.abs(x))
         suspect = not screen
         for part in step * inside, step * (~inside & (context.lower < context.upper)):
             if part.any() and not suspect:
@@ -34,12 +35,12 @@ def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> Wr
     return None
 
 
-def noise_in(here: Stack, rows: Rows, sizes: Array) -> Array:
+def noise_in(here: Stack, rows: Rows, sizes: Array, width: float = 1e-6) -> Array:
     """Return the noise in each of `rows`, from fourth differences along a short line.
 
     See Moré and Wild, *Estimating computational noise*, SIAM J. Sci. Comput. 33, 2011.
     """
-    noise, span = np.zeros(rows.size), 1e-6 * sizes * np.abs(irregular(sizes.size))
+    span = width * sizes * np.abs(irregular(sizes.size))
     context = here.polyhedron.context
     span = np.where(context.upper - here.x >= here.x - context.lower, span, -span)
     for _ in range(4):

@@ -220,11 +220,22 @@ class _Comparison:
                 wrong = wrong & there.contradicted(suspects).any(axis=1, keepdims=True)
             else:
                 wrong = there.contradicted(wrong & (there.misfit > 1))
-            return wrong & _has_scale(there.values, there.slopes)
+            return wrong & _has_scale(there.values, there.slopes) & self._would_show(there.values)
         values = self._values_at(x)
         slopes = lines.slopes(differences(self._values_at, x, values, self._fresh_context()))
         smooth = np.abs(slopes - self.slopes) < _SAME * np.abs(self.claimed - self.slopes)
-        return wrong & smooth & ~self._cancelling(wrong) & _has_scale(values, slopes)
+        wrong = wrong & smooth & ~self._cancelling(wrong)
+        return wrong & _has_scale(values, slopes) & self._would_show(values)
+
+    def _would_show(self, values: Array) -> Array:
+        """Which errors would change the last digit of `values`, from a point with no symmetry.
+
+        A small difference of large terms ends in zeros, and may hide a slope at every step.
+        """
+        fractions, exponents = np.frexp(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+        digits = np.ldexp(fractions, 53).astype(np.int64)
+        last = np.ldexp((digits & -digits).astype(float), exponents - 53)
+        return np.abs(self.claimed - self.slopes) * self.nearby > last[:, None]
 
     def _cancelling(self, wrong: Array) -> Array:
         """Which errors cancel among pieces that tie, as those of repeated eigenvalues do."""
