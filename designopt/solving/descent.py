@@ -26,7 +26,6 @@ _MOST_RISES = 50  # steps in a row that reach no new low
 _MOST_SHORT_STEPS = 4  # outside the feasible set, before feasibility is sought alone
 _MOST_RESUMPTIONS = 100  # after a thorough search found a higher peak
 _MOST_REFUTATIONS = 30  # beyond this the verifier is doing the algorithm's work
-_MOST_NARROW_GAINS = 6  # refutations in a narrow valley, after which a pass is likely to be a miss
 _ACCURATE_BELOW = 1e-4  # the relative decrease from which forward differences are too rough
 
 _CLIMBING = "The steps keep raising the worst case. Shorten them, or use a rule that tests them."
@@ -55,7 +54,8 @@ class Descent:
         self.state, self.fresh = state, state is None
         self.levels: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease
-        self.resumptions = self.refutations = self.narrow_gains = self.failures = 0
+        self.resumptions = self.refutations = self.failures = 0
+        self.creeping = False  # whether a point in a narrow valley has been refuted
         self.origin: Any = None  # psi and the sizes of x at the first start
         self.failed_at = inf  # the merit at which `failures` were counted
 
@@ -149,10 +149,11 @@ class Descent:
             return None
         review = Review(run, merit, self.point, model, direction)
         if ending := review.verdict(magnitudes):
-            creeping = review.finding.narrow and self.narrow_gains >= _MOST_NARROW_GAINS
-            return Ending(Status.STALLED, None, _CREEPING) if creeping else ending
+            # Where only the verifier could make progress, its finding nothing is likely a miss.
+            missed = review.finding.narrow and self.creeping
+            return Ending(Status.STALLED, None, _CREEPING) if missed else ending
         if review.finding.narrow and review.finding.decrease > 1e3 * EPS * merit.extent:
-            self.narrow_gains += 1
+            self.creeping = True
         if review.better and not merit.restoring and merit.diverged(model, self.origin, stuck=True):
             return Ending(Status.UNBOUNDED, self.point)
         if review.better and review.better.objective.value == -inf and not merit.restoring:

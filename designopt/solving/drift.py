@@ -1,39 +1,51 @@
 """Recognise a run that has followed a coefficient of round-off size, such as cos(pi / 2).
 
 As typed, the problem does fall along it, so no test at a single point can tell it from one in
-extreme units. The whole run can: psi was zero, and fell below that only as fast as round-off.
+extreme units. The whole run can: a variable went a long way, on constant slopes that faint.
 """
 
 import numpy as np
 
+from designopt._arrays import Array, representatives
 from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
 
 # Growths of x: up to the first it is ordinary, and past the second round-off has visible effects.
 _ORDINARY, _FAR = 1e3, 1e12
+# A slope is constant if it changes by less than this share while x doubles, as no root's does.
+_CONSTANT = 0.05
 
 _DRIFTED = (
-    "The worst case is zero here, and falls further only along x[{index}], with a slope of "
-    "{slope:.1e} that looks like round-off. Round the data, or bound or rescale that variable."
+    "The worst case falls further only along x[{index}], with a slope of {slope:.1e} that looks "
+    "like round-off. Round the data, or bound or rescale that variable."
 )
 
 
 def without_drift(run: Run, ending: Ending) -> Ending:
-    """Return `ending`, or a stall where the drift began if its verdict rests on one."""
+    """Return `ending`, or a stall from before the drift if its verdict rests on one."""
     if ending.status not in (Status.CONVERGED, Status.UNBOUNDED) or ending.point is None:
         return ending
-    last, first = ending.point, max(np.abs(run.history[0].x).max(), 1.0)
-    if not (np.abs(last.x).max() > _FAR * first and last.objective.value < 0):
+    last, history = ending.point.objective, run.history
+    first, index = max(np.abs(history[0].x).max(), 1.0), np.abs(last.x).argmax()
+    size = abs(last.x[index])
+    if not (size > _FAR * first and last.value > -FAINTEST * size):
         return ending
-    sizes = np.array([max(np.abs(each.x).max(), first) for each in run.history])
-    slopes = np.array([each.fun for each in run.history]) / sizes
-    steepest = np.abs(last.objective.gradients(last.objective.values.argmax(0, keepdims=True)))
-    faint = np.abs(slopes) <= min(ROUND_OFF_ENTRY * steepest.max(), FAINTEST)
-    began = len(faint) - int(np.cumprod(faint[::-1]).sum())
-    ordinary = [run.history[k] for k in range(began, sizes.size) if sizes[k] <= _ORDINARY * first]
-    if not ordinary:
+    rows = representatives(last.values, 3 * last.x.size + 20)
+
+    def slopes_at(x: Array) -> Array:
+        there = run.evaluate(x.copy()).objective
+        return np.abs(there.gradients(there.follow(last, rows)))
+
+    slopes = np.abs(last.gradients(rows))
+    own, steepest = slopes[:, index], np.fmax(slopes, slopes_at(history[0].x)).max(axis=1)
+    faint = np.minimum(ROUND_OFF_ENTRY * steepest, FAINTEST)
+    if not (own.any() and (own <= faint).all() and last.value > -faint.max() * size):
         return ending
-    run.best = run.evaluate(min(ordinary, key=lambda each: each.violation).x.copy())
-    detail = _DRIFTED.format(index=np.abs(last.x).argmax(), slope=-slopes[-1])
+    halfway = next(each for each in history[::-1] if 2 * abs(each.x[index]) <= size)
+    if not np.abs(slopes_at(halfway.x)[:, index] - own).max() <= _CONSTANT * own.max():
+        return ending
+    left = next(k for k, each in enumerate(history) if np.abs(each.x).max() > _ORDINARY * first)
+    run.best = run.evaluate(history[left - 1].x.copy())
+    detail = _DRIFTED.format(index=index, slope=own.max())
     return Ending(Status.STALLED, run.best, detail, final=True)

@@ -16,14 +16,12 @@ from designopt.problems.problem import Point
 from designopt.solving.merit import Magnitudes, MeritFunction
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
-from designopt.verification.diagnosis import noise_in
 from designopt.verification.examination import NOISE_TOLERANCE, ROUNDING, Finding, examine
 from designopt.verification.stack import Stack
 
 _UNDEFINED = "A finer search of the index set finds values that are NaN or infinite."
-# Growths of x after which round-off in its terms is bounded from the gradients, is measured too,
-# and leaves no digits for terms of its first size.
-_LARGER, _MUCH_LARGER, _ROUNDED_AWAY = 100, 1e8, 1e13
+_LARGER = 100  # a growth of x after which its round-off is the run's doing, not the problem's
+_ROUNDED_AWAY = 1e13  # a growth of x that leaves no digits for terms of its first size
 
 
 class _Violations(Stacked):
@@ -69,8 +67,8 @@ class Review:
             rows = self.model.follow(model, direction.rows)
             if not self.model.pieces.fixed:
                 self.model.pieces.accept(rows)  # the probes' searches start from these peaks
-            self.stack = Stack(self._posed(point), merit.problem.polyhedron, self._evaluate)
-            self.finding = examine(self.stack, merit.tol, rows, direction.factor)
+            stack = Stack(self._posed(point), merit.problem.polyhedron, self._evaluate)
+            self.finding = examine(stack, merit.tol, rows, direction.factor)
         if self.finding.better is not None:
             self.better = self.finding.better.point
             if isinstance(self.better.objective, _Violations):
@@ -108,28 +106,14 @@ class Review:
             return Ending(Status.FLAT, self.point, which)
         if finding.fault not in ("", "flat"):
             return None
-        if rounding := self._rounding_far_out(magnitudes):
+        # The verifier does not know how large psi was at the start, and so excuses more round-off.
+        rounding = EPS * magnitudes.terms
+        tolerable = max(
+            NOISE_TOLERANCE * merit.tol * abs(self.model.value), 1e3 * EPS * merit.extent
+        )
+        if self._has_grown(_LARGER) and magnitudes.scale > 0 and rounding > tolerable:
             return self._ending(Status.STALLED, ROUNDING.format(rounding))
         return self._ending(Status.CONVERGED, finding.detail)
-
-    def _rounding_far_out(self, magnitudes: Magnitudes) -> float:
-        """Return the round-off in psi if the growth of x has made it intolerable, else 0.
-
-        The verifier does not know how large psi was at the start, and so excuses more of it.
-        """
-        merit, finding = self.merit, self.finding
-        if not self._has_grown(_LARGER):
-            return 0.0
-        share, rounding = NOISE_TOLERANCE * merit.tol, EPS * magnitudes.terms
-        tolerable = max(share * abs(self.model.value), 1e3 * EPS * merit.extent)
-        if magnitudes.scale > 0 and rounding > tolerable:
-            return rounding
-        if not self._has_grown(_MUCH_LARGER):
-            return 0.0
-        # Along an asymptote the terms cancel in the gradients too, so only the values show them.
-        # They are then rounded so coarsely that the usual short line would see no change.
-        noise = finding.multipliers @ noise_in(self.stack, finding.rows, self.model.sizes, 1e-2)
-        return float(noise) if noise > max(tolerable, share * merit.extent) else 0.0
 
     def verdict_on_better(self, magnitudes: Magnitudes) -> Ending | None:
         """Return the `verdict` on the better point, where no algorithm can go on."""

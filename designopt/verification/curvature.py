@@ -22,6 +22,8 @@ _PROBE, _WIDEST, _NARROWEST = 1e-4, 0.03, 1e-8
 _FIRM = 1e-4
 # Gradients are too rough to resolve a curvature below this share of the largest.
 _RESOLVED = 1e-9
+# The symmetric part of the Hessian's error may be this many times the part that shows.
+_SAFETY = 10.0
 
 
 @attrs.define(eq=False)
@@ -34,11 +36,12 @@ class Curvature:
         The estimated further decrease; inf if a slope lies along a kink.
     newton : ndarray
         The step that should earn it.
-    remainder : ndarray
-        The direction of the slope that was too faint to probe.
     axes, curvatures : ndarray
         The eigenvectors of the Hessian over the probes, as rows of relative width 1, and the
         second derivatives along them, lowest first.
+    error : float
+        A bound on their error, from the Hessian's asymmetry. At a point such as the origin of
+        x y z, third derivatives are all that the probes see.
     effects : ndarray, shape (n,)
         How much any probe changed each variable's slope, across the neighbourhood.
     flat : bool
@@ -49,9 +52,9 @@ class Curvature:
 
     decrease: float
     newton: Array
-    remainder: Array
     axes: Array
     curvatures: Array
+    error: float
     effects: Array
     flat: bool
     unresolved: NDArray[np.bool_]
@@ -71,7 +74,6 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         guide = tangent.T @ (guide - guide @ across @ across.T)
     wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
     decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
-    radii = np.vecdot(near.region.T, near.region.T)  # squared
     context, probe = near.here.polyhedron.context, _probe_width(near)
     flat = bool((context.lower < context.upper).any())
     axes: list[Array] = []
@@ -81,7 +83,7 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         if sloping := near.is_sloping(tangent @ left):
             # The guide is good where it is right, and blind where it is too large.
             guided = [] if guide is None or len(axes) % 4 == 3 else [guide @ (left @ guide)]
-            candidates = [*guided, near.region @ (tangent @ left @ near.region) @ tangent]
+            candidates = [*guided, left]
         elif len(axes) < wanted:
             candidates = [generic]
         else:
@@ -95,18 +97,17 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
             decrease, change = inf if sloping else decrease, np.zeros(size)
         curvature, along = float(change @ basis @ axis), float(axis @ left)
         slope = max(abs(along) - float(np.abs(tangent @ axis) @ near.error), 0.0)
-        reach = 1 / np.linalg.norm(tangent @ axis @ near.region / radii)
-        length = min(slope / curvature, reach) if curvature > 0 else reach * (slope > 0)
-        decrease += slope * min(length / 2, SLOPE_SHARE * reach)
+        length = min(slope / curvature, 1.0) if curvature > 0 else float(slope > 0)
+        decrease += slope * min(length / 2, SLOPE_SHARE)
         move -= copysign(length, along) * axis
         generic = change @ basis  # as in Lanczos' method, which soon finds the extreme curvatures
         axes.append(axis)
         changes.append(change)
-        curved = curvature > abs(along) / reach
+        curved = curvature > abs(along)
         duals.append(generic / (generic @ axis) if curved else axis)
         left = left - along * duals[-1]
 
-    shapes, curvatures, effects = np.empty((0, size)), np.empty(0), np.zeros(size)
+    shapes, curvatures, error, effects = np.empty((0, size)), np.empty(0), 0.0, np.zeros(size)
     if axes:
         span, triangle = np.linalg.qr(np.transpose(axes))
         images = np.linalg.lstsq(triangle.T, np.array(changes))[0]
@@ -115,11 +116,10 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         shapes = (basis @ span @ mixes).T
         widths = np.abs(shapes / near.sizes).max(axis=1)
         shapes, curvatures = shapes / widths[:, None], curvatures / widths**2
+        error = _SAFETY * float(np.abs(hessian - hessian.T).max() / widths.min() ** 2)
         effects = np.abs(mixes.T @ images / widths[:, None]).max(axis=0) * near.sizes
-    left = left if len(axes) < left.size else 0 * left
     unresolved = curvatures < max(10 * probe**2, _RESOLVED) * curvatures.max(initial=0.0)
-    newton, remainder = basis @ move, -basis @ left
-    return Curvature(decrease, newton, remainder, shapes, curvatures, effects, flat, unresolved)
+    return Curvature(decrease, basis @ move, shapes, curvatures, error, effects, flat, unresolved)
 
 
 def _probe_width(near: Neighbourhood) -> float:
@@ -151,7 +151,9 @@ def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
 
 
 def _is_symmetric(near: Neighbourhood) -> bool:
-    """Whether x has the zeros or equal entries that a symmetric start leaves behind."""
+    """Whether x has the zeros, equal entries or round numbers that a typed start leaves behind."""
+    if (near.here.x == near.here.x.round(3)).all():
+        return True
     magnitudes = np.sort(np.append(np.abs(near.here.x), 0.0))
     return bool((np.diff(magnitudes) <= 1e-7 * magnitudes[1:] + 1e-12 * magnitudes[-1]).any())
 

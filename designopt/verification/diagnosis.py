@@ -35,12 +35,12 @@ def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> Wr
     return None
 
 
-def noise_in(here: Stack, rows: Rows, sizes: Array, width: float = 1e-6) -> Array:
+def noise_in(here: Stack, rows: Rows, sizes: Array) -> Array:
     """Return the noise in each of `rows`, from fourth differences along a short line.
 
     See Moré and Wild, *Estimating computational noise*, SIAM J. Sci. Comput. 33, 2011.
     """
-    span = width * sizes * np.abs(irregular(sizes.size))
+    span = 1e-6 * sizes * np.abs(irregular(sizes.size))
     context = here.polyhedron.context
     span = np.where(context.upper - here.x >= here.x - context.lower, span, -span)
     for _ in range(4):

@@ -4,7 +4,6 @@ from functools import cached_property
 from math import sqrt
 
 import numpy as np
-import scipy.linalg
 
 from designopt._arrays import EPS, TINY, Array, Rows, representatives
 from designopt.problems.derivatives.differences import precision
@@ -37,8 +36,6 @@ _COUPLING = 1e-6
 _VISIBLE, _NOTABLE = 1e-6, 1e-2
 # Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
 _DEPENDENT = 1e-8
-# A direction is weak if the rows respond less to it than this share of their strongest response.
-_WEAK = 1e-2
 # Rows that a step of this width reaches may bind. Farther ones would get spurious multipliers.
 _ADJACENT = 1e-7
 
@@ -52,9 +49,7 @@ class Neighbourhood:
     Attributes
     ----------
     sizes : ndarray, shape (n,)
-        A natural unit for each variable.
-    region : ndarray, shape (n, n)
-        The neighbourhood is x + sizes * (region @ z) for |z| <= 1.
+        A natural unit for each variable. The neighbourhood is x + sizes * z for |z| <= 1.
     rows, multipliers, gradients : ndarray
         The rows that bind.
     error : ndarray, shape (n,)
@@ -85,7 +80,7 @@ class Neighbourhood:
         self.roughness = max(precision(part.context) for part in here.point.functions)
         self.precision = 8 * min(self.roughness, 1e-8)
         self.sizes = self._sizes() if sizes is None else sizes
-        self.region, self.noise, self.zero = self._stretch(), 0.0, TINY
+        self.noise, self.zero = 0.0, TINY
         self._bind(1.0 if coarse else _ADJACENT)
         self._allow_for_zero(tol * (0.1 if coarse else 1e-4))
 
@@ -148,25 +143,6 @@ class Neighbourhood:
         change = there.values[there.follow(here, self.sampled)] - here.values[self.sampled]
         return float(np.abs(change).max())
 
-    def _stretch(self) -> Array:
-        """Return axes of the neighbourhood, lengthened where the rows respond weakly.
-
-        In an ill-conditioned basis a small slope can last for many times the size of x. It takes
-        more pieces than variables to show that.
-        """
-        size = self.sizes.size
-        if len(self.sample) <= size:
-            return np.eye(size)
-        response = np.concatenate((self.sample, self.gradients[self.rows >= self.here.count]))
-        response *= self.sizes
-        response /= np.sqrt(np.vecdot(response, response))[:, None] + TINY
-        gains = np.sqrt(np.abs(scipy.linalg.eigvalsh(response.T @ response, check_finite=False)))
-        if not gains[0] < _WEAK * gains[-1]:
-            return np.eye(size)
-        _, gains, axes = np.linalg.svd(response, full_matrices=False)
-        real = gains > max(30 * self.precision, 1e-13) * gains[0]
-        return axes.T * np.where(real, np.maximum(_WEAK * gains[0] / gains, 1.0), 1.0)
-
     def _bind(self, width: float) -> None:
         """Find the multipliers, adding each row within `width` that blocks a worthwhile descent."""
         here, rows, gradients = self.here, self.rows, self.gradients
@@ -193,7 +169,6 @@ class Neighbourhood:
     def cancel(self, rows: Rows, levels: Array, gradients: Array, weight: float = 1.0) -> Array:
         """Return the multipliers that least leave a residual, or `weight` times their slack."""
         scaled, is_piece = gradients * self.sizes, rows < self.here.count
-        weight /= np.abs(self.region).max()
         columns = np.concatenate((scaled.T, [weight * np.abs(levels)]))
         norms = np.sqrt(np.vecdot(columns.T, columns.T))
         unit = norms[is_piece].max()
@@ -209,7 +184,7 @@ class Neighbourhood:
 
     def is_sloping(self, residual: Array) -> bool:
         """Whether a gradient, in units of `sizes`, promises more than the limit and its error."""
-        excess = np.abs(residual @ self.region) - self.error @ np.abs(self.region)
+        excess = np.abs(residual) - self.error
         return SLOPE_SHARE * float(np.linalg.norm(np.maximum(excess, 0.0))) > self.limit
 
     @property

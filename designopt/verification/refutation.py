@@ -1,6 +1,5 @@
 """Look for a better feasible point with real, finite steps."""
 
-from collections.abc import Iterator
 from math import sqrt
 
 import numpy as np
@@ -18,6 +17,7 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 _INERT = 1e-3
 _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
 _NO_SIZE = 1e-14  # a smaller size is round-off, and would make any step look too long to trust
+_MOST_DIPS = 3  # steps that look back for a fall before the rise
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
 
@@ -41,7 +41,7 @@ class Refuter:
         return [index for index in sorted(self.unfelt) if not slopes[index]]
 
     def along(self, found: Curvature) -> Stack | None:
-        """Try the Newton step, the faint slopes, the softest axes and the inert variables."""
+        """Try the Newton step, the softest axes and the inert variables."""
         near = self.near
         if found.decrease > near.limit:
             if better := self._descend(found.newton, found.decrease):
@@ -51,19 +51,21 @@ class Refuter:
             first = 3 * sqrt(near.limit / (found.decrease - near.slack + TINY))
             if better := self._climb(found.newton, min(first, _FIRST / self._width(found.newton))):
                 return better
-        if found.remainder.any() and (better := self._climb(found.remainder)):
-            return better
         for axis, curvature in zip(found.axes[:3], found.curvatures, strict=False):
             for sign in (1, -1) if curvature < -10 * near.limit else ():
                 if better := self._descend(0.5 * sign * axis, -curvature / 8, power=2):
                     return better
-        return next(filter(None, map(self._climb, self._flat_directions(found))), None)
+        directions, bend = self._flat_directions(found)
+        rays = (self._climb(sign * each, bend=bend) for each in directions for sign in (1, -1))
+        return next(filter(None, rays), None)
 
-    def _flat_directions(self, found: Curvature) -> Iterator[Array]:
+    def _flat_directions(self, found: Curvature) -> tuple[list[Array], float]:
+        """Return the directions in which little seems to change, and their largest curvature."""
         near, context = self.near, self.here.polyhedron.context
         is_bound = near.rows >= self.here.values.size - self.here.polyhedron.sides[-1].index.size
         effects = near.multipliers * ~is_bound @ np.abs(near.gradients) * self.sizes + found.effects
         faint = max(_INERT * max(effects.max(), near.magnitude), 100 * near.limit)
+        bend, faint = found.curvatures[:1].max(initial=faint), max(faint, found.error)
         inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
         soft = found.axes[found.curvatures <= faint]
         directions = list(np.diag(self.sizes)[inert[:_MOST_INERT]])
@@ -76,7 +78,7 @@ class Refuter:
         if len(soft) > inert.size or (len(found.axes) == 1 and not inert.size):
             directions.append(found.axes[0])
             directions += [irregular(len(soft), k) @ soft for k in range(2 * (len(soft) > 1))]
-        return (sign * each for each in directions for sign in (1, -1))
+        return directions, bend
 
     def _width(self, step: Array) -> float:
         return float(np.abs(step / self.sizes).max()) + TINY
@@ -123,8 +125,11 @@ class Refuter:
                 break
         return self._climb(step, _RUNG) if power == 1 and step.any() else None
 
-    def _climb(self, direction: Array, length: float = 0.0) -> Stack | None:
-        """Lengthen a step until the Lagrangian rises, and then look for a dip that was missed."""
+    def _climb(self, direction: Array, length: float = 0.0, bend: float = np.inf) -> Stack | None:
+        """Lengthen a step until the Lagrangian rises, and then look for a dip that was missed.
+
+        If the first step rises by more than the curvature `bend` explains, the dip may be nearer.
+        """
         length, level = length or _FIRST / self._width(direction), 0.0
         # Entries that stand for zero have no size to go by.
         while np.abs(length * direction / np.maximum(self.sizes, 1.0)).max() <= _LAST:
@@ -136,8 +141,14 @@ class Refuter:
             level, length = length, length * (_RUNG if rise or length < 1 else _RUNG**2)
         else:
             return None
-        for _ in range(3 if level and rise == rise else 0):
-            better, rise = self.trial((middle := (level + length) / 2) * direction)
+        for _ in range(_MOST_DIPS):
+            if level and rise == rise:
+                middle = (level + length) / 2
+            elif rise > max(self.gain, 2 * bend * self._width(length * direction) ** 2):
+                middle = length / _RUNG
+            else:
+                break
+            better, rise = self.trial(middle * direction)
             if better:
                 return better
             level, length = (middle, length) if rise <= self.gain else (level, middle)

@@ -92,3 +92,27 @@ def test_the_units_of_constraints_follow_x():
 
 def test_a_fall_that_round_off_stops_far_out_is_unbounded():
     assert case(623)[1].status is do.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("seed", [0, 4, 28, 33, 39])
+def test_a_pass_after_creeping_along_a_narrow_valley_is_no_success(seed):
+    rng = np.random.default_rng(seed)
+    size, penalty = rng.integers(3, 6), 10 ** rng.uniform(7, 14)
+    bend, pull = rng.uniform(0.5, 2), 10 ** rng.uniform(-4, 0)
+    start = rng.uniform(0.3, 1.5, size)
+    start[-1] = bend * start[:-1] @ start[:-1]
+
+    def valley(x):
+        z = x[:-1]
+        return 1 + penalty * (x[-1] - bend * z @ z) ** 2 + pull * (z - 1) @ (z - 1)
+
+    result = do.minimize(valley, start, max_iterations=100)
+    assert not result.success or result.fun == pytest.approx(1, rel=1e-6)
+
+
+def test_a_long_step_of_the_verifier_sets_new_units():
+    """Brown's badly scaled function, from zeros."""
+    result = do.minimize(
+        lambda x: 1 + (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2, [0, 0]
+    )
+    assert (result.success, result.fun) == (True, pytest.approx(1))
