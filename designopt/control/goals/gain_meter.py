@@ -112,6 +112,7 @@ class GainMeter(SingularMeter):
         if loop.resolution is None:
             return self._inside(omega)
         low, high = loop.band
+        omega = np.concatenate([omega, loop.far_peaks(self.curve(loop), thorough)])
         if weighting.poles.size:
             omega = np.concatenate(
                 [omega, search_grid(weighting.poles, loop.dt, per_decade(thorough))]

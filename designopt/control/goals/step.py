@@ -51,7 +51,7 @@ class StepEnvelope(OnChannel):
         The value to settle at. The default is the identity for "T" and "Ti", and otherwise 0.
     lower, upper : float or function of time, optional
         Further bounds. A function takes an array of times, and may return infinities.
-    inputs, outputs, limit, name, plants
+    inputs, outputs, at, opened, limit, name, plants
         As for `PeakGain`.
 
     Examples
@@ -122,12 +122,14 @@ class StepEnvelope(OnChannel):
         if self.final is not None:
             return shaped(self.final, (len(channel.rows), len(channel.columns)), "final")
         if self.channel in ("T", "Ti"):
-            whole = model.interconnection.channel(self.channel)
+            whole = model.interconnection.channel(self.channel, at=self.at)
             return 1.0 * (
                 channel.rows[:, None] - whole.rows[0] == channel.columns - whole.columns[0]
             )
         if self.channel is None and (self.overshoot is not None or self.settling_time is not None):
-            raise ValueError("overshoot and settling_time need final= on a generalised plant")
+            raise ValueError(
+                "overshoot and settling_time need final= on a generalised plant or a diagram"
+            )
         return np.zeros((len(channel.rows), len(channel.columns)))
 
 

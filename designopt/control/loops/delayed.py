@@ -17,8 +17,8 @@ from designopt.control.linsys.nyquist import (
     remaining_phase,
     unstable_zeros,
 )
-from designopt.control.linsys.peaks import Band
-from designopt.control.linsys.response import INFINITE, Factorised, search_grid
+from designopt.control.linsys.peaks import Band, Curve
+from designopt.control.linsys.response import INFINITE, Factorised, gains, search_grid
 from designopt.control.linsys.time_scales import ON_BOUNDARY, count_unstable, pole_span, survey_grid
 from designopt.control.loops.frequency_domain import FrequencyDomainLoop
 from designopt.control.loops.interconnection import Channel
@@ -27,6 +27,7 @@ from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
 from designopt.control.loops.simulated_steps import simulated_steps
 from designopt.control.loops.steps import StepResponse
+from designopt.problems.search.parabolas import polished_peaks, summits
 
 # Phase must be followed without ambiguity, so neighbouring frequencies may differ by well under pi.
 _TURN = 0.5  # radians that the longest delay turns between them
@@ -51,6 +52,9 @@ _SAFE_GAIN = 0.7
 _FEWEST_BEYOND, _MOST_BEYOND = 20, 300
 _VISIBLE_GAIN = 0.02
 _PERIOD = 15  # steps that cover one period of the ripple
+_FEW_RIPPLES = 2  # periods that are sampled during the search, where there are several delays
+_MOST_FAR_PEAKS, _HUMP = 4, 1e-3
+_ENVELOPE = 1e-9  # the relative accuracy of such a peak
 _POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
 
 
@@ -196,8 +200,7 @@ class DelayedLoop(FrequencyDomainLoop):
         # Far out the ripple is much faster than its envelope, so whole periods of it are sampled.
         far = self._coarse[self._coarse > self._resolved]
         far = np.append(far if thorough else far[::3], 50 * self._coarse[-1])
-        period = self._spacing * np.arange(_PERIOD * self.model.ripples)
-        parts = [self._grid, (far[:, None] + period).ravel()]
+        parts = [self._grid, self._periods(far, thorough).ravel()]
         if thorough:
             count = min(self._coarse[-1] / self._spacing, _MOST_POINTS / 4)
             parts += [
@@ -205,6 +208,33 @@ class DelayedLoop(FrequencyDomainLoop):
                 np.sqrt(self._grid[1:] * self._grid[:-1]),
             ]
         return np.concatenate(parts)
+
+    def _periods(self, omega: Array, thorough: bool) -> Array:
+        """Return a row of frequencies for each, which covers the ripple there."""
+        count = self.model.ripples if thorough else min(self.model.ripples, _FEW_RIPPLES)
+        return omega[:, None] + self._spacing * np.arange(_PERIOD * count)
+
+    def far_peaks(self, curve: Curve, thorough: bool) -> Array:
+        """Polish the peaks of the ripple's envelope, as of a fast loop inside a delayed one."""
+        far = self._coarse[max(self._coarse.searchsorted(self._resolved) - 2, 0) :]
+        # The loop around a plain plant has fallen off by then, so only a last look is needed.
+        if len(far) < 3 or not (thorough or self.model.network):
+            return np.zeros(0)
+
+        def envelope(omega: Array) -> Array:
+            rows = self._periods(omega, thorough)
+            return gains(curve(rows.ravel())).reshape(rows.shape).max(axis=1)
+
+        heights = envelope(far)
+        peaks = summits(heights)
+        peaks = peaks[(peaks > 0) & (peaks < len(far) - 1)]
+        # Sampling the ripple leaves small humps on a flat envelope.
+        peaks = peaks[heights[peaks] > (1 + _HUMP) * np.minimum(heights[0], heights[-1])]
+        peaks = peaks[np.argsort(heights[peaks])[-_MOST_FAR_PEAKS:]]
+        if not peaks.size or not np.isfinite(heights).all():
+            return np.zeros(0)
+        found = polished_peaks(envelope, far, heights, peaks, _ENVELOPE * heights.max())
+        return self._periods(found, thorough).ravel()
 
     def steps(self, channel: Channel, horizon: float) -> StepResponse:
         return simulated_steps(self, self.model.rational_at, channel, horizon)

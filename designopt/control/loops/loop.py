@@ -230,6 +230,10 @@ class Loop(ABC):
     def frequencies(self, thorough: bool = False) -> Array:
         """Return unsorted frequencies that bracket the peaks of any channel."""
 
+    def far_peaks(self, curve: Callable[[Array], Array], thorough: bool) -> Array:
+        """Return more frequencies, at the peaks of a curve that `frequencies` leaves unresolved."""
+        return np.zeros(0)
+
     @abstractmethod
     def curve(self, channel: Channel) -> Callable[[Array], Array]:
         """Return the channel's response as a function of frequency."""

@@ -40,8 +40,7 @@ class DiagramInterconnection(Interconnection):
     ) -> Channel:
         """Find the transfer between signals, or "S" or "T" of the loop broken `at` some."""
         stack = [names] if isinstance(names, str) or not isinstance(names, Sequence) else names
-        # "T" is the default of the goals on tracking, and then yields to the signals.
-        if at is None and stack in ([None], ["T"]) and inputs is not None and outputs is not None:
+        if at is None and names is None and inputs is not None and outputs is not None:
             return self._between(inputs, outputs)
         if at is None or not stack or not all(each in ("S", "T") for each in stack):
             raise ValueError(
