@@ -20,6 +20,7 @@ from designopt.control import (
     tune,
     tune_pid,
 )
+from designopt.control.goals.step_times import Overshoot
 from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.testing import check_goal
 from tests.control.diagram_judges import (
@@ -185,6 +186,19 @@ def test_a_goal_with_a_loop_opened_passes_the_check_of_goals():
     )
 
 
+def test_an_entry_of_a_vector_may_be_an_external_input():
+    plant = control.ss(-1, [[1, 2]], 1, 0)  # from u[0] and u[1] to y[0]
+    diagram = Diagram([plant, Slot("C", inputs="y", outputs="u[0]")])
+    design = tune(diagram, {"C": -3 * ONE}, PeakGain(inputs="u[1]", outputs="y"))
+    assert design.value == pytest.approx(0.5)
+
+
+def test_goals_on_tracking_default_to_t_at_a_break_point():
+    gains = {"outer": 0.02 / s, "inner": (s + 2) / (3 * s * (s + 1))}  # L = 1 / (s (s + 1))
+    design = tune(Diagram(CASCADE), gains, Overshoot(at="flow", opened="wanted"))
+    assert design.value == pytest.approx(np.exp(-np.pi / np.sqrt(3)))
+
+
 def loop_with(*others, plant=LAG):
     return Diagram([*single_loop(plant), *others])
 
@@ -228,6 +242,7 @@ FAULTS = [
     (lambda: run(controllers={"C": SQUARE}), "in the slot 'C', .* got 2 and 2"),
     (lambda: run(controllers={"C": SAMPLED}), "in the slot 'C', .* time base"),
     (lambda: Diagram([SQUARE, ERROR, SLOT]), r"reads 'y', but the signal 'y' is driven as y\[0\]"),
+    (lambda: Diagram([SQUARE, total(["r", "-y"], "e", dimension=3), SLOT]), r"reads 'y\[2\]'"),
     (lambda: run(loop_with(SAMPLED)), "dt=0 for the block that gives 'y' and dt=0.1 for .* 'z'"),
     (
         lambda: run(loop_with(total(["y", "b"], "a"), named(ONE, "a", "b"))),

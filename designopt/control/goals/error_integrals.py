@@ -37,7 +37,7 @@ class IAE(_ErrorIntegral):
     ----------
     channel : str, optional
         As for `PeakGain`: "GS" for a load step, "S" for a step in the set point.
-    inputs, outputs, limit, name, plants
+    inputs, outputs, at, opened, limit, name, plants
         As for `PeakGain`.
 
     Examples
@@ -59,7 +59,7 @@ class ISE(_ErrorIntegral):
 
     Parameters
     ----------
-    channel, inputs, outputs, limit, name, plants
+    channel, inputs, outputs, at, opened, limit, name, plants
         As for `IAE`, which also says how entries and samples are summed.
 
     Examples
@@ -79,7 +79,7 @@ class ITAE(_ErrorIntegral):
 
     Parameters
     ----------
-    channel, inputs, outputs, limit, name, plants
+    channel, inputs, outputs, at, opened, limit, name, plants
         As for `IAE`, which also says how entries and samples are summed.
 
     References

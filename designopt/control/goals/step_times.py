@@ -24,6 +24,9 @@ class _OfTracking(OnChannel):
             return named
         return self
 
+    def _extent(self, model: PlantModel) -> Channel:
+        return self._named()._channel(model)
+
     def _stepped(self, model: PlantModel) -> Channel:
         model.require(Capability.STEP_RESPONSE, type(self).__name__)
         return self._named()._channel(model)
@@ -40,7 +43,7 @@ class Overshoot(_OfTracking):
     ----------
     channel : str, optional
         As for `PeakGain`. The default is "T", unless `inputs` or `outputs` are given.
-    inputs, outputs, limit, name, plants
+    inputs, outputs, at, opened, limit, name, plants
         As for `PeakGain`.
 
     Examples
@@ -66,7 +69,7 @@ class RiseTime(_OfTracking):
 
     Parameters
     ----------
-    channel, inputs, outputs, limit, name, plants
+    channel, inputs, outputs, at, opened, limit, name, plants
         As for `Overshoot`, which also says how a MIMO channel is measured.
 
     Examples
@@ -94,7 +97,7 @@ class SettlingTime(_OfTracking):
 
     Parameters
     ----------
-    channel, inputs, outputs, limit, name, plants
+    channel, inputs, outputs, at, opened, limit, name, plants
         As for `Overshoot`.
     tolerance : float
         Half the band's width, as a share of the largest final value. If the outputs return to zero,

@@ -162,10 +162,15 @@ def terminals(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
         else (block.system.input_labels, block.system.output_labels)
         for block in diagram.blocks
     ]
-    indexed = [name for pair in given for side in pair for name in side if _base(name)]
+    known = [
+        name
+        for block, (inputs, outputs) in zip(diagram.blocks, given, strict=True)
+        for name in (*inputs, *outputs)
+        if _base(name) or isinstance(block, Plant)
+    ]
 
     def spelt_out(names: Sequence[str]) -> list[str]:
-        return [each for name in names for each in entries(name, indexed) or [name]]
+        return [each for name in names for each in entries(name, known) or [name]]
 
     return [
         (spelt_out(inputs), spelt_out(outputs))
@@ -181,6 +186,10 @@ def _base(label: str) -> str | None:
     return base if label.endswith("]") and index.isdecimal() else None
 
 
+def _is_static(block: Plant | Slot) -> bool:
+    return isinstance(block, Plant) and getattr(block.system, "nstates", None) == 0
+
+
 def _require_whole_vectors(diagram: Diagram) -> None:
     """Refuse a signal that is a vector of one size for its driver and of another for a reader."""
     ends = terminals(diagram)
@@ -193,9 +202,10 @@ def _require_whole_vectors(diagram: Diagram) -> None:
             raise ValueError(f"{block_title(diagram, index)} must not repeat a signal's name")
         for name in (each for each in ends[index][0] if each not in driven):
             whole = _base(name) or name
-            # The entries of a vector may be part external, but not if one block reads them all.
             others = entries(whole, driven)
-            if others and (name == whole or others == [whole] or set(others) <= {*ends[index][0]}):
+            # The last entries of a plant's input may be disturbances, but those of a sum's not.
+            too_wide = _is_static(block) and set(others) <= set(ends[index][0])
+            if others and (name == whole or others == [whole] or too_wide):
                 raise ValueError(
                     f"{block_title(diagram, index)} reads {name!r}, but the signal {whole!r} is "
                     f"driven as {', '.join(others)}; the sizes must match, as with "

@@ -206,6 +206,8 @@ def _unstable(
     elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:
         message += f"; the best leaves a pole with real part {growth:.3g}"
     advice = models[index].advice + _loose_ends(loops[index])
+    if opened := [t.name for t in problem.terms if t.opening and not t.loop_among(loops).stable]:
+        advice += f" The part that the goal {opened[0]!r} sees must be stable too, and is not."
     return f"{message}. {'Raise max_time.' if found.late else advice}"
 
 
