@@ -29,7 +29,7 @@ class Refuter:
         self.unfelt: set[int] = set()  # variables that moved alone, to no effect
         slopes, x = np.abs(near.gradients), np.abs(near.here.x)
         self.steepest = float((near.multipliers @ slopes * near.sizes).max())
-        # A rival may be as infeasible as x is.
+        # A better point may be as infeasible as x is.
         bound = near.rows >= near.here.count
         distances = near.levels[near.rows[bound]] / (slopes[bound] @ x + TINY)
         self.allowed = min(distances.max(initial=0.0), near.tol)

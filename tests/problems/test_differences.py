@@ -200,3 +200,44 @@ def test_columns_beyond_the_budget_are_not_sent_to_workers():
 
     result = do.minimize(values, np.zeros(9), max_evaluations=8, workers=lambda f, a: [*map(f, a)])
     assert (result.status, result.nfev, len(calls)) == (do.Status.MAX_EVALUATIONS, 8, 8)
+
+
+def slopes_after(function, *points):
+    """Return the Jacobian at the last of the points, and the calls that it took."""
+    context = do.Context.unbounded(1)
+    context.accurate = True
+    for x in points:
+        pieces = do.finite_max(function).pieces(np.array([x]), context)
+        before = context.nfev
+        jacobian = pieces.jacobian()
+    return jacobian.ravel(), context.nfev - before
+
+
+def test_noise_is_taken_to_fall_with_the_values():
+    slope = slopes_after(lambda x: np.exp(-x).astype(np.float32), 1.3, 5.1, 20.3)[0]
+    assert slope == pytest.approx(-np.exp(-20.3), rel=1e-3, abs=0)
+
+
+def test_a_step_that_overshoots_is_bisected():
+    slope, calls = slopes_after(lambda x: 1 + 1e-3 * x + (1e6 * x) ** 6, 0.0)
+    assert slope == pytest.approx(1e-3, rel=1e-2)
+    assert calls < 15
+
+
+def test_a_small_curved_piece_does_not_drown_the_slope_of_a_large_one():
+    slopes = slopes_after(lambda x: np.r_[1e9 + x, (x - 1) ** 2 + 1e-3 * (x - 1)], 1.0)[0]
+    assert slopes == pytest.approx([1, 1e-3], rel=1e-2)
+
+
+def test_a_variable_without_curvature_may_be_far_larger_than_its_value():
+    assert slopes_after(lambda x: 1 + x / 1e12, 1.0)[0] == pytest.approx(1e-12, rel=1e-6, abs=0)
+
+
+def test_a_step_that_changes_nothing_jumps_to_an_ordinary_length():
+    slope, calls = slopes_after(lambda x: 1 + x, 1e-32)
+    assert slope == pytest.approx(1)
+    assert calls < 15
+
+
+def test_where_every_step_is_undefined_the_slope_is_not_zero():
+    assert np.isnan(slopes_after(lambda x: np.where(x == 1, 2.0, np.nan), 1.0)[0])

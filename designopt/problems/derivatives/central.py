@@ -192,8 +192,6 @@ class _StepSearch:
         skewed = (x != x.astype(np.float32)) | (
             step > _TIGHT_LEEWAY * FIRST_STEP * self.reach[lines]
         )
-        if self.last is not None:
-            skewed |= self.slopes[lines].any(axis=1)
         limits = self.lower, self.upper
         fit = fit_parabolas(
             self.evaluate, self.directions, self.values, lines, step, limits, skewed
@@ -207,8 +205,6 @@ class _StepSearch:
         # Rounding x changes a piece by its slope, but the quotient over a jump is no slope.
         magnitudes = self.heights + (self.size * ~self.lopsided) @ np.abs(self.slopes)
         self.level = magnitudes.max() + TINY
-        if self.steps.noise < _STRAIGHT**2 * EPS * magnitudes[magnitudes > 0].min(initial=np.inf):
-            self.steps.noise = 0.0  # it has fallen to round-off, even in the smallest piece
         rises = np.abs(fit.slopes) * fit.step[:, None]
         rise, bend = rises.max(axis=1), fit.bends.max(axis=1)
         errors = np.maximum(EPS * (magnitudes + rises + fit.bends), self.steps.noise) + TINY
