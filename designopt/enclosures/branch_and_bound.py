@@ -32,7 +32,7 @@ _GEOMETRIC = 16  # a side whose ends are in a higher ratio is split at their geo
 _MOST_OPEN = 2_000_000  # boxes, which take about a gigabyte
 
 
-class Ending(enum.Enum):
+class Reason(enum.Enum):
     """Why a search stopped. Its bounds hold whichever it is."""
 
     CLOSED = enum.auto()  # the gap is within tolerance, or the limit is proved
@@ -63,7 +63,7 @@ class Branches:
         A value that the function is proved to reach, and where.
     witness : ndarray of shape (2, values), or None
         Bounds on each of the function's values at `point`.
-    ceiling, obstacle, place : float, Ending, ndarray
+    ceiling, obstacle, place : float, Reason, ndarray
         The highest bound on a box that splitting cannot improve, the reason, and its centre.
     """
 
@@ -73,7 +73,7 @@ class Branches:
         self.function, self.boxes = function, 0
         self.best, self.point = -inf, lower[0] / 2 + upper[0] / 2
         self.witness: Array | None = None
-        self.ceiling, self.obstacle, self.place = -inf, Ending.CLOSED, self.point
+        self.ceiling, self.obstacle, self.place = -inf, Reason.CLOSED, self.point
         self._varying = np.flatnonzero((upper > lower).any(axis=0))
         self._narrowest = _NARROWEST * (upper / 2 - lower / 2).max(axis=0)
         self._narrowest = np.where(lower.min(axis=0) > 0, 0.0, self._narrowest)
@@ -228,9 +228,9 @@ class Branches:
         if bound > self.ceiling:
             self.ceiling, self.place = float(bound), place
             if bound == inf:
-                self.obstacle = Ending.UNDEFINED if undefined else Ending.UNBOUNDED
+                self.obstacle = Reason.UNDEFINED if undefined else Reason.UNBOUNDED
             else:
-                self.obstacle = Ending.ROUND_OFF if resolved else Ending.UNRESOLVED
+                self.obstacle = Reason.ROUND_OFF if resolved else Reason.UNRESOLVED
 
 
 class Search:
@@ -242,7 +242,7 @@ class Search:
     --------
     >>> search = Search([Branches(lambda y: y[0] * (1 - y[0]), np.zeros((1, 1)), np.ones((1, 1)))])
     >>> search.refine(tol=1e-9), search.lower <= 0.25 <= search.upper
-    (<Ending.CLOSED: 1>, True)
+    (<Reason.CLOSED: 1>, True)
     """
 
     def __init__(self, members: Sequence[Branches]) -> None:
@@ -281,18 +281,18 @@ class Search:
         limit: float | None = None,
         deadline: float = inf,
         max_boxes: float = inf,
-    ) -> Ending:
+    ) -> Reason:
         """Close the gap to ``max(atol, tol * |lower|)``; or else, prove or refute a `limit`."""
         while True:
             lower, ceiling = self.lower, self.blocked.ceiling
             target = _target(lower, tol, atol) if limit is None else limit
             if lower == inf:
                 self.leader.give_up(inf, False, False, self.leader.point)
-                return Ending.UNBOUNDED if limit is None else Ending.REFUTED
+                return Reason.UNBOUNDED if limit is None else Reason.REFUTED
             if self.upper <= target:
-                return Ending.CLOSED
+                return Reason.CLOSED
             if limit is not None and lower > limit:
-                return Ending.REFUTED
+                return Reason.REFUTED
             member = max(self.members, key=lambda each: each.highest)
             if member.highest <= max(target, ceiling):
                 waiting = [each for each in self.members if each.has_trials]
@@ -300,9 +300,9 @@ class Search:
                     return self.blocked.obstacle
                 member = waiting[0]
             if self.boxes and time.time() > deadline:
-                return Ending.MAX_TIME
+                return Reason.MAX_TIME
             if self.boxes >= max_boxes or member.crowded:
-                return Ending.MAX_BOXES
+                return Reason.MAX_BOXES
             member.step(lower, max(target, ceiling))
 
 

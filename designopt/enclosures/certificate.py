@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, finite_vector
 from designopt._settings import require_between
-from designopt.enclosures.branch_and_bound import Branches, Ending, Search
+from designopt.enclosures.branch_and_bound import Branches, Reason, Search
 from designopt.enclosures.members import Member, members_of
 from designopt.problems.base import MaxFunction
 from designopt.problems.maximum import as_max_function
@@ -26,17 +26,17 @@ _RIDGE = (
 )
 _NO_BOUND = "The function may have a pole, or be undefined somewhere; if not, give it more time."
 _REASONS = {
-    Ending.ROUND_OFF: "Round-off keeps the gap open near {place}. Raise tol or atol.",
-    Ending.UNRESOLVED: (
+    Reason.ROUND_OFF: "Round-off keeps the gap open near {place}. Raise tol or atol.",
+    Reason.UNRESOLVED: (
         "The gap stays open in the narrowest box near {place}, as at a jump or a branch cut."
     ),
-    Ending.UNBOUNDED: "No bound exists near {place}, where the function has a pole or overflows.",
-    Ending.UNDEFINED: (
+    Reason.UNBOUNDED: "No bound exists near {place}, where the function has a pole or overflows.",
+    Reason.UNDEFINED: (
         "The function may be undefined near {place}: a pole, 0 / 0, or a root or logarithm of a "
         "negative number. Leave that point out, or guard the argument with np.maximum."
     ),
-    Ending.MAX_TIME: "Reached max_time after {boxes:,} boxes.",
-    Ending.MAX_BOXES: "Gave up after {boxes:,} boxes.",
+    Reason.MAX_TIME: "Reached max_time after {boxes:,} boxes.",
+    Reason.MAX_BOXES: "Gave up after {boxes:,} boxes.",
 }
 
 
@@ -90,7 +90,7 @@ class Proof:
         if (leader := self.search.leader).witness is not None:
             self.owner(leader).confirm(leader.point, leader.witness)
 
-    def reason(self, ending: Ending) -> str:
+    def reason(self, ending: Reason) -> str:
         """Say why the search stopped short."""
         blocked = self.search.blocked
         member = self.owner(blocked)
@@ -98,7 +98,7 @@ class Proof:
         place = f"y = {place}" if hasattr(member.leaf, "index_set") else f"piece {place}"
         place += f" of {member.leaf.name}" if member.leaf.name else ""
         text = _REASONS[ending].format(place=place, boxes=self.search.boxes)
-        if ending in (Ending.MAX_TIME, Ending.MAX_BOXES):
+        if ending in (Reason.MAX_TIME, Reason.MAX_BOXES):
             text += f" {_RIDGE if self.search.upper < inf else _NO_BOUND}"
         return text
 
@@ -108,10 +108,10 @@ class Proof:
             return ""
         return "What is computed from x alone could not be traced, and is taken as it is rounded."
 
-    def certificate(self, ending: Ending) -> Certificate:
+    def certificate(self, ending: Reason) -> Certificate:
         """Return the present bounds, for a search that ended so."""
         self.confirm()
-        search, closed = self.search, ending is Ending.CLOSED
+        search, closed = self.search, ending is Reason.CLOSED
         sentences = [
             f"{'Proved' if closed else 'Not within tolerance'}: the worst case lies in "
             f"{bracket(search.lower, search.upper)}.",

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from designopt.enclosures.branch_and_bound import Ending
+from designopt.enclosures.branch_and_bound import Reason
 from designopt.enclosures.certificate import MOST_BOXES, Certificate, Proof, bracket, rounded
 from designopt.report import counted, joined_clauses, number
 from designopt.result import Result, Specification, excess_of
@@ -126,7 +126,7 @@ class _Loop:
         calls = self.result.nfev - (self.x0.nfev if isinstance(self.x0, Result) else 0)
         return self.options.budget.evaluations - max(self.problem.evaluations, calls)
 
-    def _refine(self, proof: Proof, boxes: float = inf, **goal: Any) -> Ending:
+    def _refine(self, proof: Proof, boxes: float = inf, **goal: Any) -> Reason:
         """Search on, for at most so many further boxes."""
         most = min(proof.search.boxes + boxes, self.max_boxes)
         return proof.search.refine(deadline=self.options.budget.deadline, max_boxes=most, **goal)
@@ -140,30 +140,30 @@ class _Loop:
         multiplier = sum(each.multiplier for each in _own(requirement, result))
         allowed = self.gap * max(size, abs(result.fun) / multiplier if multiplier > 0 else 0.0)
         ending = self._refine(proof, _PATIENCE, limit=limit)
-        if ending is Ending.MAX_BOXES and search.lower < limit - allowed / 2:
+        if ending is Reason.MAX_BOXES and search.lower < limit - allowed / 2:
             ending = self._refine(proof, limit=limit)
-        if ending is Ending.REFUTED:
+        if ending is Reason.REFUTED:
             self._refine(proof, _CHEAP_BOXES, atol=self.options.tol * size)
         proof.confirm()
-        if ending is Ending.CLOSED:
+        if ending is Reason.CLOSED:
             self.proved.append(_clause(proof, requirement.name))
             return True
         self.violation = max(self.violation, search.lower - limit)
-        if ending is Ending.MAX_TIME:
+        if ending is Reason.MAX_TIME:
             raise Halt(Status.MAX_TIME)
         searched = max(each.value for each in _own(requirement, result))
-        if ending is Ending.REFUTED and search.lower - searched > self.options.tol * size:
+        if ending is Reason.REFUTED and search.lower - searched > self.options.tol * size:
             self.problem.feed_back(proof, searched)
             return False
-        excess = (search.lower if ending is Ending.REFUTED else search.upper) - limit
+        excess = (search.lower if ending is Reason.REFUTED else search.upper) - limit
         least = max(
             _BACK_OFF_GROWTH * requirement.margin, _LEAST_BACK_OFF * self.options.tol * size
         )
         margin = min(max(2 * excess, least), allowed)
-        if margin > requirement.margin and (excess < margin or ending is Ending.MAX_BOXES):
+        if margin > requirement.margin and (excess < margin or ending is Reason.MAX_BOXES):
             requirement.margin = margin
             return False
-        reason = "The solver cannot meet it any closer." if ending is Ending.REFUTED else ""
+        reason = "The solver cannot meet it any closer." if ending is Reason.REFUTED else ""
         self.failures.append(
             f"{requirement.name} must be at most {number(limit)}, and its worst case lies in "
             f"{bracket(search.lower, search.upper)}. {reason or proof.reason(ending)}"
@@ -177,7 +177,7 @@ class _Loop:
         proof, tol = Proof(self.problem.objective, result.x), self.options.tol
         ending = self._close_gap(proof, result)
         self.certificate = proof.certificate(ending)
-        if ending is Ending.MAX_TIME:
+        if ending is Reason.MAX_TIME:
             raise Halt(Status.MAX_TIME)
         if not self.problem.is_continuous:
             return True  # every piece was evaluated, so nothing can have been missed
@@ -191,16 +191,16 @@ class _Loop:
             self.failures.append(f"the worst case lies in {bounds}. {proof.reason(ending)}")
         return True
 
-    def _close_gap(self, proof: Proof, result: Result) -> Ending:
+    def _close_gap(self, proof: Proof, result: Result) -> Reason:
         """Close the relative gap. A tiny absolute one serves if round-off, or a 0, prevents it."""
         first, search = abs(result.history[0].fun), proof.search
         ending = self._refine(proof, tol=self.gap / 2, atol=_ZERO * first if first < inf else 0.0)
-        if ending is not Ending.CLOSED:
+        if ending is not Reason.CLOSED:
             return ending
         self._refine(proof, _CHEAP_BOXES, tol=self.options.tol / 2)
         if abs(result.fun) > search.upper - search.lower:
             ending = self._refine(proof, tol=self.gap / 2)
-        return Ending.CLOSED if ending is Ending.ROUND_OFF else ending
+        return Reason.CLOSED if ending is Reason.ROUND_OFF else ending
 
     def _concluded(self) -> Result:
         if self.failures:

@@ -23,7 +23,7 @@ ROUND_OFF = 20 * EPS
 # A value below this share of its terms is zero: a whole residual has that much round-off.
 _ZERO = 1e-13
 # A variable that is smaller than this, as its reach is, stands for zero and has no size of its own.
-_LEAST_SIZE = 1e-13
+LEAST_SIZE = 1e-13
 # A variable that would have to be larger than this to matter has only round-off for slopes.
 _LARGEST_SIZE = 1e12
 # One that would have to be this many times its size, and that many times its value, is looked at
@@ -102,7 +102,7 @@ class Neighbourhood:
         sizes = np.minimum(np.minimum(reach, coupled), x.max() if terms > visible else common)
         least = _COUPLING * np.where(coupled < np.inf, np.minimum(coupled, common), 0.0)
         sizes = np.maximum(x, np.minimum(np.maximum(sizes, least), context.upper - context.lower))
-        sizes[sizes <= _LEAST_SIZE * self.coarse] = 1.0
+        sizes[sizes <= LEAST_SIZE * self.coarse] = 1.0
         # Where slopes vanish they overstate the reach, so it is measured.
         doubtful = (sizes > 100 * x) & (x > 0) & (terms <= 100 * visible or reach >= x.max())
         allowed = max(abs(here.value), terms, np.ptp(here.values[self.sampled]))
@@ -224,7 +224,7 @@ class Neighbourhood:
         scaled = slopes * self.sizes
         self.error = self.precision * scaled + ROUND_OFF_SLOPE * scaled.max()
         self.terms = value + float(
-            slopes @ (self.sizes if self.coarse and x.max() < _LEAST_SIZE else x)
+            slopes @ (self.sizes if self.coarse and x.max() < LEAST_SIZE else x)
         )
         # A constant offset must not loosen the tolerance, nor a solution at x = 0 tighten it.
         growth = max(1.0, 1 / self.sizes.max())

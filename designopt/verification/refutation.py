@@ -7,7 +7,7 @@ import numpy as np
 from designopt._arrays import TINY, Array
 from designopt.verification.curvature import Curvature
 from designopt.verification.feasibility import corrected, holds
-from designopt.verification.neighbourhood import ROUND_OFF_SLOPE, Neighbourhood
+from designopt.verification.neighbourhood import LEAST_SIZE, ROUND_OFF_SLOPE, Neighbourhood
 from designopt.verification.stack import Stack, irregular
 
 _RUNG = 5.0  # the ratio of successive lengths along a ray
@@ -16,7 +16,6 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 # the most that any does.
 _INERT = 1e-3
 _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
-_NO_SIZE = 1e-14  # a smaller size is round-off, and would make any step look too long to trust
 _MOST_DIPS = 3  # steps that look back for a fall before the rise
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
@@ -93,7 +92,7 @@ class Refuter:
         if there is None:
             return None, np.inf
         distance = np.abs(there.x - here.x)
-        width = (distance / np.where(self.sizes > _NO_SIZE, self.sizes, 1.0)).max()
+        width = (distance / np.where(self.sizes > LEAST_SIZE, self.sizes, 1.0)).max()
         gain = self.gain + ROUND_OFF_SLOPE * self.steepest * width
         gain += _DRIFT * abs(here.value) * (distance / np.maximum(self.sizes, 1.0)).max()
         rise = near.lagrangian(there)

@@ -12,7 +12,7 @@ import scipy.special
 
 import designopt as do
 from designopt.enclosures import certificate
-from designopt.enclosures.branch_and_bound import Branches, Ending, Search
+from designopt.enclosures.branch_and_bound import Branches, Reason, Search
 from designopt.problems.constraints import read_constraints
 
 UNIT = do.Interval(0, 1)
@@ -175,7 +175,7 @@ def test_a_worst_case_at_a_vertex_takes_few_boxes():
     parts = np.array([1.737, 1.258, 2.638, 1.344, 2.638, 1.258, 1.737])
     lower, upper = np.append(0.95 * parts, 0), np.append(1.05 * parts, 0.9)
     search = Search([Branches(loss, lower[None], upper[None])])
-    assert search.refine(tol=1e-9, max_boxes=600) is Ending.CLOSED
+    assert search.refine(tol=1e-9, max_boxes=600) is Reason.CLOSED
     # The loss is convex in each part, so it is greatest at a vertex.
     sweep = np.linspace(0, 0.9, 2001)
     vertices = itertools.product(*zip(lower[:7], upper[:7], strict=True))
@@ -183,7 +183,7 @@ def test_a_worst_case_at_a_vertex_takes_few_boxes():
     assert true <= search.upper <= true * (1 + 1e-6)
 
 
-@pytest.mark.parametrize(("gain", "ending"), [(7.9, Ending.CLOSED), (8.1, Ending.REFUTED)])
+@pytest.mark.parametrize(("gain", "ending"), [(7.9, Reason.CLOSED), (8.1, Reason.REFUTED)])
 def test_the_engine_decides_a_hurwitz_condition_over_a_box(gain, ending):
     """(s + a)^3 + k is stable for k < 8 a^3."""
 
