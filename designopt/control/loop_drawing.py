@@ -1,6 +1,5 @@
 """The loop gain, drawn with its margins or against its target."""
 
-from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,20 +31,12 @@ def draw_loop_gain(ax: Axes, curves: Curves, group: Group, limit_style: Style) -
     shape = isinstance(group[0][0].meter, ShapeMeter)
     scans = [
         (LoopScan.of(loop, (meters[i].below if shape else meters[i]).channel, True), style)
-        for i, loop, style in _as_the_goal_sees(curves, group)
+        for i, loop, style in curves
     ]
     view = _view([scan for scan, _ in scans], group)
     (_shape if shape else _bode)(ax, scans, group, view, limit_style)
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set(xscale="log", xlim=view, xlabel="frequency (rad/s)", ylabel="loop gain (dB)")
-
-
-def _as_the_goal_sees(curves: Curves, group: Group) -> Iterator[tuple[int, Loop, Style]]:
-    openings = {term.plant: term.opening for term, _ in group}
-    for index, loop, style in curves:
-        seen = loop if (opening := openings[index]) is None else opening.of(loop)
-        if seen.stable:
-            yield index, seen, style
 
 
 def _view(scans: list[LoopScan], group: Group) -> tuple[float, float]:

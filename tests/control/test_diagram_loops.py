@@ -12,6 +12,7 @@ from designopt.control import (
     Decentralised,
     Diagram,
     DiskMargin,
+    GainMargin,
     PeakGain,
     Plant,
     Rational,
@@ -305,10 +306,12 @@ def test_a_double_integrator_has_its_sign_after_rounding_or_sampling():
         assert response == pytest.approx(sampled(np.exp(0.01j)), 1e-8)
 
 
-def test_the_peak_of_a_fast_loop_is_found_far_above_a_long_delay():
+def test_the_peak_and_margin_of_a_fast_loop_are_found_far_above_a_long_delay():
     inner = Plant(named(100 / (s + 1) / (s / 200 + 1), "u", "flow"), delay=0.002)
     blocks = cascade(inner, Plant(named(1 / (100 * s + 1), "flow", "level"), delay=100))
     gains = {"outer": 0.2 + 0.002 / s, "inner": 1 + 3 / s}
     design = tune(Diagram(blocks), gains, PeakGain("S", at="u"))
     true = peak(transfer(blocks, design, np.linspace(100, 200, 1000), ["u"], ["u"]))
     assert design.value == pytest.approx(true, 1e-4)
+    alone = GainMargin(at="u", opened="wanted").values(design.loops[0])
+    assert GainMargin(at="u").values(design.loops[0]) == pytest.approx(alone, 1e-3)

@@ -12,6 +12,7 @@ from designopt.control import (
     DiskMargin,
     IntegralGain,
     PeakGain,
+    PhaseMargin,
     Plant,
     Rational,
     Slot,
@@ -85,6 +86,8 @@ def test_a_diagram_is_plotted_with_its_loops_opened(tuned_cascade):
     assert np.abs(locus[np.isfinite(locus)] - 0.75) == pytest.approx(0.75)
     ax = plots.step(tuned_cascade, inputs="r", outputs="level", before=tuned_cascade)
     assert ax.lines[-1].get_ydata()[-1] == pytest.approx(1, abs=0.02)
+    margin = PhaseMargin(at="flow", opened="wanted")
+    assert plots.goals(tune(Diagram(CASCADE), tuned_cascade.blocks, margin), before=before)[0].lines
     plt.close("all")
 
 

@@ -22,6 +22,7 @@ _ROOT, _TURN = 1e-12, 1e-8  # the accuracy of a crossing and of a turning point,
 _MOST_ROUNDS = 60
 _GROWTH = 2.0  # of the spacing from one point to the next, away from a resonance
 _ABRUPT = 4.0  # an interval that is this much wider than the two beside it is filled in
+_RIVAL = 0.3  # in log gain: a crossing this close to the worst may become it in one step
 _NEAR_AXIS = 2.0  # a zero whose frequency is this multiple of its real part may mark a crossing
 
 
@@ -134,7 +135,8 @@ def encounters(
     Turning points count if their `Boundary.gap` is within `reach`, or if they are sharp enough to
     hide two crossings between points of the grid; so they are polished first. Of them, and of the
     crossings of the negative real axis, only the `most` nearest to the unit circle are kept. Across
-    an interval wider than `widest` a delay turns the phase too often for values to mean anything.
+    an interval wider than `widest` a delay may turn the phase many times, so a crossing of the axis
+    there counts only if it rivals all the others.
     """
 
     def side(omega: Array) -> Array:
@@ -161,8 +163,11 @@ def encounters(
         remote, lag = np.abs(logarithms.real), np.abs(logarithms.imag)
         # Only a curve that passes close to the origin turns from one half-axis to the other.
         negative = np.minimum(lag[starts], lag[starts + 1]) < 0.9 * np.pi
-        starts = starts[negative & (np.diff(grid)[starts] <= widest)]
-        starts = _least(starts, np.minimum(remote[:-1], remote[1:]), most)
+        starts, nearest = starts[negative], np.minimum(remote[:-1], remote[1:])
+        resolved = np.diff(grid)[starts] <= widest
+        # A fast loop inside one with a long delay has its own crossover far out.
+        rivals = nearest[starts] < nearest[starts[resolved]].min(initial=np.inf) + _RIVAL
+        starts = _least(starts[resolved | rivals], nearest, most)
     ends = np.array([starts, starts + 1])
     crossings = _roots(lambda omega, _: side(omega), grid[ends], sides[ends], _ROOT)
     within = np.clip(known.searchsorted(crossings) - 1, 0, len(widths) - 1)
