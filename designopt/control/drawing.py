@@ -89,7 +89,9 @@ def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
     marks = [each.worst_at for _, each in group if 0 < each.worst_at < np.inf]
     low, high = first.model.span[0], min(first.model.span[1], first.model.sizing().fastest)
     near = [low, high, *marks, *first.frequencies()]
-    view = max(min(near) / 30, first.model.band[0]), min(max(near) * 30, first.model.band[1])
+    # The models in a diagram act beyond its data.
+    known = design.loops[group[0][0].plant].band if first.model.network else first.model.band
+    view = max(min(near) / 30, known[0]), min(max(near) * 30, known[1])
     shown = []
     for index, loop, style in curves_of(design, earlier, list(meters)):
         meter, omega = meters[index], loop.frequencies(thorough=True)

@@ -1,5 +1,6 @@
 """Plots of a `Design`. Each accepts matplotlib axes and returns them."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,8 @@ from designopt.control.synthesis.preparation import filled_slots
 from designopt.control.synthesis.terms import Term
 
 __all__ = ["goals", "nyquist", "step"]
+
+_TITLE_WIDTH = 46  # characters that fit above a panel
 
 
 def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = None) -> list[Axes]:
@@ -80,7 +83,7 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
         term = group[0][0]
         assert term.goal is not None
         draw_goal(ax, *_as_seen(term.goal, design, earlier, [t.plant for t, _ in group]), group)
-        ax.set_title(_plotting.plain(title_of(term.goal)))
+        ax.set_title(_plotting.plain(textwrap.fill(title_of(term.goal), _TITLE_WIDTH)))
     return panels
 
 

@@ -224,6 +224,16 @@ def test_a_peak_of_the_models_above_the_data_is_seen():
         design.loops[0].response("S", [100.0], at="level")
 
 
+def test_a_gain_margin_allows_for_any_phase_above_the_data_and_no_more():
+    blocks = cascade(Plant(INNER, delay=0.1), data(1 / (20 * s + 1), "flow", "level", high=3))
+    loop = closed(blocks, CASCADE)
+    last = loop.response("S", [3.0], at="level").item()
+    assert GainMargin(at="level").values(loop) == pytest.approx(1 / abs(1 / last - 1), 0.02)
+    # The inner loop's gain is just below one where the data end, and does not depend on them.
+    alone = GainMargin(at="u", opened="wanted").values(loop)
+    assert GainMargin(at="u").values(loop) == pytest.approx(alone, 1e-3)
+
+
 def test_two_measured_blocks_with_their_own_frequencies():
     blocks = cascade(data(INNER, "u", "flow", 0.1, 1e-2, 300), data(OUTER, "flow", "level", 0.5))
     design = tune(Diagram(blocks), CASCADE, PeakGain("S", at="level"))

@@ -19,6 +19,7 @@ from designopt.control.linsys.peaks import find_peaks, whole_band
 from designopt.control.linsys.response import INFINITE, points
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import TURNING
 
 # Past the poles S nears its limit as a square, so a crossing yet further out is one at the end.
 _BEYOND = 10.0 ** np.arange(0.5, 4.1, 0.5)
@@ -39,7 +40,7 @@ class LoopScan:
         Sorted, from one end of the loop's frequencies to the other.
     values : ndarray, shape (len(grid), loops)
     last_known : int or None
-        The position of the last frequency of data, if the loop goes on above it.
+        The position of the last frequency of data, if the grid ends there and the loop does not.
     real_at_top : bool
         Whether the grid ends at infinite frequency or at Nyquist's.
     """
@@ -61,7 +62,9 @@ class LoopScan:
         self.values = self.at(self.grid)
         top, known = whole_band(loop.dt)[1] * (1 - 1e-9), loop.model.band[1]
         self.real_at_top = bool(self.grid[-1] > top)
-        self.last_known = None if known > top else int(np.abs(self.grid - known).argmin())
+        # A diagram goes on above its data, and gives them every phase there itself.
+        goes_on = known > top or self.grid[-1] > known * TURNING[-1]
+        self.last_known = None if goes_on else int(np.abs(self.grid - known).argmin())
 
     @classmethod
     def of(

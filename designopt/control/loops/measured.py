@@ -11,17 +11,14 @@ from designopt.control.loops.data.errors import Errors
 from designopt.control.loops.data.measurement import Measurement
 from designopt.control.loops.data.rows import tidied
 from designopt.control.loops.plant import Plant
-from designopt.control.loops.plant_model import Capability, PlantModel
+from designopt.control.loops.plant_model import TURNING, Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
 from designopt.report import counted
 
 # The contour, as multiples of the first and of the last frequency. Goals see its last decade below.
 _BELOW = 10.0 ** np.r_[np.arange(-6, -1, 0.125), np.arange(-1, -0.01, 0.025)]
 SEEN_BELOW = 0.099
-# A diagram has a response above its data too. They make one turn over these multiples of their last
-# frequency, and then fall faster than their trend by this power.
-TURNING = np.linspace(1, 1.01, 65)[1:]
-_FADING = 2
+_FADING = 2  # the power by which data in a diagram fall faster than their trend, after `TURNING`
 
 _FIRST_CORNER = 0.6  # radians by which the phase has moved there
 _BELOW_LAG = 50  # how far below its fastest frequency an integrating plant's crossover may lie

@@ -22,10 +22,10 @@ from designopt.control.loops.delayed import DelayedModel
 from designopt.control.loops.evidence import ABOVE, MAY_ENCIRCLE, SIGMAS, Evidence
 from designopt.control.loops.flow import Flow
 from designopt.control.loops.frequency_domain import Snapshot, perron_bound
-from designopt.control.loops.measured import SEEN_BELOW, TURNING, MeasuredModel
+from designopt.control.loops.measured import SEEN_BELOW, MeasuredModel
 from designopt.control.loops.measured_loop import MeasuredLoop
 from designopt.control.loops.plant import Plant
-from designopt.control.loops.plant_model import Network, PlantModel
+from designopt.control.loops.plant_model import TURNING, Network, PlantModel
 
 # Goals see no more than the contour's points, so where models act they are as close as in data.
 _STEP = 0.03  # in log omega

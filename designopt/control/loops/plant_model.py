@@ -19,6 +19,9 @@ from designopt.control.loops.plant import Plant, fit_of, interconnection_of
 from designopt.control.structures.structure import Sizing
 
 _USABLE_LAG = np.radians(150)  # of the plant, beyond which a simple controller has no phase margin
+# A diagram has a response above its data too. Over these multiples of their last frequency they
+# make one turn, since their phase could be anything.
+TURNING = np.linspace(1, 1.01, 65)[1:]
 
 
 class Capability(enum.Enum):
