@@ -5,6 +5,7 @@
 
 from designopt.control.design import Design
 from designopt.control.goals.controller import StableController
+from designopt.control.goals.error_integrals import IAE, ISE, ITAE
 from designopt.control.goals.gain import DiskMargin, PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.h2 import H2Norm
@@ -13,6 +14,7 @@ from designopt.control.goals.loop_shape import LoopShape
 from designopt.control.goals.margins import Crossover, DelayMargin, GainMargin, PhaseMargin
 from designopt.control.goals.poles import Damping, DecayRate, PoleFrequency
 from designopt.control.goals.step import StepEnvelope
+from designopt.control.goals.step_times import Overshoot, RiseTime, SettlingTime
 from designopt.control.linsys.norms import hinf_norm
 from designopt.control.loops.diagram import Diagram, Slot
 from designopt.control.loops.loop import Loop
@@ -25,6 +27,9 @@ from designopt.control.structures.youla import Youla
 from designopt.control.tune import tune, tune_hinf, tune_pid
 
 __all__ = [
+    "IAE",
+    "ISE",
+    "ITAE",
     "PID",
     "Crossover",
     "Damping",
@@ -44,13 +49,16 @@ __all__ = [
     "LoopShape",
     "LowPass",
     "Notch",
+    "Overshoot",
     "Parameter",
     "PeakGain",
     "PhaseMargin",
     "Plant",
     "PoleFrequency",
     "Rational",
+    "RiseTime",
     "Series",
+    "SettlingTime",
     "Slot",
     "StableController",
     "StaticGain",

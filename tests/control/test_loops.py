@@ -246,8 +246,7 @@ def test_step_response_with_an_exact_delay():
     ]
     loop = tune(Plant(1 / s, delay=1.0), control.tf(0.5, 1), PeakGain("S")).loops[0]
     error = np.abs(loop.step("T", times).ravel() + np.sum(terms, axis=0))
-    assert error[10] < 0.5 * 7 / 4096 / 2  # at the kink: its slope times half a time step
-    assert np.delete(error, 10).max() < 1e-5
+    assert error.max() < 1e-7
     assert loop.step("KS", [0.0, 0.5]).ravel() == pytest.approx([0.5, 0.5], abs=1e-6)
 
 

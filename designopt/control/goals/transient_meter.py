@@ -20,6 +20,8 @@ _CONVERGED = 1e-6  # by which two efforts differ, when no more is spent
 _TRUSTED = 1e-4  # by which it may still be off in a success
 _ROUGH = 0.1  # by which it may be off in a search; that is a bound, and far above the error
 _SAME = 1e-9
+
+_HIGH_GAIN = 30  # times faster than the plant: ringing there is not one of its own modes
 # The verdict alone gets the last effort, or a run towards infinite gain would take minutes.
 _SEARCH_EFFORTS = EFFORTS - 1
 
@@ -61,8 +63,9 @@ class TransientMeter(Meter):
             pieces = _TransientPieces(self, loop, context, effort, thorough)
             if pieces.responses.transient.complete or pieces.within(_ROUGH):
                 return pieces
-        pieces.value = inf  # a search would be drawn to where aliasing makes the value too low
-        pieces.values[:] = inf
+        # Doubled, or a search would be drawn to where aliasing makes the value too low
+        pieces.values += self.magnitude(pieces.value)
+        pieces.value = float(pieces.values.max())
         return pieces
 
     def converged(
@@ -79,6 +82,16 @@ class TransientMeter(Meter):
             if trusted and change <= _CONVERGED * self.magnitude(last):
                 break
         return pieces, trusted
+
+    def degeneracy(self, loop: Loop) -> str:
+        if loop.stiffness < _HIGH_GAIN:
+            return ""
+        if _TransientPieces(self, loop, Context.unbounded(loop.x.size), 0, False).within(_ROUGH):
+            return ""
+        return (
+            f"the {self.title} keeps falling as the gains grow, while the response rings for "
+            'hundreds of periods; add a limit such as PeakGain("S", limit=2)'
+        )
 
     def verified(self, loop: Loop) -> tuple[float, Any]:
         pieces, trusted = self.converged(loop, Context.unbounded(loop.x.size), EFFORTS)

@@ -15,11 +15,12 @@ from designopt.control.loops.steps import Doubt, StepResponse, Transient
 
 _TURN = 0.6  # radians of the fastest living mode between neighbouring times
 _DIED_OUT = 1e-10  # of the response's size
-_MOST_TIMES = 2_000, 12_000, 75_000, 500_000  # of a transient's grid, by effort
+_MOST_TIMES = 2_000, 8_000, 25_000, 500_000  # of a transient's grid, by effort
 # Samples are passed over only where at least this many can be. Straight lines between neighbours
 # then leave the modes' curves by about a millionth.
 _LEAST_STRIDE = 200
 _DENSER = 5  # how many more times discrete time is allowed, where none are needed between them
+_APART = 1e-4  # relative: closer poles are treated as repeated
 _MOST_REPEATS = 30  # of one pole
 _CHUNK = 1_000_000  # times and modes that are multiplied out at once
 
@@ -158,7 +159,7 @@ class _ExactTransient(ExactSteps, Transient):
         if not self.whole.modal:
             return self._propagator.at(times)
         amplitudes = self.amplitudes.reshape(len(self.roots), self.final.size)
-        parts = np.array_split(times, 1 + times.size * len(self.roots) // _CHUNK)
+        parts = (times[part] for part in self._chunks(len(times)))
         distances = [(np.exp(part[:, None] * self.roots) @ amplitudes).real for part in parts]
         return np.concatenate(distances).reshape(-1, *self.final.shape) + self.final
 
@@ -173,8 +174,44 @@ class _ExactTransient(ExactSteps, Transient):
         return first + shares[:, None] * (second - first)
 
     def summed_gradient(self, times: Array, weights: Array) -> Array:
-        derivative = self._propagator.derivative(times, weights)
+        if self._distinct:
+            derivative = self._modal_derivative(times, weights)
+        else:
+            derivative = self._propagator.derivative(times, weights)
         return self.loop.through_realisation(derivative[None], self.channel)[0]
+
+    @cached_property
+    def _distinct(self) -> bool:
+        """Whether differences between the modes keep their digits."""
+        poles, dt = self.whole.poles, self.loop.dt
+        gaps = np.abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))
+        apart = (gaps > _APART * np.abs(poles - bool(dt))).all()
+        return bool(
+            self.whole.modal and apart and (not dt or np.abs(poles).min(initial=1) > _APART)
+        )
+
+    def _modal_derivative(self, times: Array, weights: Array) -> Array:
+        """Differentiate d + c f(a) b by the divided differences of f at the poles."""
+        poles, dt, (right, left, _) = self.whole.poles, self.loop.dt, self.whole.vectors
+        c, b = self.whole.modes[0][self.channel.rows], self.whole.modes[1][:, self.channel.columns]
+        flat, total = weights.reshape(len(times), -1), weights.sum(axis=0)
+        sums = np.zeros((len(poles), 2 * total.size), complex)
+        for part in self._chunks(len(times)):
+            both = np.c_[flat[part], times[part, None] * flat[part]]
+            sums += np.exp(self.roots[:, None] * times[part]) @ both
+        plain, timed = np.moveaxis(sums.reshape(-1, 2, *total.shape), 1, 0)
+        # f is the weighted sum of (exp(p t) - 1) / p, or of (p^k - 1) / (p - 1).
+        shifted = (poles - bool(dt))[:, None, None]
+        values = (plain - total) / shifted
+        slopes = ((timed / (dt * poles[:, None, None]) if dt else timed) - values) / shifted
+        by_b, by_c = np.einsum("ok,koi->ki", c, values), np.einsum("koi,ki->ok", values, b)
+        by_a = (by_b @ b.T - c.T @ by_c) / (poles[:, None] - poles + np.eye(len(poles)))
+        np.fill_diagonal(by_a, np.einsum("ok,koi,ki->k", c, slopes, b))
+        return np.block([[left.T @ by_a @ right.T, left.T @ by_b], [by_c @ right.T, total]]).real
+
+    def _chunks(self, count: int) -> list[slice]:
+        size = _CHUNK // max(len(self.roots), 1)
+        return [slice(first, first + size) for first in range(0, max(count, 1), size)]
 
 
 def _following(speeds: Array, lengths: Array, dt: float, most: int) -> tuple[Array, float]:

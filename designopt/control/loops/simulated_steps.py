@@ -24,6 +24,8 @@ _ERROR = 1e-7
 _ROUGHNESS = 10 * _ERROR
 _DIED_OUT = 1e-8  # some times the simulation's round-off
 _SLOW = 10.0 ** np.arange(-5, -0.9, 0.5)  # frequencies, times the time simulated
+_FASTEST = 2.0  # radians in a step, beyond which an oscillation is soon damped
+_UNEVEN = 5.0  # this ratio of successive changes shows a pole within half a shift of the axis
 _WITHIN_A_STEP = np.array([1e-8, 0.5, 1.0])  # the first shows the far side of a jump
 
 
@@ -131,7 +133,26 @@ class _SimulatedTransient(_SimulatedSteps, Transient):
                 break
         self.complete = all(each.excess <= 1 for each in self.runs)
         self.doubts = [Doubt(each.start, each.lost) for each in self.runs if each.excess > 1]
+        if (first := self.runs[0]).excess > 1:
+            self.doubts.append(Doubt(0.0, self._ringing(first.radau.step)))
         self.doubts.append(Doubt(self.horizon, floor))
+
+    def _ringing(self, step: float) -> float:
+        """Return the amplitude of modes that are too fast for this step, and outlast it.
+
+        No earlier simulation shows what the first one has lost. But at such a mode the transfer
+        function falls as 1 / (s - pole) from the axis, where elsewhere it changes evenly.
+        """
+        omega = self.loop.frequencies()
+        if not (omega := omega[omega * step > _FASTEST]).size:
+            return 0.0
+        lags, rate = np.exp(-1j * omega[:, None, None] * self.delays), 1 / step
+        on, near, far = (
+            _Evaluation(self, 1j * omega + k * rate, lags).snapshot.response(self.channel)
+            for k in range(3)
+        )
+        first, second = np.abs(on - near).max(axis=(1, 2)), np.abs(near - far).max(axis=(1, 2))
+        return float((4 * rate * second / omega)[first > _UNEVEN * second].max(initial=0.0))
 
     def summed_gradient(self, times: Array, weights: Array) -> Array:
         total = np.zeros(self.loop.x.size)
