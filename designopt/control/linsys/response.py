@@ -18,7 +18,14 @@ INFINITE = 1e100
 
 _WELL_CONDITIONED = 1e4  # eigenvectors that cost the modal form at most four digits
 _ACCURATE = 1e-9  # beyond that it must agree this well with a plain solve
+_HOPELESS = 1e12  # and beyond this it is not tried
 _REPEATED = 1e-6  # the relative distance at which two poles may be one, with a Jordan block
+# Round-off scatters a pole of multiplicity k by eps^(1/k) of the matrix; this share covers five.
+_SUSPECT = 1e-3
+_SAFETY = 4.0  # on first-order estimates of a pole's error
+_EQUAL = 1e5  # the condition number that is charged for poles which come out exactly equal
+_RESIDUALS = 10.0  # the error of a pole, in first-order corrections to it
+_FEW_STATES = 16  # up to which plain solves are faster than the Schur form
 _ACROSS = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -44,6 +51,8 @@ class Factorised:
     checked whenever they might be, and the Schur form, or plain solves, take its place.
     """
 
+    _suspect = _SUSPECT
+
     def __init__(self, system: Matrices, dt: float) -> None:
         self.dt = dt
         self.poles = np.zeros(0, complex)
@@ -68,14 +77,21 @@ class Factorised:
         """Whether every pole is inside the stable region by more than its own round-off."""
         margins = stability_margins(self.poles, self.dt)
         least = margins.min(initial=np.inf)
-        if not 0 < least <= 1e6 * self.round_off:
+        if not 0 < least <= self._suspect * self.size:
             return bool(least > 0)
         right, left, conditions = self.vectors
-        clear = margins > 4 * self.round_off * np.minimum(conditions, 1e5)
+        errors = _SAFETY * self.round_off * conditions
+        if (margins > errors).all():
+            return True
+        # The condition number of a repeated pole is infinite, but its copies show their scatter.
+        gaps = np.abs(self.poles[:, None] - self.poles) + np.diag(np.full(len(errors), np.inf))
+        scatter = _SAFETY * np.maximum(gaps.min(axis=1), _EQUAL * self.round_off)
+        clear = margins > np.minimum(errors, scatter)
         # In a stiff system a slow pole can be far more accurate than the norm of `a` suggests.
         again = np.sum((left @ self.system.a) * right.T, axis=1)
-        noise = 4 * EPS * np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
-        return bool((clear | (margins > noise + 10 * np.abs(again - self.poles))).all())
+        terms = np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
+        errors = _SAFETY * EPS * terms + _RESIDUALS * np.abs(again - self.poles)
+        return bool((clear | (margins > errors)).all())
 
     @cached_property
     def vectors(self) -> tuple[Array, Array, Array]:
@@ -96,6 +112,7 @@ class Factorised:
             right[:, lower] = pair.conj()
             left[upper] = pair = 0.5 * inverse[upper] - 0.5j * inverse[lower]
             left[lower] = pair.conj()
+            conditions[upper] = conditions[lower] = np.maximum(conditions[upper], conditions[lower])
         return right, left, conditions
 
     @cached_property
@@ -120,7 +137,7 @@ class Factorised:
                 moving.min(initial=1 / self.dt if self.dt else sizes.max() or 1.0)
             )
         suspect = continuous_poles(self.poles[conditions.argmax()], self.dt)
-        return bool(worst < 1e12) and self._agrees_at(float(np.abs(suspect)))
+        return bool(worst < _HOPELESS) and self._agrees_at(float(np.abs(suspect)))
 
     def _agrees_at(self, omega: float) -> bool:
         """Whether the modal form gives what a plain solve does, near a frequency."""
@@ -140,7 +157,7 @@ class Factorised:
     def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> Response:
         """Return a function from N complex points to some entries, shape (N, rows, columns)."""
         if not self.modal:
-            if len(self.poles) <= 16:
+            if len(self.poles) <= _FEW_STATES:
                 return self.system.part(rows, columns).at
             triangular = self._triangular.part(rows, columns)
             return partial(_back_substituted, triangular)

@@ -21,6 +21,7 @@ class Updated(Factorised):
     """A `Factorised` whose eigenvectors are those of `base` times `right`, with inverse `left`."""
 
     modal = True
+    _suspect = 1e6 * EPS  # its eigenvectors have been checked, so no pole is badly conditioned
 
     def __init__(
         self, system: Matrices, base: Factorised, poles: Array, right: Array, left: Array
