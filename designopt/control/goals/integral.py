@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from designopt import Context, Pieces
-from designopt._arrays import Array, Rows
+from designopt._arrays import EPS, Array, Rows
 from designopt.control.goals.goal import BuiltIn
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.singular import SingularMeter, SingularPieces
+from designopt.control.linsys.matrices import inverses
 from designopt.control.linsys.response import continuous_poles
 from designopt.control.linsys.time_scales import integrators
 from designopt.control.loops.loop import Loop
@@ -20,6 +21,8 @@ from designopt.control.structures.slots import Slots
 from designopt.control.structures.variables import Variables
 
 _SECOND_INTEGRATOR = 1e-4  # of the plant's slowest pole: no experiment would tell it from one
+_NEXT_TO_ZERO = 1e-13  # of the plant's slowest pole: where s K(s) is taken to have its limit
+_EXACT = 1e-6  # of that frequency: how far from zero an integrator may then be
 _NO_PATH = 1e-12  # of the largest gain to that output, and from that input: round-off
 
 
@@ -53,14 +56,18 @@ class IntegralGain(BuiltIn):
         return "integral gain"
 
     def _meter(self, model: PlantModel) -> Meter:
-        return _IntegralMeter(1e-13 * model.span[0], _paths(model))
+        return _IntegralMeter(model.span[0], _paths(model))
 
 
 @attrs.frozen(eq=False)
 class _IntegralMeter(SingularMeter):
-    """Measures one over the norm of the inverse of s K(s), at an s too small to tell from zero."""
+    """Measures one over the norm of the inverse of s K(s), at an s too small to tell from zero.
 
-    s: float
+    s is imaginary, so that the other terms of K, and an integrator's distance from zero, change the
+    norm only in the second order.
+    """
+
+    slowest: float
     paths: Array
     _signals: dict[Variables, tuple[Rows, Rows]] = attrs.field(factory=dict, init=False)
     reciprocal = True
@@ -84,26 +91,42 @@ class _IntegralMeter(SingularMeter):
             'pole, or minimise PeakGain("GS", weight=1 / s) instead'
         )
 
+    def _resolvent(self, loop: Loop) -> tuple[complex, Array]:
+        """Return an s that is small, but far beyond the integrators' round-off, and (s - A)^-1."""
+        unit, period = np.eye(len(loop.matrices.a)), loop.dt or 1.0
+        a = loop.matrices.a - unit if loop.dt else loop.matrices.a
+        s = 1j * _NEXT_TO_ZERO * self.slowest
+        resolvent = inverses((s * period * unit - a)[None])[0]
+        count = s * period * resolvent.trace()  # of the poles at zero, if they are exactly there
+        if count.real > 0.5 and abs(count - np.rint(count.real)) < _EXACT:
+            return s, resolvent
+        usual = loop.variables.matrices(loop.variables.initial).a
+        if not (offset := self._offset(loop.matrices.a, loop.dt) or self._offset(usual, loop.dt)):
+            raise ValueError(
+                "IntegralGain needs a controller with an integrator, such as PID('PI')"
+            )
+        s = 1j * np.sqrt(offset * self.slowest)  # at which both errors are alike
+        return s, inverses((s * period * unit - a)[None])[0]
+
+    def _offset(self, a: Array, dt: float) -> float:
+        """Return how far from zero the integrators may be, in rad/s; 0 if there are none."""
+        poles = np.linalg.eigvals(a)
+        size = max(np.abs(poles).max(initial=0.0), 1.0 if dt else self.slowest)
+        offsets = np.abs(poles[integrators(poles, dt, size)] - bool(dt))
+        return max(offsets.max(), EPS * size) / (dt or 1.0) if offsets.size else 0.0
+
     def _parts(self, loop: Loop) -> tuple[Array, Array, Array]:
         if self not in loop.memo:
-            a, b, c, d = loop.matrices
-            unit, s = np.eye(len(a)), self.s * (loop.dt or 1.0)
-            resolvent = np.linalg.inv(s * unit - (a - unit if loop.dt else a))
-            if not s * resolvent.trace() > 0.5:
-                # A free pole that passes zero spoils the sum; a structure without one never has it.
-                usual = loop.variables.matrices(loop.variables.initial).a
-                if not (_speeds(usual, loop.dt) < self.s).any():
-                    raise ValueError(
-                        "IntegralGain needs a controller with an integrator, such as PID('PI')"
-                    )
+            _, b, c, d = loop.matrices
+            s, resolvent = self._resolvent(loop)
             if loop.variables not in self._signals:
                 self._signals[loop.variables] = _feedback_signals(loop, self.paths)
             outputs, inputs = self._signals[loop.variables]
-            gain = self.s * (c @ resolvent @ b + d)[np.ix_(outputs, inputs)]
+            gain = s * (c @ resolvent @ b + d)[np.ix_(outputs, inputs)]
             inverse = 1 / gain if gain.size == 1 else np.linalg.pinv(gain, rcond=0)
             left = np.concatenate([c @ resolvent, np.eye(len(c))], 1)[outputs]
             right = np.concatenate([resolvent @ b, np.eye(b.shape[1])])[:, inputs]
-            loop.memo[self] = inverse, -self.s * inverse @ left, right @ inverse
+            loop.memo[self] = inverse, -s * inverse @ left, right @ inverse
         return loop.memo[self]
 
     def matrices(self, loop: Loop, omega: Array) -> Array:
