@@ -16,6 +16,8 @@ from designopt.problems.derivatives.differences import complex_step, differences
 
 _SMALLER = "; use a lower order, or fix some entries"
 _ROUND_OFF = 1e-9  # of the largest entry, for one that should be zero
+_NEXT_TO_ZERO = 1e-30  # of a parameter's scale: too little to count, and enough to keep its term
+_ASIDE = 0.05  # of each scale: a step off the special values of a start
 _WRONG = 1e-3  # the relative error at which a derivative is wrong, and not merely inexact
 
 
@@ -41,7 +43,8 @@ class Variables:
         require_at_most(self.initial.size, MOST_TUNED, "the count of numbers to tune", _SMALLER)
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         self.bounds = list(zip(self.lower, self.upper, strict=True)) if bounded else None
-        self.states = len(built(structure, plant, self.named(self.initial)).a)
+        starts = self.initial, self._off_zero(self.initial)
+        self.states = max(len(self._system(x).a) for x in starts)
         require_at_most(self.states, MOST_ORDER, "the controller's order")
         entries = (self.states + plant.ncon) * (self.states + plant.nmeas)
         what = "the entries of the controller's matrices times the numbers to tune"
@@ -133,17 +136,34 @@ class Variables:
     def built(self, x: Array) -> Array:
         """Return `packed` straight from the structure, whatever it claims to be."""
         try:
-            system = built(self.structure, self.plant, self.named(x))
+            system = self._system(x)
+            if len(system.a) < self.states:
+                system = self._system(self._off_zero(x))
         except (ZeroDivisionError, OverflowError):
             # Python's numbers raise where NumPy's give inf. Either way there is no controller.
-            shape = self.states + self.plant.ncon, self.states + self.plant.nmeas
-            return np.full(shape, np.nan, x.dtype)
+            return self._undefined(x)
+        if len(system.a) < self.states:
+            # A minimal realisation loses a state where a zero happens to cancel its pole.
+            aside = self._system(self.inside(self.initial + _ASIDE * self.scale))
+            if len(aside.a) == self.states:
+                return self._undefined(x)
         if len(system.a) != self.states:
             raise ValueError(
                 f"{type(self.structure).__name__}.build must always return {self.states} states, "
                 f"got {len(system.a)} for {self.named(x)}; return (A, B, C, D) to keep the order"
             )
         return system.packed()
+
+    def _system(self, x: Array) -> Matrices:
+        return built(self.structure, self.plant, self.named(x))
+
+    def _off_zero(self, x: Array) -> Array:
+        """python-control drops the poles of a term whose gain is exactly zero."""
+        return np.where(x == 0, _NEXT_TO_ZERO * np.where(self.upper > 0, 1, -1) * self.scale, x)
+
+    def _undefined(self, x: Array) -> Array:
+        shape = self.states + self.plant.ncon, self.states + self.plant.nmeas
+        return np.full(shape, np.nan, x.dtype)
 
     def false_claim(self, x: Array) -> str:
         """Return what the structure claims and `build` contradicts at `x`, if anything."""
@@ -177,7 +197,14 @@ class Variables:
 
         if exact and self.structure.complex_step:
             size = (self.states + self.plant.ncon) * (self.states + self.plant.nmeas)
-            return complex_step(entries, x / units, size, context) / units
+            try:
+                return complex_step(entries, x / units, size, context) / units
+            except TypeError as error:
+                raise TypeError(
+                    f"{type(self.structure).__name__} sets complex_step, but its build cannot take "
+                    f"complex parameters ({error}). python-control's systems hold real numbers "
+                    "only: return (A, B, C, D), or set complex_step to False"
+                ) from error
         return differences(entries, x / units, entries(x / units), context) / units
 
 

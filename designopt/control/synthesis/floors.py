@@ -17,7 +17,9 @@ from designopt.control.structures.slots import Slots
 from designopt.control.synthesis.closed_loops import ClosedLoops
 
 _FLOOR = 1e-3  # of a gain's present size; its term then has no effect at the crossover
-_VANISHED = 1e-9
+# A variable is an integral gain if, cut to the first share of itself, it cuts the determinant below
+# the second. At zero itself a transfer function would lose its integrator.
+_PROBE, _VANISHED = 1e-12, 1e-9
 
 
 def floors(loops: ClosedLoops, x: Array) -> Array:
@@ -44,7 +46,7 @@ def floors(loops: ClosedLoops, x: Array) -> Array:
     level = log_gain(x) + np.log(_VANISHED)
     for index in np.flatnonzero((variables.lower <= 0) & (variables.upper >= 0)):
         with contextlib.suppress(ZeroDivisionError, OverflowError):
-            if log_gain(np.where(np.arange(x.size) == index, 0.0, x)) < level:
+            if log_gain(np.where(np.arange(x.size) == index, _PROBE * x, x)) < level:
                 found[index] = _FLOOR * x[index]
     return found
 
