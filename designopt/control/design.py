@@ -41,7 +41,7 @@ class DesignStatus(enum.StrEnum):
     STALLED
         No step makes progress, and nothing shows an optimum.
     MAX_ITERATIONS, MAX_TIME
-        That budget ran out.
+        That budget ran out, perhaps before the constraints were met.
     INTERRUPTED
         An exception passed through; this design is its ``design`` attribute.
     """

@@ -131,7 +131,7 @@ def with_verdict(design: Design, status: DesignStatus, message: str) -> Design:
         return design
     if design.success:
         own = Status.CONVERGED
-    elif status is DesignStatus.INFEASIBLE and result.status in (*_BUDGETS, Status.INFEASIBLE):
+    elif status is DesignStatus.INFEASIBLE and result.status is Status.INFEASIBLE:
         own = result.status
     elif status is DesignStatus.INFEASIBLE or status.name not in Status.__members__:
         own = Status.STALLED
@@ -245,7 +245,7 @@ def _fault(
         budget = _budget(found)
         advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
         message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
-        return DesignStatus.INFEASIBLE, message
+        return budget or DesignStatus.INFEASIBLE, message
     seen = [*loops, *(term.loop_among(loops) for term in problem.terms)]
     if reservations := [loop.reservation for loop in seen if loop.reservation]:
         return DesignStatus.UNVERIFIED, f"Not verified: {reservations[0]}."
