@@ -2,9 +2,10 @@
 
 import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from math import inf
-from typing import Any
+from typing import Any, ParamSpec
 
 import attrs
 import numpy as np
@@ -35,6 +36,7 @@ from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
 from designopt.control.synthesis.wiring import require_sound_wiring
 from designopt.control.verdict.judgement import judged_design, with_verdict
+from designopt.control.verdict.stability import is_sound
 from designopt.parallel.workers import spread
 from designopt.progress import start_bar
 
@@ -42,7 +44,24 @@ _FILTER_MATTERS = 2e-3  # radians of lag from the derivative's filter, where a l
 _SPEEDING_UP = 3.0  # by which a faster filter may in turn let the loop get faster
 _MOST_FILTERS = 3  # that are tried, each faster than the last
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _leaving_a_design(function: Callable[_Arguments, Design]) -> Callable[_Arguments, Design]:
+    """Give every exception a `design`, so that a handler can read it however early it came."""
+
+    @wraps(function)
+    def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Design:
+        try:
+            return function(*arguments, **options)
+        except BaseException as error:
+            vars(error).setdefault("design", None)
+            raise
+
+    return guarded
+
+
+@_leaving_a_design
 def tune(
     plants: Any,
     controller: Any,
@@ -103,7 +122,7 @@ def tune(
         computed for a plant.
     BaseException
         Ctrl-C, or an error in your own goal or structure, passes through. It carries the best
-        `Design` so far as its ``design`` attribute.
+        `Design` so far as its ``design`` attribute, which is None if there is none yet.
 
     Examples
     --------
@@ -138,7 +157,7 @@ def tune(
                 total = starts or MOST_STARTS
                 bar = start_bar(total, "tune") if progress else contextlib.nullcontext()
                 show = stack.enter_context(bar)
-                solver = LocalSolver(problem, budget, float(tol), int(max_iterations))
+                solver = LocalSolver(problem, budget, float(tol), int(max_iterations), is_sound)
                 found = nested_search(solver, int(seed), starts and int(starts), mapper, show)
             design = judged_design(problem, found)
         except BaseException as error:
@@ -157,6 +176,7 @@ def _attach_design(error: BaseException, problem: TuningProblem, found: SearchRe
         error.design = judged_design(problem, found, error)  # type: ignore[attr-defined]
 
 
+@_leaving_a_design
 def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any) -> Design:
     """Minimise the H-infinity norm of ``plant.lft(K)`` over controllers of a given order.
 
@@ -193,6 +213,7 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
     return tune(plants, structure if order else StaticGain(), PeakGain(), **options)
 
 
+@_leaving_a_design
 def tune_pid(
     plant: Any,
     kind: str = "PI",

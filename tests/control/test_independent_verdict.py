@@ -175,7 +175,7 @@ def test_a_run_that_was_still_gaining_has_not_settled(gain, status):
 
 def test_a_run_that_was_still_gaining_is_started_afresh():
     problem, candidate = ended_with_gain(0.25)
-    solver = local.LocalSolver(problem, do._budget.UNLIMITED, 1e-3, 100)
+    solver = local.LocalSolver(problem, do._budget.UNLIMITED, 1e-3, 100, lambda loop: True)
     assert solver.confirm(candidate, 0.0).rank[1] < 0.9 * candidate.rank[1]
 
 

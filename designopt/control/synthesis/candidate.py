@@ -34,6 +34,8 @@ class Candidate:
         Why data could not show a trial point near the end of the final run to be stable, if so.
     resumed : int
         The iteration at which the solver was last started afresh, to see whether it gains more.
+    wary : bool
+        Whether its runs ask for the verdict's opinion on stability at every point.
     """
 
     start: Array
@@ -43,6 +45,7 @@ class Candidate:
     stopped_by: StoppingCriterion | None = None
     doubt: str = ""
     resumed: int = 0
+    wary: bool = False
 
     @property
     def x(self) -> Array:
@@ -73,6 +76,11 @@ class Candidate:
     def stalled(self) -> bool:
         """Whether no step could be found."""
         return isinstance(self.stopped_by, NoStepWithin) or self._ended_as(Status.STALLED)
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether the time ran out."""
+        return self._ended_as(Status.MAX_TIME)
 
     @property
     def unbounded(self) -> bool:

@@ -1,6 +1,6 @@
 """Runs of the solver from one start: a rough one to rank it, and a final one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any
 
@@ -8,7 +8,9 @@ import attrs
 import numpy as np
 
 from designopt import Iterate, Result, Status
+from designopt._arrays import Array
 from designopt._budget import Budget
+from designopt.control.loops.loop import Loop
 from designopt.control.synthesis.candidate import DEGENERATE, SETTLED_GAIN, Candidate, remember
 from designopt.control.synthesis.continuation import continued
 from designopt.control.synthesis.divergence import GainsDiverging
@@ -53,6 +55,9 @@ _HIGHEST_GAIN = 1e10  # times its typical size; only an objective without an opt
 _MOST_ROUNDS = 10  # of the final run, each after a peak that the last one had missed
 _MOST_CONFIRMATIONS = 5
 _MISSED_PEAK = 1e-6  # the relative rise that shows one
+# A violation that the verdict allows. Round-off and the polish of peaks leave such, and it must not
+# make a good run lose to a poor one.
+_TOLERATED = 5e-7
 
 
 @attrs.frozen
@@ -72,12 +77,17 @@ class Joining(StoppingCriterion):
 
 @attrs.frozen(eq=False)
 class LocalSolver:
-    """Takes candidates further on one problem."""
+    """Takes candidates further on one problem.
+
+    `second_opinion` says whether the verdict would call a loop stable. That costs as much as an
+    evaluation, so it is asked only at the end of a run, until it objects.
+    """
 
     problem: TuningProblem
     budget: Budget
     tol: float
     max_iterations: int
+    second_opinion: Callable[[Loop], bool]
 
     def screen(self, candidate: Candidate, incumbent: Rank | None) -> Candidate:
         """Come near a local optimum, unless the run falls behind the incumbent."""
@@ -120,7 +130,7 @@ class LocalSolver:
         return continued(self.problem, candidate, run, final=True)
 
     def _finished(self, candidate: Candidate, warm: bool) -> Candidate:
-        if candidate.unbounded:
+        if candidate.unbounded or not candidate.stable:
             return candidate
         barrier, size = 0.0, candidate.x.size
         self.problem.loops.doubts.clear()
@@ -143,13 +153,10 @@ class LocalSolver:
             )
             result = candidate.result
             # The thorough search at the end of a run may show a peak that its steps had missed.
-            if (
-                result is None
-                or not candidate.settled
-                or ranks_agree(
-                    best_rank(result.history[known:]), (result.violation, result.fun), _MISSED_PEAK
-                )
-            ):
+            if result is None or not candidate.settled:
+                break
+            seen = best_rank(result.history[known:] or result.history)
+            if ranks_agree(seen, (result.violation, result.fun), _MISSED_PEAK):
                 break
         doubt = self.problem.loops.doubt_near(candidate.x, candidate.scale)
         return attrs.evolve(candidate, doubt=doubt)
@@ -193,21 +200,22 @@ class LocalSolver:
         return 0.0 if barrier is None else barrier.value
 
     def _continued(
-        self, candidate: Candidate, options: Options, barrier: float, bounds: Any
+        self, candidate: Candidate, asked: Options, barrier: float, bounds: Any
     ) -> Candidate:
-        problem, earlier = self.problem, candidate.result
+        problem, earlier, began = self.problem, candidate.result, candidate.x
+        thorough, sound = not asked.screening, self._sound if candidate.wary else None
         objectives, constraints = (
             [
-                attrs.evolve(each, thorough=not options.screening, barrier_weight=barrier)
+                attrs.evolve(each, thorough=thorough, barrier_weight=barrier, sound=sound)
                 for each in terms
             ]
             for terms in (problem.objectives, problem.constraints)
         )
         left = self.max_iterations - (0 if earlier is None else earlier.nit)
         options = attrs.evolve(
-            options,
+            asked,
             keep_feasible=True,
-            max_iterations=max(min(options.max_iterations, left), 0),
+            max_iterations=max(min(asked.max_iterations, left), 0),
             budget=self.budget,
         )
         try:
@@ -220,20 +228,46 @@ class LocalSolver:
             )
         except BaseException as error:
             reached = _reached(candidate, getattr(error, "result", None))
-            if isinstance(error, np.linalg.LinAlgError):
-                return reached  # a factorisation that fails ends this run, and not the search
-            remember(error, reached)
-            raise
-        if not result.fun < inf:  # no point was evaluated in time, or the goals are undefined
-            rank = problem.rank_at(result.x) if result.status is Status.UNDEFINED else (inf, inf)
-            rank = rank if rank < (inf, inf) else candidate.rank
-        elif barrier and result.status is not Status.MAX_TIME:
-            rank = problem.rank_at(result.x)
+            if not isinstance(error, np.linalg.LinAlgError):
+                remember(error, reached)
+                raise
+            candidate = reached  # a factorisation that fails ends this run, and not the search
         else:
-            rank = result.violation, result.fun
-        if not rank[0] and result.status is not Status.MAX_TIME and problem.degeneracy(result.x):
-            rank = DEGENERATE, rank[1]
-        return attrs.evolve(candidate, rank=rank, result=result, stopped_by=criterion)
+            rank = self._rank(candidate, result, barrier)
+            candidate = attrs.evolve(candidate, rank=rank, result=result, stopped_by=criterion)
+        if not candidate.wary and not self._sound(candidate.x):
+            candidate = self._retreated(candidate, began)
+            if not candidate.stable:
+                return candidate
+            return self._continued(candidate, asked, barrier, bounds)
+        violation, value = candidate.rank
+        if violation > _TOLERATED:
+            return candidate
+        degenerate = not candidate.out_of_time and problem.degeneracy(candidate.x)
+        return attrs.evolve(candidate, rank=(DEGENERATE if degenerate else 0.0, value))
+
+    def _rank(self, candidate: Candidate, result: Result, barrier: float) -> Rank:
+        """Return the rank of the point at which a run from `candidate` ended."""
+        if not result.fun < inf:  # no point was evaluated in time, or the goals are undefined
+            undefined = result.status is Status.UNDEFINED
+            rank = self.problem.rank_at(result.x) if undefined else (inf, inf)
+            return rank if rank < (inf, inf) else candidate.rank
+        if barrier and result.status is not Status.MAX_TIME:
+            return self.problem.rank_at(result.x)
+        return result.violation, result.fun
+
+    def _sound(self, x: Array) -> bool:
+        """Whether the verdict would share the search's view that the loops are stable."""
+        return all(map(self.second_opinion, self.problem.loops.with_openings(x)))
+
+    def _retreated(self, candidate: Candidate, began: Array) -> Candidate:
+        """Go back to a sound iterate, from which the next run asks at every point."""
+        history = () if candidate.result is None else candidate.result.history
+        earlier = [history[-(2**k)].x for k in range(1, len(history).bit_length())]
+        for x in map(np.array, [*earlier, began]):
+            if self.problem.loops.stable(x) and self._sound(x):
+                return Candidate(x, candidate.scale, self.problem.rank_at(x), wary=True)
+        return Candidate(candidate.x, candidate.scale, (inf, inf))
 
 
 def _reached(candidate: Candidate, result: Result | None) -> Candidate:

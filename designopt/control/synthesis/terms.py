@@ -1,6 +1,6 @@
 """One goal on one plant, as a `MaxFunction`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -31,6 +31,7 @@ class Term(MaxFunction):
     barrier_weight: float = 0.0  # the share of the `Barrier` that the values carry
     needs_stability: bool = True
     opening: Opening | None = None
+    sound: Callable[[Array], bool] | None = None  # a further test of stability
 
     def loop_among(self, loops: Sequence[Loop]) -> Loop:
         """Return the loop that the meter looks at, given those around all the plants."""
@@ -40,7 +41,7 @@ class Term(MaxFunction):
         context.nfev += 1
         loop = self.loop_among(self.loops.at(x))
         if self.needs_stability:
-            defined = self.loops.stable(x)
+            defined = self.loops.stable(x) and (self.sound is None or self.sound(x))
         else:
             defined = loop.defined and loop.stiffness < STIFFEST
         if not defined:

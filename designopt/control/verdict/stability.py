@@ -207,6 +207,14 @@ class DiagramFeedback(Feedback):
         return True  # the gains of a search that failed would hardly put it there exactly
 
 
+def is_sound(loop: Loop) -> bool:
+    """Return whether the second opinion has no objection to a loop."""
+    if "sound" not in loop.memo:
+        feedback = Feedback.of(loop)
+        loop.memo["sound"] = feedback is None or not feedback.objection()
+    return loop.memo["sound"]
+
+
 def _integrates(system: Matrices, dt: float) -> bool:
     size = np.abs(system.a).max(initial=0.0)
     return bool(integrators(np.linalg.eigvals(system.a), dt, size).any())

@@ -1,0 +1,111 @@
+"""Loops whose stability hangs on round-off, and searches that end in an unusual way."""
+
+import itertools
+import time
+
+import control
+import numpy as np
+import pytest
+
+from designopt._budget import UNLIMITED
+from designopt.control import (
+    PID,
+    IntegralGain,
+    Loop,
+    PeakGain,
+    Rational,
+    StaticGain,
+    tune,
+    tune_hinf,
+    tune_pid,
+)
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.response import Factorised
+from designopt.control.synthesis import local, preparation
+from designopt.control.synthesis.candidate import Candidate
+from tests.control.drawn_models import hurwitz, polynomials
+from tests.control.judges import LAGS, s
+
+
+def factorised(a, dt):
+    size = len(a)
+    return Factorised(Matrices(a, np.ones((size, 1)), np.ones((1, size)), np.zeros((1, 1))), dt)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_round_off_makes_no_close_pair_of_poles_stable(dt):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        pair = np.array([[-2e-9, 1, 0], [3e-17, -2e-9, 1], [0, 0, -0.5]])
+        a = turn @ pair @ turn.T + dt * np.eye(3)
+        # In exact fractions. So close to z = 1, a - 1 has the same verdict as in continuous time.
+        bottom = polynomials(a - dt * np.eye(3), np.ones((3, 1)), np.ones((1, 3)), [[0]])[1]
+        assert hurwitz(bottom) or not factorised(a, dt).stable
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_slow_pole_that_is_repeated_exactly_is_stable(dt):
+    a = np.array([[-1e-7, 1, 0], [0, -1e-7, 1], [0, 0, -0.5]])
+    assert factorised(a + dt * np.eye(3), dt).stable
+
+
+def test_a_search_that_is_drawn_to_a_cancellation_ends_stable():
+    """For a cart and pendulum the infimum is (p + z) / (p - z), with poles that tend to zero."""
+    plant = (s**2 - 9.8) / (s**2 * (s**2 - 19.6))
+    least = (np.sqrt(2) + 1) / (np.sqrt(2) - 1)
+    design = tune(plant, Rational(3), PeakGain("S"), starts=3, seed=1, tol=1e-3)
+    assert design.stable
+    assert least < design.value < 1.1 * least
+
+
+def gain_search(second_opinion):
+    problem = tune(LAGS, StaticGain(), PeakGain("S", band=(0, 0)), max_iterations=0)._problem
+    solver = local.LocalSolver(problem, UNLIMITED, 1e-3, 100, second_opinion)
+    with np.errstate(all="ignore"):
+        return solver.finish(solver.screen(Candidate(np.ones(1), np.ones(1), (0.0, np.inf)), None))
+
+
+def test_a_run_keeps_to_the_loops_that_the_verdict_accepts():
+    assert 2.9 < gain_search(lambda loop: loop.x[0] <= 3).x[0] <= 3  # the loop allows 8
+
+
+def test_a_start_of_which_the_verdict_accepts_nothing_is_dropped():
+    assert not gain_search(lambda loop: False).stable
+
+
+def test_a_run_that_a_factorisation_ends_is_still_checked_for_a_second_integrator(monkeypatch):
+    structure = Rational(2, zeros=2, fixed={"denominator": [1, np.nan, 0]})
+    problem = tune(LAGS, structure, IntegralGain(), starts=1, max_iterations=0)._problem
+    variables = problem.loops.variables
+    x = variables.holding({"numerator": [1, 0.1, 1e-3], "denominator": [1, 1e-6, 0]})
+
+    def failing(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(Loop, "chained", failing)
+    solver = local.LocalSolver(problem, UNLIMITED, 1e-3, 100, lambda loop: True)
+    assert solver.screen(Candidate(x, variables.scale, (0.0, np.inf)), None).degenerate
+
+
+@pytest.mark.parametrize("entry", [tune_pid, lambda plant: tune_hinf(plant, 1, 1)])
+def test_an_interruption_before_the_search_leaves_none_as_the_design(entry, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(preparation, "prepare", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        entry(control.ss(-1, [[1, 1]], [[1], [1]], 0))
+    assert caught.value.design is None
+
+
+@pytest.mark.parametrize("budget", [{"max_iterations": 1}, {"max_time": 6}])
+def test_a_budget_that_ends_before_the_limits_are_met_is_the_status(budget, monkeypatch):
+    monkeypatch.setattr(time, "time", itertools.count().__next__)  # a second for each look
+    structure = PID("PI", initial={"kp": 7, "ki": 0.1})
+    design = tune(
+        LAGS, structure, IntegralGain(), constraints=PeakGain("S", limit=1.2), starts=1, **budget
+    )
+    assert [design.status] == [design.result.status.name.lower()] == list(budget)
+    assert not design.success
+    assert "Constraints not met" in design.message
