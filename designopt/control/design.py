@@ -129,7 +129,8 @@ class Design:
         The worst objective, recomputed by the most thorough search. For several objectives with
         limits it is 1 plus the worst relative shortfall, so that at most 1 means all are met.
     stable : bool
-        Whether every loop is shown to be internally stable.
+        Whether every loop is shown to be internally stable. It is not if the measurements from
+        which a plant came do not show the loop well enough.
     success : bool
         Whether the loops are stable, the constraints hold, and the objective either converged or
         ceased to fall; `status` says which.
@@ -203,7 +204,8 @@ def _restored(pickled: bytes) -> Design:
 
 def _summary(design: Design) -> Report:
     header = "goal", "limit", "achieved", "worst at", "binds"
-    table = Table(header, [_row(goal) for goal in design.goals if design.stable], "<<><<")
+    measured = all(loop.stable for loop in design.loops)
+    table = Table(header, [_row(goal) for goal in design.goals if measured], "<<><<")
     values = [f"{name} = {_parameter(value)}" for name, value in design.parameters.items()]
     short = sum(map(len, values)) < 70
     notes = [", ".join(values)] if short else values

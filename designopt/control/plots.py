@@ -227,7 +227,7 @@ def _earlier(design: Design, before: Any) -> list[Loop | None]:
     """Return the loops to compare with, None where there is no stable one."""
     if not isinstance(design, Design):
         raise TypeError(f"design must be a Design, got {design!r:.60}")
-    if not design.stable:
+    if not all(loop.stable for loop in design.loops):
         raise ValueError("the design's loop is not stable, so it has no responses to plot")
     loops = design._problem.loops
     if before is None:

@@ -1,6 +1,6 @@
 """Random plants, measured as instruments do, tuned on the data and judged on the true plant.
 
-For a long run:  python -m tests.control.test_random_data FIRST LAST [--starts N] [--verbose]
+For a long run:  python -m tests.control.test_random_data FIRST LAST [--steps] [--starts N]
 """
 
 import argparse
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import control
 import numpy as np
 import pytest
+from scipy import signal
 
 from designopt.control import PID, Design, IntegralGain, PeakGain, Plant, StaticGain, tune
 
@@ -104,6 +105,60 @@ def measured(truth, rng):
     )
 
 
+def random_process(rng):
+    """What step tests are made on. Half the kinds are beyond the forms that are fitted."""
+    kind = rng.choice(
+        ["lags", "lags", "integrating", "tail", "inverse", "mode", "runaway", "drift"]
+    )
+    poles, zeros = list(-spread(rng, 0.1, 3, rng.integers(1, 5))), []
+    if kind == "integrating" or (kind in ("mode", "drift") and rng.uniform() < 0.5):
+        poles[0] = 0.0
+    elif kind == "runaway":
+        poles = [spread(rng, 0.02, 0.2), *(-spread(rng, 1, 5, rng.integers(2)))]
+    elif kind == "tail":
+        poles.append(max(poles) / spread(rng, 3, 10))
+        zeros.append(poles[-1] * rng.uniform(1.05, 1.5))
+    elif kind == "inverse":
+        poles.append(-spread(rng, 0.1, 3))
+        zeros.append(spread(rng, 0.2, 5))
+    if kind == "mode":
+        poles = poles[:2] + pair(spread(rng, 0.5, 5), spread(rng, 0.005, 0.2))
+    gain, delay = rng.choice([-1, 1]) * spread(rng, 1e-6, 1e6), spread(rng, 0.1, 5)
+    delay = min(delay, 1.0) if kind == "runaway" else delay
+    return kind, Truth(np.array(zeros), np.array(poles), gain, delay, spread(rng, 1e-4, 1e4))
+
+
+def recorded(kind, truth, rng):
+    """Return the fit to one or three steps, with white or filtered noise, perhaps quantised."""
+    moving = truth.poles[truth.poles != 0]
+    length = (truth.delay + (1 / abs(moving)).sum()) * spread(rng, 3, 10)
+    length = rng.uniform(1, 3) / truth.poles[0] + 2 if kind == "runaway" else length
+    time = np.linspace(0, length, int(spread(rng, 300, 3000)))
+    steps = [(0.1, 1.0), (0.45, -1.6), (0.7, 0.6)][: rng.choice([1, 1, 3])]
+    bottom = np.poly(np.r_[truth.poles, 0]).real
+    terms = signal.residue(truth.gain * np.atleast_1d(np.poly(truth.zeros)), bottom, tol=1e-9)
+    output, drive, ringing = np.zeros((3, len(time)))
+    for share, size in steps:
+        start = time[int(share * len(time))]
+        since, drive = np.maximum(time - start - truth.delay, 0), drive + size * (time >= start)
+        for k, (residue, pole) in enumerate(zip(*terms[:2], strict=True)):
+            power = int(k > 0 and pole == terms[1][k - 1])  # the second at zero is a ramp
+            term = size * (residue * since**power * np.exp(pole * since)).real * (since > 0)
+            output, ringing = output + term, ringing + term * (pole.imag != 0)
+    span = np.ptp(output)
+    level = spread(rng, 3e-4, 0.02) * span
+    if kind == "mode":  # one that the noise hides is against the stated assumptions
+        level = min(level, np.linalg.norm(ringing) / 15)
+    output += (
+        (kind == "drift") * rng.choice([-1, 1]) * spread(rng, 0.05, 0.5) * span * time / length
+    )
+    memory = rng.choice([0, 0, 0.7])
+    output += level * signal.lfilter([1 - memory], [1, -memory], rng.normal(size=len(time)))
+    if rng.uniform() < 0.3:
+        output = np.round(output / level / 2) * level * 2
+    return Plant.from_step(time / truth.speed, output + 3 * span, drive + 2)
+
+
 def true_peak(truth, parameters):
     """Return the peak of S, or inf if the characteristic quasi-polynomial has an unstable root."""
     kp = np.ravel(parameters.get("gain", parameters.get("kp")))[0]
@@ -165,10 +220,32 @@ def trial(seed, starts):
     return Trial(kind, design, limit, peak, wrong)
 
 
+def step_trial(seed, starts):
+    rng = np.random.default_rng(seed)
+    kind, truth = random_process(rng)
+    plant, limit = recorded(kind, truth, rng), rng.uniform(1.4, 2.0)
+    derivative = PID(fixed={"tf": spread(rng, 0.01, 0.3) * truth.delay / truth.speed})
+    structure = derivative if rng.uniform() < 0.5 else PID("PI")
+    constraint = PeakGain("S", limit=limit)
+    design = tune(plant, structure, IntegralGain(), constraints=constraint, starts=starts, tol=1e-4)
+    peak, wrong = true_peak(truth, design.parameters), ""
+    if design.stable and peak == np.inf:
+        wrong = "FALSE STABLE" + " AND SUCCESS" * design.success
+    elif design.success and peak > SLACK * limit:
+        wrong = "FALSE SUCCESS"
+    return Trial(kind, design, limit, peak, wrong)
+
+
 @pytest.mark.parametrize(("gain", "stable"), [(1.55, True), (1.59, False), (-0.1, False)])
 def test_the_judge_knows_the_limit_of_an_integrator_with_a_delay(gain, stable):
     truth = Truth(np.zeros(0), np.zeros(1), 1.0, 1.0, 1.0)
     assert (true_peak(truth, {"kp": gain}) < np.inf) == stable  # up to pi / 2
+
+
+def test_no_false_verdict_on_random_step_tests():
+    trials = [step_trial(seed, 1) for seed in range(4, 10)]
+    assert not [(seed, each.wrong) for seed, each in enumerate(trials) if each.wrong]
+    assert sum(each.design.success for each in trials) >= 2
 
 
 def test_no_false_verdict_on_random_data():
@@ -182,10 +259,13 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int)
     parser.add_argument("--starts", type=int, default=2)
+    parser.add_argument("--steps", action="store_true", help="draw step tests")
     parser.add_argument("--verbose", action="store_true")
     options, counts = parser.parse_args(), collections.Counter()
     for seed in range(options.first, options.last + 1):
-        kind, design, limit, peak, wrong = trial(seed, options.starts)
+        kind, design, limit, peak, wrong = (step_trial if options.steps else trial)(
+            seed, options.starts
+        )
         counts[wrong[:24] or ("success" if design.success else design.message.split(":")[0])] += 1
         if wrong or (options.verbose and not design.success):
             print(f"{seed} {kind} {wrong} {peak:.3g}/{limit:.3g}: {design.message}", flush=True)

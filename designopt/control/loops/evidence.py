@@ -73,10 +73,19 @@ class Evidence:
         # Where no entry has a phase, the loop gain itself has to be below one.
         lost = everywhere(unknown)
         effort = products(snapshot.controller, snapshot.sensitivity)
+        # This error has one direction, and an ill-conditioned plant magnifies only some.
+        below, unsettled = omega < model.band[0], np.zeros(len(omega))
+        lead = products(snapshot.process[below] * model.data.lead_below[model.path], effort[below])
+        sizes = lead[:, 0] if model.nmeas == 1 else np.linalg.eigvals(np.nan_to_num(lead))
+        unsettled[below] = np.abs(sizes).max(axis=1)
         effort = np.abs(np.where(lost[:, None, None], snapshot.controller, effort))
         beyond = np.where(ambiguous, np.maximum(between - size, 0), between)
+        # The entries' noises are independent, so they add in squares; an unknown phase does not.
+        scattered = np.sqrt(perron_bound(noise**2, effort**2))
+        partly = noisy.any(axis=(1, 2))
+        scattered[partly] = perron_bound((noise + size * noisy)[partly], effort[partly])
         return Risks(
-            perron_bound(noise + size * noisy, effort),
+            scattered + unsettled,
             perron_bound(beyond + size * (ambiguous & ~noisy), effort),
             lost,
         )
@@ -155,8 +164,17 @@ class Evidence:
             )
         # A steeper slope may come from a resonance below the data, and a rising one from a zero.
         benign = data.notable_orders.min() >= 0 and data.notable_orders.max() <= 1
+        if not benign and self._crosses_below:
+            return self._out_of_sight()
         unclear = SIGMAS * self._risks.noise[below].max() >= 1
-        return self._out_of_sight() if unclear or (not benign and self._crosses_below) else ""
+        return self._unclear_below("count encirclements") if unclear else ""
+
+    def _unclear_below(self, purpose: str) -> str:
+        """Lower frequencies do not help if the first point is itself about as uncertain."""
+        risks = self._risks.noise[self.omega <= self.model.band[0]]
+        if risks[-1] > risks.max() / 2 and not self._crosses_below:
+            return self._too_noisy(self.model.band[0], purpose)
+        return self._out_of_sight()
 
     def _out_of_sight(self) -> str:
         first = f"{self.model.band[0]:.3g} rad/s"
@@ -179,7 +197,7 @@ class Evidence:
             return self._too_coarse(omega[hidden.argmax()], "show the peaks")
         if (blurred := seen / (1 - risks.noise)).max() > _MOST_NOISE * peak:
             if (worst := omega[blurred.argmax()]) < model.band[0]:
-                return self._out_of_sight()
+                return self._unclear_below("show the peaks")
             return self._too_noisy(worst, "show the peaks")
         if self._gain_above > max(_FALLEN, 1 - 1 / (_MOST_HIDDEN * peak)):
             return (

@@ -195,7 +195,7 @@ class Loop(ABC):
             return self._reservation() if self.stable else ""
 
     def _reservation(self) -> str:
-        return self.model.reservation()
+        return self.model.reservation(self.matrices)
 
     @property
     def matrices(self) -> Matrices:

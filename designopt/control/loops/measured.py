@@ -90,7 +90,7 @@ class MeasuredModel(PlantModel):
         noise = np.maximum(data.noise[before], data.noise[after])
         noisy = data.noisy[before] & data.noisy[after]
         below = omega < data.omega[0]
-        noise[below] = data.error_below * np.abs(response[below])
+        noise[below] = data.noise_below * np.abs(response[below])
         between[below] = ambiguous[below] = noisy[below] = 0
         parts = (each[:, *self.path] for each in (noise, between, ambiguous))
         return Errors(*parts), noisy[:, *self.path]

@@ -161,7 +161,7 @@ class MeasuredDiagramLoop(CutLoop, MeasuredLoop):
     def _reservation(self) -> str:
         pairs = zip(self.model.titles, self._evidence, strict=True)
         found = (f"for {title}, {why}" for title, each in pairs if (why := each.reservation()))
-        return next(found, "") or self.model.reservation()
+        return next(found, "") or self.model.reservation(self.matrices)
 
     @cached_property
     def _evidence(self) -> list[Evidence]:

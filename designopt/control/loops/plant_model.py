@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.peaks import whole_band
 from designopt.control.linsys.realisation import period
+from designopt.control.linsys.response import points
 from designopt.control.linsys.time_scales import survey_grid
+from designopt.control.loops.flow import Flow
 from designopt.control.loops.graph import Graph, Ports
 from designopt.control.loops.named_signals import DiagramInterconnection
 from designopt.control.loops.plant import Plant, fit_of, interconnection_of
@@ -121,14 +123,30 @@ class PlantModel(ABC):
     def assumptions(self) -> list[str]:
         """Return what the stability of its loops rests on, in whole sentences."""
         if self.network is None:
-            return [fit.summary] if (fit := fit_of(self.plant)) else []
+            return fit.assumptions() if (fit := fit_of(self.plant)) else []
         pairs = zip(self.network.graph.blocks, self.network.blocks, strict=True)
         return [f"For {ports.name}: {line}" for ports, each in pairs for line in each.assumptions()]
 
-    def reservation(self) -> str:
-        """Return why no loop around it is to be relied on, if a model of it fits poorly."""
-        fits = (fit_of(each.plant) for each in (self.network.blocks if self.network else [self]))
-        return next((fit.reservation for fit in fits if fit and fit.reservation), "")
+    def reservation(self, controller: Matrices) -> str:
+        """Return why the tests to which models were fitted do not show this loop, if so."""
+        for index, block in enumerate(self.network.blocks if self.network else [self]):
+            seen = partial(self._seen_by, index, controller)
+            if (fit := fit_of(block.plant)) and (why := fit.reservation_in(seen)):
+                return (
+                    f"for {self.network.graph.blocks[index].name}, {why}" if self.network else why
+                )
+        return ""
+
+    def _seen_by(self, index: int, controller: Matrices, omega: Array) -> Array:
+        """Return all that feeds one block's output back to its input, the hold included."""
+        gain, turns = controller.at(points(omega, self.dt)), omega * self.dt / (2 * np.pi)
+        if self.network is not None:
+            ports, blocks = list(self.network.graph.blocks), list(self.network.blocks)
+            own, _ = ports.pop(index), blocks.pop(index)
+            flow = Flow(self.network.graph, [*ports, self.network.graph.controller])
+            responses = [*(each.continued(omega) for each in blocks), gain]
+            gain = -flow.transfer(responses, own.outputs, own.inputs)
+        return gain[:, 0, 0] * np.sinc(turns) * np.exp(-1j * np.pi * turns)
 
     def ill_posed(self, controller: Matrices) -> str:
         """Name the algebraic loop of a diagram that a controller makes ill-posed, if any."""

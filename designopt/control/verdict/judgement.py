@@ -78,7 +78,7 @@ def judged_design(
         blocks=loops[0].blocks,
         parameters=loops[0].parameters,
         value=-worst if goals[0].maximise and not problem.scaled else worst,
-        stable=stable,
+        stable=stable and not _reservation(problem, loops),
         status=status,
         message=message,
         assumptions=_assumptions(loops),
@@ -246,10 +246,15 @@ def _fault(
         advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
         message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
         return budget or DesignStatus.INFEASIBLE, message
-    seen = [*loops, *(term.loop_among(loops) for term in problem.terms)]
-    if reservations := [loop.reservation for loop in seen if loop.reservation]:
-        return DesignStatus.UNVERIFIED, f"Not verified: {reservations[0]}."
+    if reservation := _reservation(problem, loops):
+        return DesignStatus.UNVERIFIED, f"Not verified: {reservation}."
     return None
+
+
+def _reservation(problem: TuningProblem, loops: list[Loop]) -> str:
+    """Return why the measurements do not show loops that count as stable on them, if so."""
+    seen = [*loops, *(term.loop_among(loops) for term in problem.terms)]
+    return next((loop.reservation for loop in seen if loop.reservation), "")
 
 
 def _unfinished(

@@ -16,7 +16,9 @@ _REACH = 8.0  # in log omega, beyond which a slope adds nothing to the phase
 _CLEAR = np.log(3)  # from the top of the data, above which the gain is unknown
 _MOST_LEAD = 0.7  # radians that noise and the ends of the data may account for
 _MOST_LAG = 8 * np.pi  # beyond a delay's: that of eight right-half-plane zeros
-_DECIBELS_PER_DECADE = 20
+_SHORTEST_RUN = 25  # points that are followed past a gap; an aliased delay is regular for fewer
+_GENTLE = 0.3  # radians from one of them to the next, typically
+_FLANK = 0.3  # in log omega from a gap, within which a peak in it upsets the minimum phase
 
 
 def excess_phase(omega: Array, size: Array, phase: Array, order: int) -> tuple[Array, Array]:
@@ -45,19 +47,26 @@ def unexplained_lead(omega: Array, excess: Array, unstable_poles: int) -> float 
     return float(omega[risen.argmax()]) if risen.any() else None
 
 
+def lead_past_gaps(
+    omega: Array, size: Array, phase: Array, lost: Array, order: int, unstable_poles: int
+) -> float | None:
+    """Return the same for the runs that follow intervals in which the phase is `lost`."""
+    edges = np.flatnonzero(np.diff(np.r_[True, lost, True]))
+    runs = [
+        (start, stop)
+        for start, stop in zip(edges[::2], edges[1::2], strict=True)
+        if start and stop - start >= _SHORTEST_RUN
+        if np.median(np.abs(np.diff(phase[start : stop + 1]))) < _GENTLE
+    ]
+    grid, excess = excess_phase(omega, size, phase, order) if runs else (omega, phase)
+    for start, stop in runs:
+        inside = np.minimum(grid / omega[start], omega[stop] / grid) > np.exp(_FLANK)
+        if (found := unexplained_lead(grid[inside], excess[inside], unstable_poles)) is not None:
+            return found
+    return None
+
+
 def lags_like_degrees(omega: Array, excess: Array) -> bool:
     """Return whether the phase falls by many turns that neither the gain nor a delay explains."""
     delay = np.interp(omega, omega[[0, -1]], excess[[0, -1]])
     return bool((delay - excess).max() > _MOST_LAG)
-
-
-def looks_like_decibels(omega: Array, size: Array) -> bool:
-    """Return whether the gain itself, not its logarithm, ends on a line of 20 n per decade."""
-    top = omega >= omega[-1] / 10
-    if top.all() or top.sum() < 5:
-        return False
-    x = np.log10(omega[top])
-    line = np.polyfit(x, size[top], 1)
-    order = abs(line[0]) / _DECIBELS_PER_DECADE
-    straight = np.std(size[top] - np.polyval(line, x)) < 0.01 * abs(line[0])
-    return bool(straight and 1 <= round(order) <= 6 and abs(order / round(order) - 1) < 0.05)

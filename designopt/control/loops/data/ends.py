@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from designopt._arrays import TINY, Array
-from designopt.control.loops.data.errors import NOISY
+from designopt.control.loops.data.errors import NOISY, OFF_BIN
 
 # The lowest points are fitted over the narrowest of these ratios that gives the slope this well.
 _WIDTHS = 2.0 ** np.array([1, 1.5, 2, 3, 4])
@@ -22,7 +22,6 @@ _HIDDEN_LEAD = 0.03  # radians: from a zero and a pole that lie a factor of 30 b
 
 _LEAKING_BINS = 2.5  # of a spectral estimate, which a window's main lobe mixes with the offset
 _MOST_LEAKAGE = 0.2  # the relative error above which such a bin is dropped
-_OFF_BIN = 0.05  # by which the rounded frequencies of a table may miss their bins
 # Where the next points have less scatter and more bend than these, an odd one is the plant's doing.
 _EXACT, _STRAIGHT = 1e-3, 0.1
 
@@ -127,7 +126,7 @@ def leaking_bins(omega: Array, response: Array) -> int:
     lowest = omega[: 2 * _FEWEST]
     bins = lowest / np.median(np.diff(lowest))
     suspects = int(bins.searchsorted(_LEAKING_BINS))
-    if not suspects or np.abs(bins - np.rint(bins)).max() > _OFF_BIN:
+    if not suspects or np.abs(bins - np.rint(bins)).max() > OFF_BIN:
         return 0
     trend = lowest_trend(omega[suspects:], response[suspects:])
     if trend.scatter < _EXACT and abs(trend.bend) > _STRAIGHT:

@@ -24,6 +24,9 @@ _FLANK_MARGIN = 1.2  # by which the rest of the plant may raise that ratio
 _SHARPEST = 0.001  # the least damping that is supposed of such a peak
 _LEAST_DAMPING = 0.005  # that is supposed of a mode of which only the tails are seen
 _MOST_MAGNIFIED = 10.0  # the same mode's peak over those tails
+_HANN_BEND = 1.5  # the second difference over the peak that a Hann window gives an undamped mode
+_BEND_NOISE = 2 * np.sqrt(6)  # two standard errors of a second difference, over that of a point
+OFF_BIN = 0.05  # by which the rounded frequencies of a table may miss their bins
 
 
 class Errors(NamedTuple):
@@ -75,7 +78,15 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     # In pure noise the scatter of the logarithm understates it, and the gain itself is the measure.
     floor = np.maximum(floor, _RAYLEIGH * _median(size, "mirror") * (relative > NOISY / 2))
     rise = np.maximum(np.minimum(tails[1:], tails[:-1]), _unseen_peaks(size, turns, spacing, floor))
+    if _on_bins(omega):
+        rise = np.maximum(rise, _flattened_peaks(response, noise, floor))
     return Errors(noise, np.where(ambiguous, larger + rise, np.maximum(between, rise)), ambiguous)
+
+
+def _on_bins(omega: Array) -> bool:
+    """Return whether most frequencies are evenly spaced, as the bins of a spectral estimate are."""
+    steps = np.diff(omega)
+    return bool(np.median(np.abs(steps / np.median(steps) - 1)) < OFF_BIN)
 
 
 def _median(values: Array, mode: str) -> Array:
@@ -114,6 +125,27 @@ def _unseen_peaks(size: Array, turns: Array, spacing: Array, floor: Array) -> Ar
     peak = top / np.maximum(np.minimum(by_gain, by_phase), sharpest)
     rise = np.pad((peak - top) * sharp, ((1, 1), (0, 0), (0, 0)))
     return np.maximum(rise[1:], rise[:-1])
+
+
+def _flattened_peaks(response: Array, noise: Array, floor: Array) -> Array:
+    """Return how far a resonance may rise beside each local maximum of a spectral estimate.
+
+    A window widens a sharp peak until it looks resolved. With Hann's, a mode whose second
+    difference is b times that of an undamped one is 1 / (1 - b^2) times higher than it looks,
+    to within 10% for a half-width down to a third of a bin.
+    """
+    size = np.abs(response) + TINY
+    top = size[1:-1]
+    peak = (top >= np.maximum(size[:-2], size[2:])) & (top > (1 + _SIGNIFICANT) * floor[1:-1])
+    bend = np.maximum(np.abs(np.diff(response, 2, axis=0)) - _BEND_NOISE * noise[1:-1], 0)
+    shown = np.maximum(1 - (bend / top / _HANN_BEND) ** 2, 1 / _MOST_MAGNIFIED)
+    rise = np.pad((top / shown - top) * peak, ((1, 1), (0, 0), (0, 0)))
+    return np.maximum(rise[1:], rise[:-1])
+
+
+def scatter(omega: Array, values: Array) -> Array:
+    """Return the size of the noise in a column, as each value's neighbours show it."""
+    return np.abs(_residuals(np.log(omega), values[:, None, None])).ravel()
 
 
 def _aliased(omega: Array, steps: Array) -> Array:

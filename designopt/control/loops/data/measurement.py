@@ -5,7 +5,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import linear_sum_assignment
 
 from designopt._arrays import TINY, Array
-from designopt.control.loops.data import causality
+from designopt.control.loops.data import causality, units
 from designopt.control.loops.data.ends import highest_trend, leaking_bins, lowest_trend
 from designopt.control.loops.data.errors import NOISY, Errors, estimated_errors
 from designopt.control.loops.data.rows import Rows, everywhere
@@ -36,8 +36,9 @@ class Measurement:
     integrators : int
     orders : ndarray of int
         The power of 1 / s that each entry follows at the first points.
-    error_below : ndarray
-        The relative error of each entry's continuation.
+    noise_below, lead_below : ndarray
+        The relative errors of each entry's continuation: from noise, and from a phase that has
+        not settled. The second has a sign, since the entries' phases settle together.
     unsettled : str
         Why the data do not show the behaviour at low frequency, if they do not.
     continuable : bool
@@ -93,8 +94,8 @@ class Measurement:
             shape,
         )
         self._shortfalls = np.reshape([each.shortfall for each in trends], shape) * heard
-        scatter = np.reshape([each.scatter for each in trends], shape)
-        self.error_below = np.minimum(scatter + np.minimum(abs(self._leads), _MOST_LEAD) / 2, 1)
+        self.noise_below = np.minimum(np.reshape([each.scatter for each in trends], shape), 1)
+        self.lead_below = np.clip(self._leads, -_MOST_LEAD, _MOST_LEAD) / 2
         sizes = np.abs(self._start)
         notable = [i for i in inside if sizes.flat[i] >= _NOTABLE * sizes[path].max()]
         self.notable_orders = self.orders.flat[notable]
@@ -174,28 +175,39 @@ class Measurement:
         lost = self.noisy[1:] | (self.between > _RESOLVED * np.minimum(sizes[1:], sizes[:-1]))
         in_loop = np.zeros(self.delay.shape, bool)
         in_loop[self.path] = True
-        for entry in np.argwhere(in_loop):
-            size, count = sizes[:, *entry], int(np.append(lost[:, *entry], True).argmax()) + 1
-            if causality.looks_like_decibels(self.omega, size):
-                return (
-                    "the gain changes by a multiple of 20 per decade, so decibels were probably "
-                    "taken as gain; use Plant.from_data(gain_db=...)"
-                )
-            phase = np.unwrap(np.angle(self._bare[:count, *entry]))
-            phase -= self.omega[:count] * self.delay[*entry]
-            excess = causality.excess_phase(self.omega, size, phase, self.orders[*entry])
-            if causality.lags_like_degrees(*excess):
-                return (
-                    "the phase lags far more than the gain or a delay explains, so degrees were "
-                    "probably taken as radians; use Plant.from_data(phase_deg=...)"
-                )
-            if (omega := causality.unexplained_lead(*excess, self.unstable_poles)) is not None:
-                return (
-                    f"near {omega:.3g} rad/s the phase leads more than the gain allows with "
-                    f"unstable_poles={self.unstable_poles}; give their number if the plant is "
-                    "unstable, and otherwise the response is probably conjugated (its phase has "
-                    "the wrong sign) or has radians taken as degrees"
-                )
+        found = (self._slip(tuple(entry), lost[:, *entry]) for entry in np.argwhere(in_loop))
+        return next(filter(None, found), "")
+
+    def _slip(self, entry: tuple[int, ...], lost: Array) -> str:
+        """Name a wrong unit or sign that one entry shows."""
+        omega, bare, order = self.omega, self._bare[:, *entry], self.orders[entry]
+        size, own, count = np.abs(bare), np.unwrap(np.angle(bare)), np.append(lost, True).argmax()
+        if units.decibels_as_gain(omega, bare):
+            return (
+                "the gain has the slope or the noise of a logarithm, so decibels were probably "
+                "taken as gain; use Plant.from_data(gain_db=...)"
+            )
+        phase = own - omega * self.delay[entry]
+        excess = causality.excess_phase(omega, size, phase[: count + 1], order)
+        if units.jitters_like_degrees(omega, bare) or causality.lags_like_degrees(*excess):
+            return (
+                "the phase moves far more than the gain or a delay explains, so degrees were "
+                "probably taken as radians; use Plant.from_data(phase_deg=...)"
+            )
+        if units.radians_as_degrees(omega, size, np.degrees(own)):
+            return (
+                "the phase moves far less than the gain, so it probably has radians taken as "
+                "degrees; use Plant.from_data(phase_rad=...)"
+            )
+        poles = self.unstable_poles
+        lead = causality.unexplained_lead(*excess, poles)
+        if lead := lead or causality.lead_past_gaps(omega, size, phase, lost, order, poles):
+            return (
+                f"near {lead:.3g} rad/s the phase leads more than the gain allows with "
+                f"unstable_poles={poles}; give their number if the plant is unstable, and "
+                "otherwise the response is probably conjugated (its phase has the wrong sign) or "
+                "has radians taken as degrees"
+            )
         return ""
 
 

@@ -1,5 +1,6 @@
 """Lags and a delay, fitted to a recorded test by least squares on the simulated output."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -9,12 +10,18 @@ from scipy.optimize import least_squares
 from scipy.signal import fftconvolve
 
 from designopt._arrays import Array, real_vector
+from designopt.control.loops.data.step_errors import StepErrors, step_errors
 
 _FEWEST_ROWS, _MOST_ROWS = 10, 10_000_000
-_MOST_SAMPLES = 4000  # of the grid on which the model is simulated
+_FEWEST_SAMPLES, _MOST_SAMPLES = 400, 4000  # of the grid on which the model is simulated
 _SLOWEST = 20.0  # record lengths: a longer lag cannot be told from an integrator
 _APART = 1e-4  # relative: it keeps equal lags distinct, for the partial fractions
-_LEAST_DAMPING = 0.02
+_LEAST_DAMPING = 0.02  # a lighter mode leaves an oscillation in the residual, which is reported
+# In record lengths, the time in which a runaway grows by e: a faster one would overflow the fit,
+# and a slower one cannot be told from an integrator.
+_FASTEST_GROWTH, _SLOWEST_GROWTH = 0.03, 4.0
+_EXACT = 1e-9  # a mean squared error that is within the accuracy of the simulation
+_MOST_EVALUATIONS = 60  # of one fit; forms that need more are too rich for the record
 # A parameter has to lower the squared error by this share. Real residuals are correlated, so an
 # information criterion alone would take every one.
 _WORTH_A_PARAMETER = 0.05
@@ -22,22 +29,28 @@ _GUESSES = np.geomspace(0.002, 1, 10)  # of the time scale, as shares of the rec
 _DELAY_SHARES = 0.05, 0.3, 0.7  # of that time scale
 
 _WINDOWS = 40  # over which the residual is averaged, to tell a wrong shape from noise
-_SIGMAS = 3.0
+_SIGMAS = 3.0  # multiples of its noise by which a mean or a slope stands out
+_FEWEST_AT_REST = 5  # samples before the step from which a slope is read
 
 _MOST_MISFIT = 0.05  # of the range of the response
+_MOST_DRIFT = 0.05  # the same over the whole record; it is the error in an integrator's gain
 _MOST_UNCERTAINTY = 0.2  # the relative standard error of the apparent delay
 
 
 class Form(NamedTuple):
-    """A kind of model: how many real lags it has, and whether it integrates or oscillates."""
+    """A kind of model: how many real lags it has, and what else it does."""
 
     lags: int
     integrates: bool = False
     oscillates: bool = False
+    runs_away: bool = False  # the first lag's pole is then unstable
 
     def poles(self, x: Array) -> Array:
         """Return the poles other than zero; `x` is log of the delay, the lags, and a mode's two."""
         poles = -np.exp(-np.sort(x[1 : 1 + self.lags]) - _APART * np.arange(self.lags)) + 0j
+        if self.runs_away:
+            poles = -np.exp(-x[1:]) + 0j
+            poles[0] *= -1
         if self.oscillates:
             period, damping = np.exp(x[-2:])
             root = complex(-damping, np.sqrt(1 - damping**2)) / period
@@ -64,6 +77,8 @@ _FORMS = (
     Form(0, oscillates=True),
     Form(3),
     Form(1, oscillates=True),
+    Form(1, runs_away=True),
+    Form(2, runs_away=True),
 )
 
 
@@ -78,13 +93,30 @@ class StepFit:
     summary : str
         A sentence on the model and on its error.
     reservation : str
-        Why it is not to be relied on, if so.
+        Why it is not to be relied on in any loop, if so.
+    errors : StepErrors
     """
 
     system: Any
     delay: float
     summary: str
     reservation: str
+    errors: StepErrors
+
+    def assumptions(self) -> list[str]:
+        """Return what a loop around the model rests on, in whole sentences."""
+        lowest, highest = self.errors.lowest, f"{self.errors.highest:.3g} rad/s"
+        band = f"from {lowest:.3g} to {highest}" if lowest else f"up to {highest}"
+        return [
+            self.summary,
+            "The plant is linear, began the test at rest, and has no unstable pole.",
+            f"The record bears the model out {band}. Beyond that the plant's gain is no higher "
+            "than the model's or the record's, and no resonance lies hidden in the noise.",
+        ]
+
+    def reservation_in(self, controller: Callable[[Array], Array]) -> str:
+        """Return why the model is not to be relied on, given its controller's response."""
+        return self.reservation or self.errors.reservation(controller)
 
 
 class Record:
@@ -92,11 +124,12 @@ class Record:
 
     def __init__(self, time: Array, output: Array, drive: Array) -> None:
         self.length, self.output_range = time[-1] - time[0], np.ptp(output)
-        self.input_range = np.ptp(drive)
+        self.input_range, self.quantum = np.ptp(drive), np.diff(np.unique(output)).min()
         time, output = (time - time[0]) / self.length, (output - output[0]) / self.output_range
         spacing = np.diff(time)
         self.period = float(np.median(spacing[spacing > 0]))
-        self.grid = np.linspace(0, 1, min(max(round(1 / self.period), 400), _MOST_SAMPLES) + 1)
+        intervals = np.clip(round(1 / self.period), _FEWEST_SAMPLES, _MOST_SAMPLES)
+        self.grid = np.linspace(0, 1, intervals + 1)
         # The input is held between samples. Each change is shared between two points of the grid.
         position, changes = time[1:] * (len(self.grid) - 1), np.diff(drive) / self.input_range
         index = np.minimum(position.astype(int), len(self.grid) - 2)
@@ -121,6 +154,26 @@ class Record:
         response = self.simulated(form, x)
         return self.output - self.output.mean() - self.gain(response) * response
 
+    def drift(self, form: Form, x: Array) -> float:
+        """Return the slope that the output has of itself, by the rows before the step."""
+        first = self.grid[(np.abs(np.cumsum(self.changes)) > _MOST_MISFIT).argmax()]
+        if (count := int(self.time.searchsorted(first))) < _FEWEST_AT_REST:
+            return 0.0
+        time, output = self.time[:count], self.residual(x, form)[:count]
+        line = np.polyfit(time, output, 1)
+        error = np.std(output - np.polyval(line, time), ddof=2) / np.std(time) / np.sqrt(count)
+        if abs(line[0]) <= _SIGMAS * error:
+            return 0.0
+
+        # Slow noise tilts a few rows too, so the whole record has to agree.
+        def with_ramp(x: Array) -> tuple[Array, float]:
+            basis = np.c_[self.time, self.time**0, self.simulated(form, x)]
+            weights = np.linalg.lstsq(basis, self.output)[0]
+            return self.output - basis @ weights, weights[0]
+
+        slope = with_ramp(_refined(lambda x: with_ramp(x)[0], x, _bounds(self, form))[0])[1]
+        return float(np.median([0, line[0], slope]))
+
 
 def fitted(time: Any, output: Any, drive: Any) -> StepFit:
     """Return the simplest model that no richer one fits clearly better."""
@@ -129,8 +182,9 @@ def fitted(time: Any, output: Any, drive: Any) -> StepFit:
     price = max(np.log(count) / count, _WORTH_A_PARAMETER)
     for form in _FORMS:
         x, error = _fit(record, form)
-        # Below this error the fit is exact, to the accuracy of the simulation.
-        score = np.log(error / count + 1e-9) + price * len(x)
+        if form.runs_away and np.exp(x[1]) > _SLOWEST_GROWTH:
+            continue
+        score = np.log(error / count + _EXACT) + price * len(x)
         if best is None or score < best[0]:
             best = score, form, x
     assert best is not None
@@ -163,26 +217,38 @@ def _columns(time: Any, output: Any, drive: Any) -> Array:
     return table
 
 
-def _fit(record: Record, form: Form) -> tuple[Array, float]:
+def _bounds(record: Record, form: Form) -> tuple[Array, Array]:
     # A record cannot show that the delay is less than half of its own period.
     shortest = record.period / 2
     lower = np.log([shortest, *[shortest / 10] * form.lags, shortest, _LEAST_DAMPING])
     upper = np.log([1.0, *[_SLOWEST] * form.lags, _SLOWEST, 1 - _APART])
+    if form.runs_away:
+        lower[1] = np.log(_FASTEST_GROWTH)
     size = 1 + form.lags + 2 * form.oscillates
+    return lower[:size], upper[:size]
+
+
+def _refined(
+    residual: Callable[[Array], Array], start: Array, bounds: tuple[Array, Array]
+) -> tuple[Array, float]:
+    found = least_squares(
+        residual, start, bounds=bounds, diff_step=1e-5, max_nfev=_MOST_EVALUATIONS
+    )
+    return found.x, 2 * found.cost
+
+
+def _fit(record: Record, form: Form) -> tuple[Array, float]:
+    lower, upper = bounds = _bounds(record, form)
     guesses = [
         np.log([scale * share, *scale * (1 - share) / 2.0 ** np.arange(form.lags), scale / 2, 0.4])
         for scale in _GUESSES
         for share in _DELAY_SHARES
     ]
     start = min(
-        (np.clip(each, lower + 0.01, upper - 0.01)[:size] for each in guesses),
+        (np.clip(each[: len(lower)], lower + 0.01, upper - 0.01) for each in guesses),
         key=lambda x: float(np.linalg.norm(record.residual(x, form))),
     )
-    bounds = lower[:size], upper[:size]
-    found = least_squares(
-        record.residual, start, bounds=bounds, args=(form,), diff_step=1e-5, max_nfev=60
-    )
-    return found.x, 2 * found.cost
+    return _refined(lambda x: record.residual(x, form), start, bounds)
 
 
 def _described(record: Record, form: Form, x: Array) -> StepFit:
@@ -194,7 +260,10 @@ def _described(record: Record, form: Form, x: Array) -> StepFit:
     delay = float(np.exp(x[0]) * record.length)
 
     parts = [f"gain {gain:.4g}", *["an integrator"] * form.integrates]
-    parts += [f"lag {-1 / pole.real:.4g}" for pole in poles[: form.lags][::-1]]
+    parts += [
+        f"lag {-1 / pole:.4g}" if pole < 0 else f"an unstable pole at {pole:.4g}"
+        for pole in poles[: form.lags][::-1].real
+    ]
     if form.oscillates:
         parts.append(f"a mode at {abs(poles[-1]):.4g} rad/s with damping {np.exp(x[-1]):.2g}")
     span, rms = abs(unit_gain) * np.ptp(response) + 1e-12, float(np.std(residual))
@@ -203,10 +272,31 @@ def _described(record: Record, form: Form, x: Array) -> StepFit:
         f"the fit's root-mean-square error is {rms * record.output_range:.2g}, or "
         f"{100 * rms / span:.2g}% of the response."
     )
-    return StepFit(system, delay, summary, _reservation(record, form, x, span))
+    errors = step_errors(
+        np.interp(record.grid, record.time, residual) * record.output_range,
+        record.changes * record.input_range,
+        record.grid[1] * record.length,
+        nyquist=np.pi / record.period / record.length,
+        quantum=record.quantum,
+        model=lambda omega: system(1j * omega) * np.exp(-1j * omega * delay),
+        delay=delay,
+        poles=np.r_[poles, [0.0] * form.integrates],
+    )
+    return StepFit(system, delay, summary, _reservation(record, form, x, span), errors)
 
 
 def _reservation(record: Record, form: Form, x: Array, span: float) -> str:
+    if abs(drift := record.drift(form, x)) > _MOST_DRIFT * span:
+        return (
+            f"the output drifts before the step, at a rate that makes {100 * abs(drift) / span:.3g}"
+            "% of the response over the recorded test; repeat the test from rest, or subtract the "
+            "drift"
+        )
+    if form.runs_away:
+        return (
+            "the output of the recorded test runs away, as that of an unstable process does; give "
+            "a model, or frequency-response data with unstable_poles"
+        )
     residual = record.residual(x, form)
     noise = np.std(np.diff(residual)) / np.sqrt(2)
     windows = np.array_split(residual, min(_WINDOWS, len(residual)))

@@ -5,12 +5,9 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import Array, number_array, real_array, real_vector
-from designopt.control.loops.data import causality
-from designopt.control.loops.data.errors import NOISY, estimated_errors
+from designopt.control.loops.data import units
 from designopt.control.loops.data.rows import Estimate, tidied
 
-_WRAP = 260.0  # degrees: the least upward jump of a phase that is wrapped at a whole turn
-_VANISHED = 0.02  # of the largest gain
 _COHERENCE_ROUND_OFF = 1e-6
 
 
@@ -50,10 +47,8 @@ def estimate(columns: dict[str, Any], dt: Any) -> Estimate:
             for entry in np.ndindex(values.shape[:2]):
                 rows = np.flatnonzero((omega > 0) & np.isfinite(omega + size[entry] + phase[entry]))
                 rows = rows[np.unique(omega[rows], return_index=True)[1]]
-                if angle == "phase_rad" and len(rows) > 2:
-                    _refuse_degrees(omega[rows], size[entry][rows], phase[entry][rows])
-                if form == "gain_db" and len(rows) > 2:
-                    _refuse_ratios(values[entry][rows], radians[entry][rows])
+                if len(rows) > 2:
+                    _refuse_slips(form, angle, omega[rows], values[entry][rows], phase[entry][rows])
             values = size * np.exp(1j * radians)
     system = Estimate(values, omega, dt=dt)
     coherence = column("coherence") if "coherence" in given else np.ones(len(omega))
@@ -95,29 +90,23 @@ def _coherence(values: Array, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-def _refuse_ratios(decibels: Array, phase: Array) -> None:
-    """Raise if decibels die away to zero as a plain gain does, and the phase does not settle."""
-    last = slice(-max(len(phase) // 10, 2), None)
-    vanishing = decibels.min() >= 0 and decibels[last].max() < _VANISHED * decibels.max()
-    if vanishing and np.abs(np.angle(np.exp(1j * phase[last]))).max() > np.pi / 4:
+def _refuse_slips(form: str, angle: str, omega: Array, gain: Array, phase: Array) -> None:
+    """Raise if the columns of one entry contradict the units that their keywords name."""
+    size = gain if form == "gain" else 10 ** (gain / 20)
+    runs = f"{angle} runs from {phase.min():.4g} to {phase.max():.4g}"
+    if angle == "phase_rad" and units.degrees_as_radians(omega, size, phase):
+        raise ValueError(
+            f"{runs}, and not as a delay would make it; if these are degrees, pass them as "
+            "phase_deg, and otherwise wrap them"
+        )
+    if angle == "phase_deg" and units.radians_as_degrees(omega, size, phase):
+        raise ValueError(
+            f"{runs}, as a phase in radians would; if these are radians, pass them as phase_rad, "
+            "and otherwise add 180 to them and reverse the sign of the controller"
+        )
+    radians = np.radians(phase) if angle == "phase_deg" else phase
+    if form == "gain_db" and units.ratios_as_decibels(gain, radians):
         raise ValueError(
             "gain_db is never negative and tends to 0, as a plain gain does; if these are not "
             "decibels, pass them as gain, and otherwise pass gain=10 ** (gain_db / 20)"
-        )
-
-
-def _refuse_degrees(omega: Array, size: Array, phase: Array) -> None:
-    """Raise if a phase in radians shows the marks of degrees, which are lost once it is wrapped."""
-    wraps = np.abs(phase).max() <= 360 and np.diff(phase).max() > _WRAP
-    # A phase that was unwrapped through noise wanders without bound.
-    noisy = estimated_errors(omega, size[:, None, None] + 0j).noise.ravel() > NOISY / 2 * size
-    count = int(np.append(noisy, True).argmax())
-    excess = causality.excess_phase(omega, size, phase[: max(count, 1)], 0)
-    # An integrator's quarter turn, read as 90 radians, is more than any delay gives so early.
-    quarters = abs(phase[0]) / 90
-    early = 0.75 < quarters <= 4 and abs(phase[1] / phase[0] - 1) < (omega[1] / omega[0] - 1) / 2
-    if wraps or early or causality.lags_like_degrees(*excess):
-        raise ValueError(
-            f"phase_rad runs from {phase.min():.4g} to {phase.max():.4g}, and not as a delay would "
-            "make it; if these are degrees, pass them as phase_deg, and otherwise wrap them"
         )
