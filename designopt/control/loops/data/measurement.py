@@ -175,19 +175,19 @@ class Measurement:
         lost = self.noisy[1:] | (self.between > _RESOLVED * np.minimum(sizes[1:], sizes[:-1]))
         in_loop = np.zeros(self.delay.shape, bool)
         in_loop[self.path] = True
-        found = (self._slip(tuple(entry), lost[:, *entry]) for entry in np.argwhere(in_loop))
+        found = (self._slip(entry, lost[:, *entry]) for entry in np.argwhere(in_loop))
         return next(filter(None, found), "")
 
-    def _slip(self, entry: tuple[int, ...], lost: Array) -> str:
+    def _slip(self, entry: Array, lost: Array) -> str:
         """Name a wrong unit or sign that one entry shows."""
-        omega, bare, order = self.omega, self._bare[:, *entry], self.orders[entry]
+        omega, bare, order = self.omega, self._bare[:, *entry], self.orders[*entry]
         size, own, count = np.abs(bare), np.unwrap(np.angle(bare)), np.append(lost, True).argmax()
         if units.decibels_as_gain(omega, bare):
             return (
                 "the gain has the slope or the noise of a logarithm, so decibels were probably "
                 "taken as gain; use Plant.from_data(gain_db=...)"
             )
-        phase = own - omega * self.delay[entry]
+        phase = own - omega * self.delay[*entry]
         excess = causality.excess_phase(omega, size, phase[: count + 1], order)
         if units.jitters_like_degrees(omega, bare) or causality.lags_like_degrees(*excess):
             return (

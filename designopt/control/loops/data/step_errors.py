@@ -18,10 +18,13 @@ _SHORTEST_WINDOW = 2.5  # radians at each frequency; a shorter one would mix in 
 _WINDOW_RATIO = np.sqrt(2)
 _UNBIASED = 3  # windows further on: one that no longer halves a misfit that lasts some periods
 _ENDS = 40  # the residual is continued at the mean of this part of it, as one sample is noisy
+_STEEPEST_NOISE = 1.5  # the power with which its density falls: between pink noise's and a drift's
 _FEWEST_BINS = 32  # for a median that gives the noise to about 15%
 
-_RESONANT = 4.5  # multiples of the noise: a resonance is sought among thousands of estimates
-_CLEAR = 2.0  # the same for a broad feature, of which there are few to an octave
+_CHANCE = 3e-5  # that noise passes for a resonance, in an octave and a window
+_CLEAR = 2.0  # multiples of the noise by which a gain exceeds the model's
+_RESOLUTION = 2.0  # radians in the record, within which frequencies cannot be told apart
+_UNKNOWN_PEAK = 2.0  # the relative error of a fitted mode that outlasts the record
 _SETTLED = 3.0  # time constants, after which 5% of a response is left
 _UNDAMPED_GROWTH = 0.45  # of an undamped mode's peak, from half the longest window to all of it
 _MOST_MAGNIFIED = 10.0  # the true peak of a mode that is still ringing, over the one seen
@@ -141,8 +144,10 @@ def step_errors(
     passed = 2 * np.sin(omega * period / 2) / np.sqrt(power)
     density = _noise_density(residual, omega * period)
     noises = passed * np.sqrt(density * np.abs(windows**2 @ recorded)[:, None])
-    # Rounding a ramp leaves a sawtooth, whose tones are no resonance.
-    tones = passed * quantum / (2 * np.pi) * np.abs(windows @ recorded)[:, None]
+    # Rounding a ramp leaves a sawtooth, whose tones are no resonance. Noise dithers them away.
+    dither = max(density.mean() / quantum**2 - 1 / 12, 0)
+    sawtooth = quantum / np.pi * np.exp(-2 * np.pi**2 * dither)
+    tones = passed * sawtooth / 2 * np.abs(windows @ recorded)[:, None]
 
     kept = np.flatnonzero((omega > 0) & (omega <= nyquist))
     omega, errors, noises, tones = (each[..., kept] for each in (omega, errors, noises, tones))
@@ -154,7 +159,9 @@ def step_errors(
     peaks = np.abs(errors - misfit) * (steps[:, None] > longer[0])
     growth = (peaks[-1] - noises[-1]) / (peaks[-3] + TINY) - 1
     magnified = 1 / np.clip(1 - growth / _UNDAMPED_GROWTH, 1 / _MOST_MAGNIFIED, 1)
-    peaks *= peaks > _RESONANT * noises + tones
+    # Noise exceeds k standard errors with probability exp(-k^2), at each frequency resolved.
+    significant = np.sqrt(np.log((1 + omega * duration / (2 * np.pi)) / _CHANCE)) * noises + tones
+    peaks *= np.maximum(peaks, np.abs(errors)) > significant
     peaks[-1] *= np.minimum(magnified, 1 + omega * duration / _RINGING)
 
     beyond = len(_BEYOND)
@@ -163,15 +170,15 @@ def step_errors(
     lasting = poles[-poles.real * (duration - delay) < _SETTLED]
     # Of a fitted mode that outlasts the record the damping, and so the peak, is not known.
     for pole in lasting[lasting.imag > -lasting.real]:
-        near = np.abs(omega - pole.imag) < max(-pole.real, 1 / duration)
-        resonance[near] = np.maximum(resonance[near], np.abs(response[near]))
+        near = np.abs(omega - pole.imag) < max(-pole.real, _RESOLUTION / duration)
+        resonance[near] = np.maximum(resonance[near], _UNKNOWN_PEAK * np.abs(response[near]))
     return StepErrors(
         omega=omega,
         model=response,
         misfit=np.pad(misfit, beyond),
         noise=np.pad(noise, beyond, constant_values=(0, np.inf)),
         resonance=resonance,
-        lowest=1 / duration if lasting.size else 0.0,
+        lowest=_RESOLUTION / duration if lasting.size else 0.0,
     )
 
 
@@ -188,5 +195,9 @@ def _noise_density(residual: Array, angles: Array) -> Array:
         np.median(power[int(centre - reach) : int(centre + reach)])
         for centre, reach in zip(centres, reaches, strict=True)
     ]
+    # A mode of few cycles fills its octave, but it falls off faster than noise does.
+    clear = min(int(centres.searchsorted(1.5 * _FEWEST_BINS)), len(centres) - 1)
+    most = medians[clear] * (centres[clear] / centres[:clear]) ** _STEEPEST_NOISE
+    medians[:clear] = np.minimum(medians[:clear], most)
     density = np.interp(angles, 2 * np.pi * centres / len(residual), medians)
     return np.asarray(np.maximum(density, np.median(power)))
