@@ -79,12 +79,13 @@ class MeasuredLoop(FrequencyDomainLoop):
     @cached_property
     def _evidence(self) -> list[Evidence]:
         speeds, dt = np.abs(continuous_poles(self.rest.poles, self.dt)), self.dt
+        controller = self.rest.part()  # and not the loop, whose arrays a cycle would keep alive
         evidence = Evidence(
             model=self.model,
             omega=self._contour.omega,
             snapshot=self._contour.snapshot,
             gain=self._contour.gain,
-            controller_above=lambda omega: self.controller_at(points(omega, dt)),
+            controller_above=lambda omega: controller(points(omega, dt)),
             features=self._controller_modes,
             integrating=bool((speeds < _INTEGRATOR * self.model.band[0]).any()),
         )
