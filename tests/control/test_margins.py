@@ -27,8 +27,7 @@ def closed(plant, controller=ONE):
 
 
 def margins(loop):
-    values = np.array([goal.values(loop)[0] for goal in GOALS])
-    return np.where(values < 1e100, values, INF)
+    return np.array([goal.values(loop)[0] for goal in GOALS])
 
 
 def by_bisection(gain, omega):
@@ -261,7 +260,7 @@ def test_the_search_stops_short_of_a_phase_that_would_touch_the_axis():
     # By Routh's test every gain is stable while the PI's zero z has (1.5 z - 5)^2 < 3 (z + 3).
     plant, pi = (s + 3) / ((s + 0.5) * (s + 1)), dc.PID("PI", bounds={"kp": (0, 5)})
     design = dc.tune(plant, pi, dc.IntegralGain(), constraints=dc.GainMargin(limit=100))
-    assert design.status == "converged" and design.goals[1].value >= 1e100
+    assert design.status == "converged" and design.goals[1].value == INF
     assert 1 - 5e-4 < design.value / (5 * np.roots([2.25, -18, 16]).max()) < 1
 
 
@@ -309,7 +308,7 @@ def test_largest_delay_margin_for_an_unstable_plant():
 def test_an_infinite_margin_is_the_best_of_all():
     plant, gain = 1 / (s * (s + 1)), dc.StaticGain()
     alone = dc.tune(plant, gain, dc.GainMargin())
-    assert alone.success and alone.value >= 1e100 and alone.goals[0].worst_at is None
+    assert alone.success and alone.value == INF and alone.goals[0].worst_at is None
     soft = [dc.GainMargin(limit=2), dc.PhaseMargin(limit=45), dc.Crossover(limit=1)]
     design = dc.tune(plant, gain, soft)
     assert design.success and design.value == pytest.approx(1, rel=1e-6)

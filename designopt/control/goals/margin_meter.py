@@ -72,7 +72,7 @@ class Sites(NamedTuple):
 
 
 class MarginMeter(Meter):
-    """The least `measure` over the crossovers of each loop; `INFINITE` if there is none."""
+    """The least `measure` over the crossovers of each loop; infinite if there is none."""
 
     unit = "rad/s"
     boundary = Boundary.CIRCLE
@@ -174,7 +174,7 @@ class MarginMeter(Meter):
     def verified(self, loop: Loop) -> tuple[float, Any]:
         site = self.worst(loop)
         if not site.omega.size:
-            return -INFINITE, None
+            return -np.inf, None
         return -float(self.margins(site)[0]), self.place(loop, site, 0)
 
     def gradient(self, loop: Loop) -> Array:

@@ -228,7 +228,8 @@ def _fault(
     """Return what is wrong with a controller that stabilises, however it was found."""
     if undefined := [goal.name for goal in goals if np.isnan(goal.value)]:
         return DesignStatus.UNDEFINED, f"Undefined: {listing(undefined)} is NaN on this loop."
-    judged = [goal for goal in goals if not (goal.hard and goal.met)]  # infinite room is no fault
+    # Infinite room is no fault, and neither is a margin that nothing limits.
+    judged = [g for g in goals if not (g.met and (g.hard or g.maximise))]
     if infinite := [goal.name for goal in judged if not abs(goal.value) < inf]:
         message = f"Infinite: {listing(infinite)}."
         if any("weighted" in name for name in infinite):
