@@ -25,6 +25,7 @@ from designopt.control.structures.filters import LeadLag, LowPass, Notch
 from designopt.control.structures.structure import Parameter, Structure
 from designopt.control.structures.youla import Youla
 from designopt.control.tune import tune, tune_hinf, tune_pid
+from designopt.control.uncertainty.uncertain import Uncertain
 
 __all__ = [
     "IAE",
@@ -64,6 +65,7 @@ __all__ = [
     "StaticGain",
     "StepEnvelope",
     "Structure",
+    "Uncertain",
     "Youla",
     "hinf_norm",
     "tune",

@@ -8,6 +8,7 @@ MOST_DELAY_PERIODS = 500  # of a discrete delay, each of which is a state
 MOST_PERIODS = 1_000_000  # of a discrete step response
 MOST_STEP_ENTRIES = 100_000_000  # its periods, times the states and the inputs
 MOST_GIVEN_STARTS = 100_000
+MOST_UNCERTAIN = 100  # parameters of one plant
 
 
 def require_at_most(count: float, most: int, what: str, advice: str = "") -> None:

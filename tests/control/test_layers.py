@@ -23,6 +23,7 @@ LAYERS = [
     {"goals"},
     {"synthesis", "time_base"},
     {"design", "verdict"},
+    {"uncertainty"},
     {"tune"},
     {"drawing", "loop_drawing", "plots", "step_drawing", "testing"},
 ]
