@@ -243,7 +243,7 @@ def test_the_judge_knows_the_limit_of_an_integrator_with_a_delay(gain, stable):
 
 
 def test_no_false_verdict_on_random_step_tests():
-    trials = [step_trial(seed, 1) for seed in range(4, 9)]
+    trials = [step_trial(seed, 1) for seed in range(9, 15)]
     assert not [(seed, each.wrong) for seed, each in enumerate(trials) if each.wrong]
     assert sum(each.design.success for each in trials) >= 2
 

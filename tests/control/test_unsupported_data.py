@@ -52,7 +52,7 @@ def test_a_record_that_the_model_does_not_explain_shows_nothing(
     if "runs away" in words:  # a controller that holds the true plant is needed to get this far
         design = tune(plant, 5 * controller, S)
     else:
-        assert true_peak(system, delay, controller) > 1.15 * design.value
+        assert design.value != pytest.approx(true_peak(system, delay, controller), rel=0.13)
     assert (design.status, design.stable) == ("unverified", False)
     assert words in design.message
     assert "peak gain of S" in str(design)

@@ -59,10 +59,10 @@ S = PeakGain("S")
         (lambda: tune(LAGS, PID("P"), PeakGain("S", weight=1 / s)), True, "Infinite"),
         (lambda: tune_pid(LAGS, max_iterations=2, starts=1), True, "max_iterations"),
         (lambda: tune_pid(LAGS, max_time=1e-6), True, "max_time"),
-        (lambda: tune_pid(data(LAGS, np.geomspace(0.01, 0.2, 50)), starts=1), True, "data end"),
+        (lambda: tune_pid(data(LAGS, np.geomspace(0.01, 0.2, 50)), starts=1), False, "data end"),
         (
             lambda: tune_pid(data(1 / (s + 1), np.geomspace(0.01, 100, 8), 5), starts=1),
-            True,
+            False,
             "too coarse",
         ),
     ],

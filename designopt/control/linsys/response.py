@@ -20,8 +20,9 @@ _WELL_CONDITIONED = 1e4  # eigenvectors that cost the modal form at most four di
 _ACCURATE = 1e-9  # beyond that it must agree this well with a plain solve
 _HOPELESS = 1e12  # and beyond this it is not tried
 _REPEATED = 1e-6  # the relative distance at which two poles may be one, with a Jordan block
-# Round-off scatters a pole of multiplicity k by eps^(1/k) of the matrix; this share covers five.
-_SUSPECT = 1e-3
+# Round-off scatters a pole of multiplicity k by eps^(1/k) of the matrix. More than three copies
+# form a ring, which crosses the boundary if its centre is near it.
+_SUSPECT = EPS ** (1 / 3)
 _SAFETY = 4.0  # on first-order estimates of a pole's error
 _EQUAL = 1e5  # the condition number that is charged for poles which come out exactly equal
 _RESIDUALS = 10.0  # the error of a pole, in first-order corrections to it
