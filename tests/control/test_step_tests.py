@@ -35,6 +35,8 @@ def mismatch(plant, system, delay):
         0.02 / s,
         0.02 / (s * (5 * s + 1)),
         1 / (16 * s**2 + 2 * s + 1),
+        (1 - 12 * s) * TWO_LAGS,
+        (16 * s + 1) / (20 * s + 1) / (3 * s + 1),
     ],
 )
 def test_an_exact_record_gives_its_plant(system):
@@ -75,7 +77,7 @@ def test_a_noisy_record_gives_a_design_that_holds_on_the_plant():
     ("output", "words"),
     [
         (recorded(TWO_LAGS, 3, noise=0.05) + 3 * (abs(TIME - 80) < 10), "misses it by"),
-        (recorded((1 - 12 * s) * TWO_LAGS, 1, noise=0.05), "misses it by"),
+        (recorded(TWO_LAGS + 4 * s / (25 * s**2 + s + 1), 1, noise=0.05), "misses it by"),
         (recorded(2 / (10 * s + 1), 0, noise=0.3), "does not show the delay"),
     ],
 )

@@ -10,7 +10,7 @@ from tests.control.judges import s
 
 S = PeakGain("S")
 SERVO = 400 / (s * (s + 2) * (s**2 + 0.8 * s + 400))
-TAIL = 0.9 / (2 * s + 1) + 0.1 / (15 * s + 1)
+TAIL = 0.1 / (0.3 * s + 1) + 0.7 / (2 * s + 1) + 0.2 / (15 * s + 1)  # one zero too many
 
 
 def true_peak(system, delay, controller):

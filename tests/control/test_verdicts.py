@@ -73,7 +73,7 @@ def test_failures(make, stable, words):
     assert design.stable == stable
     assert words in design.message
     assert words.split()[0] in str(design)
-    assert stable or np.isinf(design.value)
+    assert all(loop.stable for loop in design.loops) or np.isinf(design.value)
 
 
 @pytest.mark.parametrize(

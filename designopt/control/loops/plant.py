@@ -222,9 +222,9 @@ class Plant:
     ) -> "Plant":
         """Return lags and a delay fitted to a recorded open-loop test.
 
-        The model is the simplest that fits: up to three lags, or an integrator or an oscillating
-        mode with up to one. Printing the plant says how well it fits, and so does a `Design`,
-        which is no success if the fit is poor or leaves the delay open.
+        The model is the simplest that fits: up to three lags and a zero, or an integrator or an
+        oscillating mode with up to one lag. Printing the plant says how well it fits, and so does a
+        `Design`, which is no success unless the record shows the plant well enough for its loop.
 
         Parameters
         ----------

@@ -22,7 +22,7 @@ _STEEPEST_NOISE = 1.5  # the power with which its density falls: between pink no
 _FEWEST_BINS = 32  # for a median that gives the noise to about 15%
 
 _CHANCE = 3e-5  # that noise passes for a resonance, in an octave and a window
-_CLEAR = 2.0  # multiples of the noise by which a gain exceeds the model's
+_CLEAR = 2.5  # multiples of the noise by which a gain exceeds the model's; chance gives 0.2%
 _RESOLUTION = 2.0  # radians in the record, within which frequencies cannot be told apart
 _UNKNOWN_PEAK = 2.0  # the relative error of a fitted mode that outlasts the record
 _SETTLED = 3.0  # time constants, after which 5% of a response is left

@@ -27,6 +27,9 @@ _MOST_EVALUATIONS = 60  # of one fit; forms that need more are too rich for the 
 _WORTH_A_PARAMETER = 0.05
 _GUESSES = np.geomspace(0.002, 1, 10)  # of the time scale, as shares of the record
 _DELAY_SHARES = 0.05, 0.3, 0.7  # of that time scale
+_LEAD_GUESSES = -0.5, 0.7, 2.0  # in longest lags: an inverse response, a slow tail, an overshoot
+_SHORTEST_LEAD = 2.0  # samples; a faster zero would only undo the least delay that is allowed
+_MOST_LEAD = 10.0  # longest lags; beyond that the output returns to where it began
 
 _WINDOWS = 40  # over which the residual is averaged, to tell a wrong shape from noise
 _SIGMAS = 3.0  # multiples of its noise by which a mean or a slope stands out
@@ -44,6 +47,7 @@ class Form(NamedTuple):
     integrates: bool = False
     oscillates: bool = False
     runs_away: bool = False  # the first lag's pole is then unstable
+    has_zero: bool = False
 
     def poles(self, x: Array) -> Array:
         """Return the poles other than zero; `x` is log of the delay, the lags, and a mode's two."""
@@ -57,6 +61,10 @@ class Form(NamedTuple):
             poles = np.r_[poles, root, root.conjugate()]
         return poles
 
+    def lead(self, x: Array) -> float:
+        """Return the zero's time constant, which the last of `x` gives in longest lags."""
+        return float(x[-1] * np.exp(x[1 : 1 + self.lags].max())) if self.has_zero else 0.0
+
     def step(self, x: Array, time: Array) -> Array:
         """Return the step response for a gain of one."""
         poles, time = self.poles(x), np.maximum(time - np.exp(x[0]), 0)
@@ -65,7 +73,7 @@ class Form(NamedTuple):
             others = np.delete(poles, i)
             residue, pole = -np.prod(others / (others - pole)), pole if pole.imag else pole.real
             mode = np.expm1(pole * time) / pole if self.integrates else np.exp(pole * time)
-            response += (residue * mode).real
+            response += (residue * (1 + self.lead(x) * pole) * mode).real
         return response * (time > 0)
 
 
@@ -77,6 +85,8 @@ _FORMS = (
     Form(0, oscillates=True),
     Form(3),
     Form(1, oscillates=True),
+    Form(2, has_zero=True),
+    Form(3, has_zero=True),
     Form(1, runs_away=True),
     Form(2, runs_away=True),
 )
@@ -184,6 +194,8 @@ def fitted(time: Any, output: Any, drive: Any) -> StepFit:
         x, error = _fit(record, form)
         if form.runs_away and np.exp(x[1]) > _SLOWEST_GROWTH:
             continue
+        if form.has_zero and abs(form.lead(x)) < _SHORTEST_LEAD * record.period:
+            continue
         score = np.log(error / count + _EXACT) + price * len(x)
         if best is None or score < best[0]:
             best = score, form, x
@@ -224,7 +236,9 @@ def _bounds(record: Record, form: Form) -> tuple[Array, Array]:
     upper = np.log([1.0, *[_SLOWEST] * form.lags, _SLOWEST, 1 - _APART])
     if form.runs_away:
         lower[1] = np.log(_FASTEST_GROWTH)
-    size = 1 + form.lags + 2 * form.oscillates
+    if form.has_zero:
+        lower[-2], upper[-2] = -_MOST_LEAD, _MOST_LEAD
+    size = 1 + form.lags + 2 * form.oscillates + form.has_zero
     return lower[:size], upper[:size]
 
 
@@ -244,11 +258,16 @@ def _fit(record: Record, form: Form) -> tuple[Array, float]:
         for scale in _GUESSES
         for share in _DELAY_SHARES
     ]
-    start = min(
-        (np.clip(each[: len(lower)], lower + 0.01, upper - 0.01) for each in guesses),
-        key=lambda x: float(np.linalg.norm(record.residual(x, form))),
-    )
-    return _refined(lambda x: record.residual(x, form), start, bounds)
+    guesses = [each[: len(lower)] for each in guesses]
+    fits = []
+    for lead in _LEAD_GUESSES if form.has_zero else [None]:
+        starts = guesses if lead is None else [np.r_[each[:-1], lead] for each in guesses]
+        start = min(
+            (np.clip(each, lower + 0.01, upper - 0.01) for each in starts),
+            key=lambda x: float(np.linalg.norm(record.residual(x, form))),
+        )
+        fits.append(_refined(lambda x: record.residual(x, form), start, bounds))
+    return min(fits, key=lambda each: each[1])
 
 
 def _described(record: Record, form: Form, x: Array) -> StepFit:
@@ -256,7 +275,9 @@ def _described(record: Record, form: Form, x: Array) -> StepFit:
     unit_gain, poles = record.gain(response), form.poles(x) / record.length
     gain = unit_gain * record.output_range / record.input_range / record.length**form.integrates
     denominator = np.atleast_1d(np.poly(poles).real)
-    system = control.tf(gain, np.r_[denominator / denominator[-1], [0.0] * form.integrates])
+    lead = form.lead(x) * record.length
+    numerator = [gain * lead, gain] if lead else [gain]
+    system = control.tf(numerator, np.r_[denominator / denominator[-1], [0.0] * form.integrates])
     delay = float(np.exp(x[0]) * record.length)
 
     parts = [f"gain {gain:.4g}", *["an integrator"] * form.integrates]
@@ -264,6 +285,8 @@ def _described(record: Record, form: Form, x: Array) -> StepFit:
         f"lag {-1 / pole:.4g}" if pole < 0 else f"an unstable pole at {pole:.4g}"
         for pole in poles[: form.lags][::-1].real
     ]
+    if lead:
+        parts.append(f"a zero at {-1 / lead:.4g}")
     if form.oscillates:
         parts.append(f"a mode at {abs(poles[-1]):.4g} rad/s with damping {np.exp(x[-1]):.2g}")
     span, rms = abs(unit_gain) * np.ptp(response) + 1e-12, float(np.std(residual))
