@@ -18,7 +18,7 @@ from designopt.control.goals.step_time_meters import (
     settling,
     tracking,
 )
-from designopt.control.goals.traces import Responses, Trace
+from designopt.control.goals.traces import Deviation, Responses
 from designopt.control.loops.loop import Loop
 from designopt.control.synthesis.terms import Term
 
@@ -80,24 +80,24 @@ def draw_transient(
     return ax
 
 
-def _traces(meter: Any, responses: Responses) -> list[Trace]:
+def _traces(meter: Any, responses: Responses) -> list[Deviation]:
     if isinstance(meter, IntegralMeter):
         return [responses.trace((i, j)) for i, j in np.ndindex(responses.final.shape)]
     return settling(responses) if isinstance(meter, SettlingMeter) else tracking(responses)
 
 
-def _final(meter: Any, trace: Trace) -> float:
+def _final(meter: Any, trace: Deviation) -> float:
     return 0.0 if isinstance(meter, IntegralMeter) else trace.final.value / trace.scale.value
 
 
-def _lasts(trace: Trace) -> float:
+def _lasts(trace: Deviation) -> float:
     return float(
         trace.times[np.abs(trace.distances) > _VISIBLE * trace.responses.size].max(initial=0)
     )
 
 
 def _draw(
-    ax: Axes, meter: Any, trace: Trace, end: float, style: dict[str, Any], several: bool
+    ax: Axes, meter: Any, trace: Deviation, end: float, style: dict[str, Any], several: bool
 ) -> None:
     responses, own = trace.responses, dict(style)
     times: Array = np.union1d(trace.times[trace.times < end], np.linspace(0, end, 500))

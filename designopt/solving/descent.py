@@ -38,6 +38,8 @@ _NO_DIRECTION = (
     "cusp. Rescale the problem, or restate its constraints."
 )
 
+_SHORT, _TINY_STEP = 0.1, 1e-3  # infeasible steps that count once and twice towards restoration
+
 
 class Descent:
     """Minimises one `MeritFunction`: the objective's or, while restoring, the violation.
@@ -126,7 +128,7 @@ class Descent:
             if latest is None:
                 return self._without_direction(feasible)
             return self._at_rest(latest, magnitudes, failed=True)
-        self.short = 0 if feasible or length >= 0.1 else self.short + 1 + (length < 1e-3)
+        self.short = 0 if feasible or length >= _SHORT else self.short + 1 + (length < _TINY_STEP)
         return Ending(None, self.point) if self.short >= _MOST_SHORT_STEPS else None
 
     def _at_rest(

@@ -9,6 +9,7 @@ from designopt.solving.merit import Magnitudes
 
 # Constraints whose `near_dependence` is above this are more often redundant than a thin wedge.
 _REDUNDANT = 1e3
+_FAR = 1e3  # a step, in sizes of x, over which no linearisation holds
 
 
 def with_margin(
@@ -70,7 +71,7 @@ def with_slack(
 
     def dependence(found: Direction) -> float:
         # Rows that disagree but are parallel to within their error meet only far away.
-        if violation > 0 and largest(np.abs(found.step) / model.sizes) > 1e3:
+        if violation > 0 and largest(np.abs(found.step) / model.sizes) > _FAR:
             return np.inf
         return near_dependence(model, found.rows, found.multipliers, found.gradients)
 

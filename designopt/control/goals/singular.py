@@ -19,6 +19,7 @@ from designopt.control.loops.loop import Loop
 _CLOSE = 0.8
 _MOST_MERGED = 3
 _MOST_FRAMES = 16
+_SAME_PEAK = 0.02  # a relative distance within which a known frequency stands for a new peak
 
 
 class SingularMeter(Meter):
@@ -171,7 +172,7 @@ class SingularPieces(LoopPieces):
         if not isinstance(trial, SingularPieces):
             return self
         omega = trial.omega[trial.sites[trial.gains.argmax()]]
-        if _distance(self.omega, omega).min() < 0.02:
+        if _distance(self.omega, omega).min() < _SAME_PEAK:
             return self
         more = np.append(self.omega, omega)
         return SingularPieces(self.meter, self.loop, self.context, more, self.peaks, self.ends)

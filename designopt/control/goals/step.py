@@ -104,13 +104,13 @@ class StepEnvelope(OnChannel):
         for (i, j), target in np.ndenumerate(final):
             for side, given in ((1, self.upper), (-1, self.lower)):
                 if given is not None:
-                    boundaries.append(Boundary(i, j, side, 0.0, given))
+                    boundaries.append(Bound(i, j, side, 0.0, given))
                 if self.overshoot is not None and side * target >= 0:
                     room = self.overshoot * (abs(target) or size)
-                    boundaries.append(Boundary(i, j, side, 0.0, target + side * room))
+                    boundaries.append(Bound(i, j, side, 0.0, target + side * room))
                 if self.settling_time is not None:
                     level = target + side * self.tolerance * size
-                    boundaries.append(Boundary(i, j, side, self.settling_time, level))
+                    boundaries.append(Bound(i, j, side, self.settling_time, level))
         levels = np.abs(
             np.concatenate([w.at(np.linspace(0, self.horizon, 50)) for w in boundaries])
         )
@@ -133,7 +133,7 @@ class StepEnvelope(OnChannel):
         return np.zeros((len(channel.rows), len(channel.columns)))
 
 
-class Boundary(NamedTuple):
+class Bound(NamedTuple):
     """One side of the envelope of one entry: `side` is 1 above the response and -1 below."""
 
     output: int
@@ -167,7 +167,7 @@ class StepMeter(Meter):
 
     channel: Channel
     horizon: float
-    boundaries: list[Boundary]
+    boundaries: list[Bound]
     size: float
     unit = "time"
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.relaxable import Relaxable
-from designopt.control.goals.traces import Reading, Responses, Trace
+from designopt.control.goals.traces import Deviation, Reading, Responses
 from designopt.control.goals.transient_meter import Piece, TransientMeter
 from designopt.control.loops.steps import Doubt
 
@@ -33,9 +33,9 @@ def _worst(pieces: list[Piece]) -> float:
     return max(piece.reading.value for piece in pieces)
 
 
-def _followers(responses: Responses) -> list[Trace | None]:
+def _followers(responses: Responses) -> list[Deviation | None]:
     """For each input, the output with the largest final value, in units of that; None if zero."""
-    found: list[Trace | None] = []
+    found: list[Deviation | None] = []
     for j, finals in enumerate(np.abs(responses.final).T):
         if finals.max() > _ZERO * np.abs(responses.distances[:, :, j]).max():
             trace = responses.trace((int(finals.argmax()), j))
@@ -45,13 +45,13 @@ def _followers(responses: Responses) -> list[Trace | None]:
     return found
 
 
-def tracking(responses: Responses) -> list[Trace]:
+def tracking(responses: Responses) -> list[Deviation]:
     """Return the traces that have an overshoot and a rise time; none, unless each input has one."""
     traces = _followers(responses)
     return [] if None in traces else list(filter(None, traces))
 
 
-def settling(responses: Responses) -> list[Trace]:
+def settling(responses: Responses) -> list[Deviation]:
     """Return every entry that moves, in the unit of which a settling band is a share."""
     found = []
     for j, main in enumerate(_followers(responses)):
@@ -65,7 +65,7 @@ def settling(responses: Responses) -> list[Trace]:
     return found
 
 
-def _unseen(trace: Trace, doubt: Doubt) -> float:
+def _unseen(trace: Deviation, doubt: Doubt) -> float:
     return doubt.size / abs(trace.scale.value)
 
 
@@ -139,7 +139,7 @@ class RiseMeter(_JumpingMeter):
             piece for trace in tracking(responses) for piece in min(self._ways(trace), key=_worst)
         ]
 
-    def crossings(self, trace: Trace) -> tuple[list[Reading], Reading]:
+    def crossings(self, trace: Deviation) -> tuple[list[Reading], Reading]:
         """Return each time that a trace rises through the low level, and when it is first high."""
         heights = trace.values + 1
         top = int(np.argmax(heights >= HIGH))
@@ -150,7 +150,7 @@ class RiseMeter(_JumpingMeter):
         *starts, end = trace.crossings(np.r_[before, top - 1], levels)
         return [Reading(0.0)] * bool(heights[0] >= LOW) + starts, end
 
-    def _ways(self, trace: Trace) -> Iterator[list[Piece]]:
+    def _ways(self, trace: Deviation) -> Iterator[list[Piece]]:
         """Yield the pieces for each time from which the rise might be counted."""
         starts, end = self.crossings(trace)
         if self.limit is None and self.penalty is None:
@@ -165,15 +165,15 @@ class RiseMeter(_JumpingMeter):
             if self.limit is None:
                 own = end - start
                 base = max(own, Reading(self.level), key=_value)
-                walls = [(self._ramp(base, excess), time) for excess, time in early]
+                earlier = [(self._ramp(base, excess), time) for excess, time in early]
             else:
                 deadline = start + max(self.limit, 0.0)
                 last = int(trace.times.searchsorted(deadline.value, "right"))
                 peaks = map(trace.sample, trace.peaks(trace.values, slice(last), 1))
                 reached = max([trace.at(deadline), *peaks], key=_value) + 1.0
                 own = self._held(reached * -1.0 + (HIGH + _MARGIN * LOW))
-                walls = [(self._held(excess * LOW), time) for excess, time in early]
-            yield [Piece(own, trace.entry), *(Piece(w, (trace.entry, 0), t) for w, t in walls)]
+                earlier = [(self._held(excess * LOW), time) for excess, time in early]
+            yield [Piece(own, trace.entry), *(Piece(w, (trace.entry, 0), t) for w, t in earlier)]
 
     def spread(self, responses: Responses, value: float, doubt: Doubt) -> float:
         worst = 0.0
@@ -212,7 +212,7 @@ class SettlingMeter(_JumpingMeter):
             ]
         return pieces or [Piece(Reading(0.0))]
 
-    def _entries(self, trace: Trace, bands: float) -> list[Reading]:
+    def _entries(self, trace: Deviation, bands: float) -> list[Reading]:
         """Return the times of entry into the band after which the trace stays within `bands`."""
         sides = np.sign(trace.values) * (np.abs(trace.values) > self.band)
         far = np.flatnonzero(np.abs(trace.values) > bands * self.band)
@@ -223,7 +223,7 @@ class SettlingMeter(_JumpingMeter):
             return [Reading(0.0), *times]
         return times or [Reading(float(trace.times[-1]))]
 
-    def _excesses(self, trace: Trace, start: float) -> Iterator[tuple[Reading, int, float]]:
+    def _excesses(self, trace: Deviation, start: float) -> Iterator[tuple[Reading, int, float]]:
         """Yield by what share of the band the later peaks are outside it, their side and time."""
         later = slice(int(trace.times.searchsorted(start, "right")), None)
         for side in (1, -1):
@@ -233,7 +233,7 @@ class SettlingMeter(_JumpingMeter):
     def _excess(self, distance: Reading, side: int) -> Reading:
         return distance * (side / self.band) + (_MARGIN - 1)
 
-    def _envelope(self, trace: Trace, start: float) -> list[Piece]:
+    def _envelope(self, trace: Deviation, start: float) -> list[Piece]:
         first = trace.at(Reading(start))
         excesses = [(self._excess(first, side), side, start) for side in (1, -1)]
         return [
@@ -241,7 +241,7 @@ class SettlingMeter(_JumpingMeter):
             for excess, side, time in (*excesses, *self._excesses(trace, start))
         ]
 
-    def _penalised(self, trace: Trace, times: list[Reading], floor: Reading) -> list[Piece]:
+    def _penalised(self, trace: Deviation, times: list[Reading], floor: Reading) -> list[Piece]:
         """Return the pieces for the best of the `times`. No entry settles before `floor`."""
         assert self.penalty is not None
         if floor.value == 0:  # there a ramp would have no height

@@ -90,11 +90,11 @@ class Responses:
         """Return the nearest times at which the loop has a value."""
         return self.dt * np.rint(times / self.dt) if self.dt else times
 
-    def trace(self, entry: Entry) -> "Trace":
+    def trace(self, entry: Entry) -> "Deviation":
         """Return one entry, with its peaks and troughs among its samples."""
         if entry not in self._traces:
             self._traces[entry] = self._with_turns(entry)
-        return Trace(self, entry, *self._traces[entry])
+        return Deviation(self, entry, *self._traces[entry])
 
     def _with_turns(self, entry: Entry) -> tuple[Array, Array]:
         times, values = self.times, self.distances[:, *entry]
@@ -201,7 +201,7 @@ class Responses:
 
 
 @attrs.frozen(eq=False)
-class Trace:
+class Deviation:
     """One entry's distance from its final value, in units of `scale`; monotone between `times`."""
 
     responses: Responses
@@ -220,7 +220,7 @@ class Trace:
         """The final value, in the output's own units."""
         return Reading(float(self.responses.final[self.entry]), (Share(*self.entry, inf, 1.0),))
 
-    def over(self, scale: Reading) -> "Trace":
+    def over(self, scale: Reading) -> "Deviation":
         """Return the trace in another unit."""
         return attrs.evolve(self, scale=scale)
 

@@ -19,6 +19,7 @@ _RELEVANT = 0.4
 # Intervals above this share of it, and wider than this ratio, are divided.
 _NEAR_TOP, _WIDE = 0.75, 1.25
 _SHARES = np.array([0.25, 0.5, 0.75])
+_INVERTIBLE = 1e-4  # between the level and a gain of d; closer, the Hamiltonian loses four digits
 
 
 def whole_band(dt: float) -> Band:
@@ -110,7 +111,7 @@ def crossings(system: Matrices, dt: float, level: float) -> Array:
     # Unknowns: state and costate, then input and output.
     drive, sense = scipy.linalg.block_diag(b, -c.T), scipy.linalg.block_diag(c, b.T)
     through = np.block([[d, -np.eye(outputs)], [-np.eye(inputs), d.T]])
-    if not dt and abs(np.linalg.svd(d, compute_uv=False) - 1).min() > 1e-4:
+    if not dt and abs(np.linalg.svd(d, compute_uv=False) - 1).min() > _INVERTIBLE:
         hamiltonian = scipy.linalg.block_diag(a, -a.T) - drive @ np.linalg.solve(through, sense)
         roots = np.linalg.eigvals(hamiltonian)
     else:

@@ -28,6 +28,7 @@ _EQUAL = 1e5  # the condition number that is charged for poles which come out ex
 _RESIDUALS = 10.0  # the error of a pole, in first-order corrections to it
 _FEW_STATES = 16  # up to which plain solves are faster than the Schur form
 _ACROSS = np.array([[-1.0], [0.0], [1.0]])
+_NEAR_ORIGIN, _NEAR_NYQUIST = 0.8, 0.7  # distances from z = 0 and -1, where logarithmic grids fail
 
 
 def points(omega: Array, dt: float) -> Array:
@@ -232,10 +233,10 @@ def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
         high = np.log10(np.pi / dt)
         low = min(low, high - 1)
         # Poles near the origin say nothing of where a long impulse response has its ripples.
-        count = int(density * (2 + np.count_nonzero(np.abs(poles) < 0.8)))
+        count = int(density * (2 + np.count_nonzero(np.abs(poles) < _NEAR_ORIGIN)))
         parts.append(np.arange(0.5, count) * (np.pi / dt / count))
         # Poles near -1 crowd their features against the Nyquist frequency, as slow ones do at zero.
-        if (mirrored := poles[np.abs(poles + 1) < 0.7]).size:
+        if (mirrored := poles[np.abs(poles + 1) < _NEAR_NYQUIST]).size:
             offsets = search_grid(continuous_poles(-mirrored, dt), 0.0, 2 * density)
             parts.append(np.pi / dt - offsets[offsets < 1 / dt])
     parts.append(10.0 ** (np.arange(np.floor(low * density), high * density + 1) / density))

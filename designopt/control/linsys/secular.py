@@ -15,6 +15,9 @@ from designopt.control.linsys.response import Factorised
 _LEAST_STATES = 70  # below this LAPACK is as fast
 _MOST_RANK = 4
 _ROUNDS = 40
+_WELL_CONDITIONED = 1e4  # eigenvectors that cost an update at most four digits
+_LAST_STEP = 1e-6  # convergence is cubic, so the step after this one would be round-off
+_ACCURATE = 1e-10  # the residual of the new eigenvectors, beyond which they are found afresh
 
 
 class Updated(Factorised):
@@ -58,8 +61,9 @@ class Updater:
         if size < _LEAST_STATES or min(inputs, outputs) > _MOST_RANK:
             return None
         updater = cls(base, inputs, outputs)
-        distinct = np.count_nonzero(np.abs(updater.gaps) < 1e4 * base.round_off) == size
-        return updater if distinct and base.vectors[2].max() < 1e4 else None
+        error = _WELL_CONDITIONED * base.round_off
+        distinct = np.count_nonzero(np.abs(updater.gaps) < error) == size
+        return updater if distinct and base.vectors[2].max() < _WELL_CONDITIONED else None
 
     def closed(self, system: Matrices, gain: Array) -> Factorised:
         """Factorise `system`, which is the base closed by `gain`; by LAPACK if in any doubt."""
@@ -95,9 +99,8 @@ class Updater:
             steps = 1 / (pull + resolvent.sum(axis=1) - apart.sum(axis=1))
             steps[~np.isfinite(steps)] = 0.0  # on the zero exactly
             shifts[moving] -= steps
-            # Convergence is cubic, so after a step this small the next would be round-off.
             nearest = _largest(resolvent) + _largest(apart)
-            moving = moving[np.abs(steps) * nearest > 1e-6]
+            moving = moving[np.abs(steps) * nearest > _LAST_STEP]
             if not moving.size:
                 return shifts
         return None
@@ -118,8 +121,8 @@ class Updater:
         image = left @ probe
         moved = self.base.poles * probe + drive @ (sense @ probe)
         mismatch = np.abs((image * (self.base.poles + shifts)) @ right - moved).max()
-        exact = np.abs(image @ right - probe).max() < 1e-10
-        return (right.T, left) if exact and mismatch < 1e-10 * np.abs(moved).max() else None
+        exact = np.abs(image @ right - probe).max() < _ACCURATE
+        return (right.T, left) if exact and mismatch < _ACCURATE * np.abs(moved).max() else None
 
 
 def _largest(rows: Array) -> Array:

@@ -58,6 +58,8 @@ _MISSED_PEAK = 1e-6  # the relative rise that shows one
 # A violation that the verdict allows. Round-off and the polish of peaks leave such, and it must not
 # make a good run lose to a poor one.
 _TOLERATED = 5e-7
+_PATIENCE = 10  # iterations without progress; BFGS may need as many to get past a kink
+_ROUGH_SHARE, _ROUGH_PATIENCE = 1e-2, 4  # a tolerance that is not worth that wait, and its own
 
 
 @attrs.frozen
@@ -187,7 +189,7 @@ class LocalSolver:
 
     def _settling(self, extra: int, share: float, prediction: float) -> list[StoppingCriterion]:
         """Return the criteria for a run that has no optimum to converge to, or no smooth one."""
-        patience = 10 if self._share < 1e-2 else 4
+        patience = _PATIENCE if self._share < _ROUGH_SHARE else _ROUGH_PATIENCE
         return [
             GainsDiverging(_HIGHEST_GAIN * self.problem.loops.largest_scale),
             NoProgress(patience + extra, share),

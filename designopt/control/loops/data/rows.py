@@ -15,7 +15,7 @@ _LONGEST_SPIKE = 3  # bins: the main lobe of a Hann window, which a tone such as
 _BRIDGED = 0.3  # the most that the response changes across a spike, relatively
 
 
-class Estimate(control.FrequencyResponseData):
+class SpectralEstimate(control.FrequencyResponseData):
     """Frequency-response data with the coherence of each value, in the shape of `frdata`."""
 
     coherence: Array
@@ -67,7 +67,7 @@ def tidied(system: control.FrequencyResponseData, dt: float) -> Rows:
             "two-sided spectrum"
         )
     incoherent = np.zeros(response.shape, bool)
-    if isinstance(system, Estimate):
+    if isinstance(system, SpectralEstimate):
         incoherent = ~(np.moveaxis(system.coherence, -1, 0) >= LEAST_COHERENCE)
     rows = Rows(omega, response.astype(complex), incoherent, np.zeros(response.shape))
     rows = rows.only(np.isfinite(omega) & np.isfinite(response).all(axis=(1, 2)), "with NaN or inf")

@@ -6,12 +6,12 @@ import numpy as np
 
 from designopt._arrays import Array, number_array, real_array, real_vector
 from designopt.control.loops.data import units
-from designopt.control.loops.data.rows import Estimate, tidied
+from designopt.control.loops.data.rows import SpectralEstimate, tidied
 
 _COHERENCE_ROUND_OFF = 1e-6
 
 
-def estimate(columns: dict[str, Any], dt: Any) -> Estimate:
+def estimate(columns: dict[str, Any], dt: Any) -> SpectralEstimate:
     """Return the data that the keywords of `Plant.from_data` describe."""
     given = {name: value for name, value in columns.items() if value is not None}
     unit = _one_of(given, "hertz", "omega")
@@ -50,7 +50,7 @@ def estimate(columns: dict[str, Any], dt: Any) -> Estimate:
                 if len(rows) > 2:
                     _refuse_slips(form, angle, omega[rows], values[entry][rows], phase[entry][rows])
             values = size * np.exp(1j * radians)
-    system = Estimate(values, omega, dt=dt)
+    system = SpectralEstimate(values, omega, dt=dt)
     coherence = column("coherence") if "coherence" in given else np.ones(len(omega))
     system.coherence = _coherence(coherence, values.shape)
     tidied(system, float(system.dt or 0))  # so that unusable data are refused at once
