@@ -31,6 +31,13 @@ def start_bar(total: int, title: str = "multistart") -> Iterator[Callable[..., N
         yield show
 
 
+@contextlib.contextmanager
+def round_bar(title: str) -> Iterator[Callable[[str, float], None]]:
+    """Yield ``show(text, violation)``, to be called as each of some rounds ends."""
+    with _bar_class()(desc=title, unit=" rounds", miniters=1) as bar:
+        yield functools.partial(_advance, bar)
+
+
 def _advance(bar: Any, text: str, violation: float) -> None:
     if violation > 0:
         text += f", violation {violation:.1e}"

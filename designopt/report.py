@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -113,6 +113,11 @@ def listing(items: Sequence[str], most: int = 8) -> str:
 def vector(values: Any, digits: int = 7, most: int = 8) -> str:
     """Return the first few entries of a vector, in brackets."""
     return f"[{listing([number(each, digits) for each in np.ravel(values)], most)}]"
+
+
+def described(parameters: Mapping[str, float], digits: int = 4) -> str:
+    """Return "k = 0.5, m = 1.2"."""
+    return ", ".join(f"{name} = {number(value, digits)}" for name, value in parameters.items())
 
 
 def location(point: Any) -> str:

@@ -12,7 +12,9 @@ from designopt import Result
 from designopt.control.loops.loop import Loop
 from designopt.control.structures.standard_form import standard_forms
 from designopt.control.synthesis.problem import TuningProblem
-from designopt.report import Report, Table, clauses, counted, number, vector
+from designopt.report import Report, Table, clauses, counted, described, number, vector
+
+_WIDEST_CELL = 60  # characters; longer lists of parameters stand below the table
 
 
 class DesignStatus(enum.StrEnum):
@@ -85,6 +87,9 @@ class Achievement:
         The frequency, time or pole where the value is reached.
     unit : str
         Which of those it is: "rad/s", "time" or "pole".
+    parameters : dict
+        For an `Uncertain` plant, its parameters where the goal is worst, or where the loop is
+        unstable. It is empty for other plants, and for a goal on the controller alone.
 
     Examples
     --------
@@ -105,6 +110,7 @@ class Achievement:
     binding: bool
     worst_at: Any
     unit: str
+    parameters: dict[str, float] = attrs.field(factory=dict, hash=False)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -141,9 +147,14 @@ class Design:
     assumptions : tuple of str
         What `stable` rests on, for plants that are given as data.
     goals : tuple of Achievement
-        The objectives and then the constraints, plant by plant.
+        The objectives and then the constraints, plant by plant. For an `Uncertain` plant each is
+        the worst case over its ranges.
     loops : tuple of Loop
-        The closed loops, one for each plant.
+        The closed loops, one for each plant. That of an `Uncertain` plant is the nominal one, and
+        the loops of its other `scenarios` follow those of all the plants.
+    scenarios : tuple of dict
+        If a plant is `Uncertain`, the parameters of each of the `loops`: the nominal ones, those on
+        which the controller was tuned, and the worst cases.
     result : Result or None
         The run from the best start, with this design's verdict; None if there was nothing to tune
         or nothing stable. Its ``fun`` is `value`, negated if more is better.
@@ -173,10 +184,12 @@ class Design:
     assumptions: tuple[str, ...]
     goals: tuple[Achievement, ...]
     loops: tuple[Loop, ...]
+    scenarios: tuple[dict[str, float], ...] = ()
     result: Result | None
     starts: int
     _problem: TuningProblem
     _start: Any  # the first stabilising point of the best run, which plots show as "before"
+    _families: dict[int, Any] = attrs.field(factory=dict)  # of the uncertain plants, for plots
 
     @property
     def success(self) -> bool:
@@ -205,7 +218,13 @@ def _restored(pickled: bytes) -> Design:
 def _summary(design: Design) -> Report:
     header = "goal", "limit", "achieved", "worst at", "binds"
     measured = all(loop.stable for loop in design.loops)
-    table = Table(header, [_row(goal) for goal in design.goals if measured], "<<><<")
+    goals = design.goals if measured else ()
+    table = Table(header, [_row(goal) for goal in goals], "<<><<")
+    places = [described(goal.parameters) for goal in goals]
+    worst_cases = [f"Worst {g.name}: {at}" for g, at in zip(goals, places, strict=True) if at]
+    if worst_cases and max(map(len, places)) <= _WIDEST_CELL:
+        rows = [(*_row(goal), at) for goal, at in zip(goals, places, strict=True)]
+        table, worst_cases = Table((*header, "worst for"), rows, "<<><<<"), []
     values = [f"{name} = {_parameter(value)}" for name, value in design.parameters.items()]
     short = sum(map(len, values)) < 70
     notes = [", ".join(values)] if short else values
@@ -218,11 +237,17 @@ def _summary(design: Design) -> Report:
     if design.result is not None:
         notes += [f"Searched {each}" for each in clauses(design.result.coverage)]
         iterations = counted(design.result.nit, "iteration")
-        notes.append(f"Effort: {counted(design.starts, 'start')}; {iterations} from the best")
+        effort = f"{iterations} from the best"
+        if design.scenarios:
+            effort = f"{counted(len(design.scenarios), 'scenario')}; {iterations} in the last round"
+        notes.append(f"Effort: {counted(design.starts, 'start')}; {effort}")
     assumed = "\n".join(["Stability rests on these assumptions:", *design.assumptions])
-    return Report(
-        design.message, [table, assumed * bool(design.assumptions), "\n".join(filter(None, notes))]
+    texts = (
+        "\n".join(worst_cases),
+        assumed * bool(design.assumptions),
+        "\n".join(filter(None, notes)),
     )
+    return Report(design.message, [table, *texts])
 
 
 def _parameter(value: Any) -> str:

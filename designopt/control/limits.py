@@ -9,6 +9,7 @@ MOST_PERIODS = 1_000_000  # of a discrete step response
 MOST_STEP_ENTRIES = 100_000_000  # its periods, times the states and the inputs
 MOST_GIVEN_STARTS = 100_000
 MOST_UNCERTAIN = 100  # parameters of one plant
+MOST_SAMPLES = 1_000_000  # of its ranges
 
 
 def require_at_most(count: float, most: int, what: str, advice: str = "") -> None:

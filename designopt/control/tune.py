@@ -7,7 +7,6 @@ from functools import wraps
 from math import inf
 from typing import Any, ParamSpec
 
-import attrs
 import numpy as np
 
 from designopt._budget import UNLIMITED, Budget
@@ -18,8 +17,6 @@ from designopt.control.goals.gain import PeakGain
 from designopt.control.goals.goal import Goal
 from designopt.control.goals.integral import IntegralGain
 from designopt.control.limits import MOST_GIVEN_STARTS, require_at_most
-from designopt.control.loops.diagram import Diagram
-from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability
 from designopt.control.structures.controllers import (
     IDEAL_FILTER,
@@ -35,10 +32,14 @@ from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
 from designopt.control.synthesis.wiring import require_sound_wiring
+from designopt.control.uncertainty.conclusion import robust_design
+from designopt.control.uncertainty.exchange import Exchange
+from designopt.control.uncertainty.scenarios import RobustProblem
+from designopt.control.uncertainty.uncertain import Uncertain, with_options
 from designopt.control.verdict.judgement import judged_design, with_verdict
 from designopt.control.verdict.stability import is_sound
 from designopt.parallel.workers import spread
-from designopt.progress import start_bar
+from designopt.progress import round_bar, start_bar
 
 _FILTER_MATTERS = 2e-3  # radians of lag from the derivative's filter, where a limit binds
 _SPEEDING_UP = 3.0  # by which a faster filter may in turn let the loop get faster
@@ -82,9 +83,10 @@ def tune(
 
     Parameters
     ----------
-    plants : system, Plant, Diagram, or a list of them
+    plants : system, Plant, Diagram, Uncertain, or a list of them
         A bare python-control system is a process in a negative feedback loop. `Plant` adds
-        delays, or marks a generalised plant. A `Diagram` joins any number of blocks.
+        delays, or marks a generalised plant. A `Diagram` joins any number of blocks. An
+        `Uncertain` stands for all the plants in its ranges.
     controller : Structure, system or dict
         Such as `PID` or `FixedOrder`. A python-control system is evaluated as it is. A diagram
         takes a dict with one of them for each `Slot`.
@@ -105,10 +107,11 @@ def tune(
     max_time : float, optional
         In seconds, for the whole search.
     progress : bool
-        Show a live bar over the starts.
+        Show a live bar over the starts, or over the rounds of adding scenarios.
     workers : int, concurrent.futures.Executor or map-like callable, optional
-        Spreads the starts, and large plants. The design is unchanged. It pays with a large
-        `starts`, since by default they are made a few at a time.
+        Spreads the starts, large plants, and the search of an `Uncertain` plant's ranges. The
+        design is unchanged. It pays with a large `starts`, since by default they are made a few at
+        a time.
 
     Returns
     -------
@@ -144,6 +147,12 @@ def tune(
     budget = UNLIMITED if max_time is None else Budget(deadline=time.time() + max_time)
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
         mapper = stack.enter_context(spread(workers))
+        if any(isinstance(each, Uncertain) for each in listed(plants)):
+            robust = RobustProblem(plants, controller, objectives, constraints)
+            solver = LocalSolver(robust.nominal, budget, float(tol), int(max_iterations), is_sound)
+            report = stack.enter_context(round_bar("tune")) if progress else None
+            exchange = Exchange(robust, solver, int(seed), starts and int(starts), mapper, report)
+            return _well_posed(robust_design(exchange), len(listed(plants)))
         loops = prepared_loops(plants, controller, objectives, constraints)
         models, variables = loops.models, loops.variables
         problem = TuningProblem(loops, listed(objectives), listed(constraints))
@@ -163,7 +172,12 @@ def tune(
         except BaseException as error:
             _attach_design(error, problem, found)
             raise
-    for loop in design.loops:
+    return _well_posed(design, len(models))
+
+
+def _well_posed(design: Design, plants: int) -> Design:
+    """Return the design, unless a loop around one of the given plants is ill-posed."""
+    for loop in design.loops[:plants]:
         if not loop.well_posed and np.isfinite(loop.packed).all():
             raise ValueError(f"{loop.ill_posed_loop()}; change the controller's fixed direct gain")
     return design
@@ -184,7 +198,7 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
 
     Parameters
     ----------
-    plant : system, or a list of them
+    plant : system, Uncertain, or a list of them
         The generalised plant. A list means the worst case over all.
     nmeas, ncon : int
         How many of the last outputs are measurements, and of the last inputs controls.
@@ -208,7 +222,7 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
     (0.7071, array([[-1.]]))
     """
     structure = FixedOrder(order)
-    plants = [_with_options(each, nmeas=nmeas, ncon=ncon) for each in listed(plant)]
+    plants = [with_options(each, nmeas=nmeas, ncon=ncon) for each in listed(plant)]
     options.setdefault("tol", 1e-4)
     return tune(plants, structure if order else StaticGain(), PeakGain(), **options)
 
@@ -228,7 +242,7 @@ def tune_pid(
 
     Parameters
     ----------
-    plant : system, Plant, or a list of them
+    plant : system, Plant, Uncertain, or a list of them
         The process, as a model or as frequency-response data. A list means all of them.
     kind : {"PI", "PID", "I"}
         The terms of kp + ki / s + kd s; see `PID`.
@@ -267,7 +281,7 @@ def tune_pid(
     require_between(max_sensitivity, "max_sensitivity", 1)
     given = {"delay": delay} if np.any(np.not_equal(delay, 0)) else {}
     given |= {"unstable_poles": unstable_poles} if unstable_poles else {}
-    plants = [_with_options(each, **given) for each in listed(plant)]
+    plants = [with_options(each, **given) for each in listed(plant)]
     limits = [PeakGain("S", limit=max_sensitivity), *listed(options.pop("constraints", ()))]
     began = time.time()
     design = tune(plants, structure, IntegralGain(), constraints=limits, **options)
@@ -322,10 +336,3 @@ def _limited_by_filter(design: Design) -> bool:
         and np.abs(loop.open_loop(omega)).max() > 1
         for loop in design.loops
     )
-
-
-def _with_options(plant: Any, **options: Any) -> Plant:
-    """Return a system or a `Plant` as a `Plant` with these options."""
-    if isinstance(plant, Diagram):
-        raise TypeError("plant must be a system or a Plant; pass a Diagram to tune")
-    return attrs.evolve(plant, **options) if isinstance(plant, Plant) else Plant(plant, **options)

@@ -130,6 +130,9 @@ class FrequencyDomainLoop(Loop):
         controller = self.controller_at(points(omega, self.dt))
         return Snapshot(self.model.interconnection, self.model.at(omega), controller)
 
+    def return_difference(self, omega: Array) -> Array:
+        return self.around(omega).determinant()
+
     def snapshot(self, omega: Array) -> Snapshot | FlowSnapshot:
         """Return the loop at some frequencies, for its channels."""
         return self.around(omega)

@@ -250,6 +250,11 @@ class Loop(ABC):
             path @ gain if self.model.nmeas <= self.model.ncon else gain @ path, nan=1e100
         )
 
+    def return_difference(self, omega: Array) -> Array:
+        """Return det(I + G K), which is zero at a closed-loop pole."""
+        gain = self.open_loop(omega)
+        return np.linalg.det(np.eye(gain.shape[1]) + gain)
+
     def steps(self, channel: Channel, horizon: float) -> StepResponse:
         """Return the channel's step responses up to `horizon`."""
         raise self._lacking(Capability.STEP_RESPONSE, "Loop.step")

@@ -17,10 +17,19 @@ class TuningProblem:
     """The objectives and constraints of one call of `tune`, goal by goal and plant by plant.
 
     A goal with a limit is scaled so that an objective is 1, and a constraint 0, at the limit.
+    `origins` has the position of the given plant from which each model stems, if some are scenarios
+    of an uncertain one.
     """
 
-    def __init__(self, loops: ClosedLoops, objectives: list[Goal], constraints: list[Goal]) -> None:
+    def __init__(
+        self,
+        loops: ClosedLoops,
+        objectives: list[Goal],
+        constraints: list[Goal],
+        origins: Sequence[int] | None = None,
+    ) -> None:
         _check_goals(objectives, constraints)
+        self.origins = list(range(len(loops.models)) if origins is None else origins)
         self.loops, self._goals = loops, (objectives, constraints)
         self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
@@ -29,7 +38,7 @@ class TuningProblem:
 
     def on(self, loops: ClosedLoops) -> "TuningProblem":
         """Return the same goals on other loops."""
-        return TuningProblem(loops, *self._goals)
+        return TuningProblem(loops, *self._goals, self.origins)
 
     def degeneracy(self, x: Array) -> str:
         """Return how an objective gets its value at `x` in a way without an optimum, if any."""
@@ -50,16 +59,17 @@ class TuningProblem:
 
     def _terms(self, goal: Goal, scaled: bool, at_limit: float) -> list[Term]:
         models, title = self.loops.models, title_of(goal)
+        given = max(self.origins) + 1
         try:
-            chosen = np.arange(len(models))[... if goal.plants is None else goal.plants].ravel()
+            chosen = np.arange(given)[... if goal.plants is None else goal.plants].ravel()
         except IndexError:
             chosen = np.zeros(0, int)
         if not chosen.size:
             raise ValueError(
-                f"plants of {title} must be positions below {len(models)}, got {goal.plants!r:.60}"
+                f"plants of {title} must be positions below {given}, got {goal.plants!r:.60}"
             )
         terms = []
-        for i in chosen.tolist():
+        for i in (i for own in chosen for i, origin in enumerate(self.origins) if origin == own):
             if opening := opening_of(goal, models[i], self.loops.variables):
                 self.loops.openings[opening.model] = i, opening
             meter, factor, offset = (

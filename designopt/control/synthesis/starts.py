@@ -129,6 +129,13 @@ class Starts:
                     return self._stable(x, candidate.scale)
         return self.make(index)
 
+    def at(self, x: Array, scale: Array) -> Candidate:
+        """Return a start at a given point, or as close to it as stabilises."""
+        with np.errstate(all="ignore"):
+            if self.loops.stable(x):
+                return self._stable(x, scale)
+            return self._stabilised(x, scale, np.random.default_rng(self.seed))
+
     def _stable(self, x: Array, scale: Array) -> Candidate:
         return Candidate(x, scale, (0.0, inf))
 

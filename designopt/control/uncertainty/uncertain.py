@@ -7,13 +7,16 @@ from typing import Any
 import attrs
 import control
 import numpy as np
+from attrs.validators import optional
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, real_array, require_callable
-from designopt.control.limits import MOST_UNCERTAIN, require_at_most
+from designopt._settings import count
+from designopt.control.fields import whole
+from designopt.control.limits import MOST_SAMPLES, MOST_UNCERTAIN, require_at_most
 from designopt.control.loops.diagram import Diagram
 from designopt.control.loops.plant import Plant
-from designopt.report import number
+from designopt.report import described
 
 _SYSTEMS = control.StateSpace, control.TransferFunction, control.FrequencyResponseData
 
@@ -81,6 +84,9 @@ class Uncertain:
         For each parameter's name, its (low, high). Equal ends hold a parameter fixed.
     nominal : dict, optional
         The nominal values of any of the parameters; by default the middle of each range.
+    samples : int, optional
+        How many plants the final search spreads over the ranges, besides corners, before it climbs
+        from the worst. The default is 200 for each parameter, and at most 600.
     name : str, optional
         What reports call the plant.
 
@@ -101,10 +107,14 @@ class Uncertain:
         kw_only=True,
         converter=attrs.Converter(_nominal, takes_self=True),  # type: ignore[misc]
     )
+    samples: int | None = attrs.field(
+        default=None, kw_only=True, converter=whole, validator=optional(count(2))
+    )
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         require_callable(self.function, "function")
+        require_at_most(self.samples or 0, MOST_SAMPLES, "samples")
         try:
             signature = inspect.signature(self.function, follow_wrapped=False)
         except (TypeError, ValueError):  # as for some compiled functions
@@ -138,9 +148,8 @@ def options_of(uncertain: Uncertain) -> dict[str, Any]:
 def with_options(plant: Any, **options: Any) -> Any:
     """Return a system, a `Plant` or an `Uncertain` with these options of `Plant`."""
     if isinstance(plant, Uncertain):
-        kept: dict[str, Any] = {"nominal": plant.nominal, "name": plant.name}
-        every = options_of(plant) | options
-        return _WithOptions(plant.function, plant.ranges, options=every, **kept)
+        kept = {each.name: getattr(plant, each.name) for each in attrs.fields(Uncertain)}
+        return _WithOptions(options=options_of(plant) | options, **kept)
     if isinstance(plant, Diagram):
         raise TypeError("plant must be a system or a Plant; pass a Diagram to tune")
     return attrs.evolve(plant, **options) if isinstance(plant, Plant) else Plant(plant, **options)
@@ -155,11 +164,6 @@ def box_of(uncertain: Uncertain) -> tuple[Array, Array, Array]:
 def named(uncertain: Uncertain, values: ArrayLike) -> dict[str, float]:
     """Return values in the order of `ranges` by name."""
     return dict(zip(uncertain.ranges, np.asarray(values, float).tolist(), strict=True))
-
-
-def described(parameters: Mapping[str, float], digits: int = 4) -> str:
-    """Return "k = 0.5, m = 1.2"."""
-    return ", ".join(f"{name} = {number(value, digits)}" for name, value in parameters.items())
 
 
 def plant_at(uncertain: Uncertain, values: ArrayLike) -> Plant | Diagram:
