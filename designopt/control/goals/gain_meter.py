@@ -83,10 +83,10 @@ class GainMeter(SingularMeter):
     def _weighted(self, omega: Array, response: Array) -> Array:
         if self.offset is not None:
             return response + self.offset
-        return self.weighting.input.applied(omega, self.weighting.left(omega, response))
+        return self.weighting.right(omega, self.weighting.left(omega, response))
 
     def _weighted_factors(self, omega: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        return self.weighting.left(omega, left), self.weighting.input.applied(omega, right)
+        return self.weighting.left(omega, left), self.weighting.right(omega, right)
 
     def matrices(self, loop: Loop, omega: Array) -> Array:
         return self.curve(loop)(omega)

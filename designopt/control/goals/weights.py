@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import control
@@ -177,28 +178,49 @@ class Weighting:
                     f"a list of weights must have one for each of the {len(channel.heights)} "
                     f"channels or of the {len(channel.rows)} outputs, got {len(weight)}"
                 )
-        self.outputs = [Weight(w, h, dt, what) for w, h in zip(weights, heights, strict=True)]
-        self.input = Weight(input_weight, len(channel.columns), dt, "input_weight", left=False)
-        self._splits = np.cumsum(heights)[:-1]
-        every = [*self.outputs, self.input]
+        self._adopt(
+            [Weight(w, h, dt, what) for w, h in zip(weights, heights, strict=True)],
+            [Weight(input_weight, len(channel.columns), dt, "input_weight", left=False)],
+        )
+
+    @classmethod
+    def of(cls, outputs: list[Weight], inputs: list[Weight]) -> "Weighting":
+        """Return the weighting that has these weights side by side."""
+        weighting = cls.__new__(cls)
+        weighting._adopt(outputs, inputs)
+        return weighting
+
+    def _adopt(self, outputs: list[Weight], inputs: list[Weight]) -> None:
+        self.outputs, self.inputs = outputs, inputs
+        every = [*outputs, *inputs]
         self.poles = np.concatenate([each.poles for each in every])
         self.singular = any(each.singular for each in every)
         self.stable = all(each.stable for each in every)
         self.rational = all(each.matrices is not None for each in every)
         self.opaque = any(each.function is not None for each in every)
-        self.excess = max(each.excess for each in self.outputs) + self.input.excess
+        self.excess = sum(max(each.excess for each in side) for side in (outputs, inputs))
         self.corner = max(each.corner for each in every)
-        self.of_another_time = [each.what for each in every if each.own_dt != dt]
+        self.of_another_time = [each.what for each in every if each.own_dt != each.dt]
 
     def left(self, omega: Array, response: Array) -> Array:
         """Weight the rows."""
-        if len(self.outputs) == 1:
-            return self.outputs[0].applied(omega, response)
-        parts = zip(self.outputs, np.split(response, self._splits, axis=1), strict=True)
-        return np.concatenate([weight.applied(omega, part) for weight, part in parts], axis=1)
+        return _each_applied(self.outputs, omega, response, 1)
+
+    def right(self, omega: Array, response: Array) -> Array:
+        """Weight the columns."""
+        return _each_applied(self.inputs, omega, response, 2)
 
     def matrices(self) -> tuple[Matrices, Matrices]:
         """Return the systems before and after the channel, which must be `rational`."""
-        before, *after = (each.matrices for each in (self.input, *self.outputs))
-        assert before is not None
-        return before, side_by_side([each for each in after if each is not None])
+        before, after = (
+            side_by_side([each.matrices for each in side if each.matrices is not None])
+            for side in (self.inputs, self.outputs)
+        )
+        return before, after
+
+
+def _each_applied(weights: list[Weight], omega: Array, response: Array, axis: int) -> Array:
+    if len(weights) == 1:
+        return weights[0].applied(omega, response)
+    parts = np.split(response, list(accumulate(each.size for each in weights[:-1])), axis)
+    return np.concatenate([w.applied(omega, p) for w, p in zip(weights, parts, strict=True)], axis)

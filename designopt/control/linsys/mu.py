@@ -196,10 +196,13 @@ def _minimised(
     merit, penalty = np.full(count, np.inf), np.zeros(count)
     exponent, active = np.full(count, min(_FIRST_EXPONENT, sharpest)), np.arange(count)
     negligible = z[:, -1] - _NEGLIGIBLE
+    # For plain mu the norm is proportional to 1 / gamma, so the merit is the bound itself.
+    reach, factor, floor = (_RADIUS, 2.0, 0.0) if blocks.skewed else (np.inf, 1.0, -np.inf)
     for _ in range(_MOST_STEPS):
         trial = z[active] + step[active]
         spectrum = Spectrum.of(_scaled(m[active], blocks, trial), exponent[active])
-        better = trial[:, -1] + penalty[active] * np.maximum(spectrum.logarithm, 0) <= merit[active]
+        excess = penalty[active] * np.maximum(spectrum.logarithm, floor)
+        better = trial[:, -1] + excess <= merit[active]
         moved = active
         if not better.all():
             step[active[~better]] *= 0.3
@@ -230,15 +233,17 @@ def _minimised(
         entropy = -np.vecdot(spectrum.weights, logs)  # what the norm loses as it sharpens
         lowest = level - (q < sharpest) * entropy - 4 * decrement
         lost = (lowest > _HOPELESS * fall) & blocks.skewed
+        # Where only the rounding of a kink keeps the norm above 1, gamma waits for it to sharpen.
+        rise[(rise > reach) & (lowest < 0) & (q < sharpest)] = 0.0
         off_path = decrement + blocks.skewed * fall * np.minimum(rise**2, 1.0)
         rising = ~done & (q < sharpest) & (off_path * q < _CENTRED)
         raised = np.minimum(np.where(others < _ALONE, _GROWTH**2, _GROWTH) * q, sharpest)
         share = rising * (1 - q / raised)
-        rise = np.where(done, rise, np.clip(rise - share * entropy / fall, -_RADIUS, _RADIUS))
+        rise = np.where(done, rise, np.clip(rise - share * entropy / fall, -reach, reach))
         shares = np.stack([np.ones(len(moved)), rise, share], axis=1)
         step[moved, :-1] = np.clip(-np.matvec(solved, shares), -2 * _RADIUS, 2 * _RADIUS)
-        step[moved, -1], penalty[moved] = rise, 2 / fall
-        here = trial[:, -1] + (2 * np.maximum(level, 0) + 1e-14) / fall + 1e-13
+        step[moved, -1], penalty[moved] = rise, factor / fall
+        here = trial[:, -1] + (factor * np.maximum(level, floor) + 1e-14) / fall + 1e-13
         merit[moved], exponent[moved] = np.where(rising, np.inf, here), np.where(rising, raised, q)
         z[moved[done]] += step[moved[done]]
         done |= trial[:, -1] + level < np.where(level < 0, negligible[moved], -np.inf)

@@ -1,12 +1,13 @@
 """A block diagram as the user describes it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import control
 
 from designopt.control.loops.plant import Plant
+from designopt.control.loops.unmodelled import check_weight
 
 
 def _as_tuple(value: Any) -> Any:
@@ -58,21 +59,64 @@ class Slot:
     outputs: Any = attrs.field(kw_only=True, converter=_as_tuple, validator=_signal_names)
 
 
-def _blocks(value: Any) -> tuple[Plant | Slot, ...]:
+def _weight(_: Any, field: Any, value: Any) -> None:
+    check_weight(value, "the weight of an Unmodelled block")
+
+
+@attrs.frozen(eq=False)
+class Unmodelled:
+    """A block of a `Diagram` that is `weight` times any stable system of gain at most 1.
+
+    It is zero in the nominal loop. With one or more of them, a design is stable only if it is so
+    for all such systems, and a `PeakGain` is the worst case over them. Other goals are nominal.
+
+    Parameters
+    ----------
+    weight : number, matrix, system or function of omega
+        It multiplies the unknown system's outputs. It may be improper, and continuous in a
+        discrete diagram.
+    inputs, outputs : str or list of str
+        The signals that it reads and drives, as for `Slot`. The unknown system couples them all;
+        for independent errors, use a block for each.
+
+    Examples
+    --------
+    >>> import control
+    >>> from designopt.control import Diagram, PeakGain, Slot, Unmodelled, tune
+    >>> diagram = Diagram([
+    ...     control.tf(1, [1, 1], inputs="u", outputs="modelled"),
+    ...     Unmodelled(0.25, inputs="u", outputs="rest"),
+    ...     control.summing_junction(["r", "-modelled", "-rest"], "e"),
+    ...     Slot("C", inputs="e", outputs="u"),
+    ... ])
+    >>> design = tune(diagram, {"C": control.tf(2, 1)}, PeakGain(inputs="r", outputs="e"))
+    >>> round(design.value, 6), round(design.goals[0].attained, 6)    # 1 / (1 - 0.25 * 2)
+    (2.0, 2.0)
+    """
+
+    weight: Any = attrs.field(validator=_weight)
+    inputs: Any = attrs.field(kw_only=True, converter=_as_tuple, validator=_signal_names)
+    outputs: Any = attrs.field(kw_only=True, converter=_as_tuple, validator=_signal_names)
+
+
+Part: TypeAlias = Plant | Slot | Unmodelled
+
+
+def _blocks(value: Any) -> tuple[Part, ...]:
     if not isinstance(value, list | tuple):
         raise TypeError(f"blocks must be a list of systems, Plants and Slots, got {value!r:.60}")
     for index, block in enumerate(value):
-        if not isinstance(block, Slot | Plant | control.LTI):
+        if not isinstance(block, Part | control.LTI):
             raise TypeError(
-                f"blocks[{index}] must be a linear python-control system, a Plant or a Slot, got "
-                f"{block!r:.60}"
+                f"blocks[{index}] must be a linear python-control system, a Plant or a Slot, or "
+                f"Unmodelled, got {block!r:.60}"
             )
         if isinstance(block, Plant) and block.nmeas is not None:
             raise ValueError(
                 f"blocks[{index}] must not have nmeas and ncon; in a diagram, a Slot says which "
                 "signals the controller reads and drives"
             )
-    return tuple(each if isinstance(each, Slot | Plant) else Plant(each) for each in value)
+    return tuple(each if isinstance(each, Part) else Plant(each) for each in value)
 
 
 @attrs.frozen(eq=False)
@@ -85,7 +129,7 @@ class Diagram:
 
     Parameters
     ----------
-    blocks : list of systems, Plant and Slot
+    blocks : list of systems, Plant, Slot and Unmodelled
         Python-control systems, which may be data or a `control.summing_junction`; a `Plant` around
         one, for delays; and at least one `Slot`. They must share one time base.
     name : str, optional
@@ -111,7 +155,7 @@ class Diagram:
     (0.3253, ['u'])
     """
 
-    blocks: tuple[Plant | Slot, ...] = attrs.field(converter=_blocks)
+    blocks: tuple[Part, ...] = attrs.field(converter=_blocks)
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -141,6 +185,8 @@ def block_title(diagram: Diagram, index: int) -> str:
     block = diagram.blocks[index]
     if isinstance(block, Slot):
         return f"the slot {block.name!r}"
+    if isinstance(block, Unmodelled):
+        return f"the Unmodelled block that gives {', '.join(map(repr, block.outputs))}"
     if block.name is not None:
         return f"the block {block.name!r}"
     return f"the block that gives {', '.join(map(repr, block.system.output_labels))}"
@@ -158,7 +204,7 @@ def terminals(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
     """Return the signals that each block reads and drives, with the slots' vectors spelt out."""
     given = [
         (block.inputs, block.outputs)
-        if isinstance(block, Slot)
+        if not isinstance(block, Plant)
         else (block.system.input_labels, block.system.output_labels)
         for block in diagram.blocks
     ]
@@ -174,7 +220,7 @@ def terminals(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
 
     return [
         (spelt_out(inputs), spelt_out(outputs))
-        if isinstance(block, Slot)
+        if not isinstance(block, Plant)
         else (list(inputs), list(outputs))
         for block, (inputs, outputs) in zip(diagram.blocks, given, strict=True)
     ]
@@ -186,7 +232,7 @@ def _base(label: str) -> str | None:
     return base if label.endswith("]") and index.isdecimal() else None
 
 
-def _is_static(block: Plant | Slot) -> bool:
+def _is_static(block: Part) -> bool:
     return isinstance(block, Plant) and getattr(block.system, "nstates", None) == 0
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.control.linsys.matrices import Matrices, side_by_side
 from designopt.control.loops.diagram import entries
+from designopt.control.loops.unmodelled import Perturbation
 from designopt.report import listing
 
 SINGULAR = 1e-10  # an eigenvalue of I + G K at infinite frequency that counts as zero
@@ -45,6 +46,8 @@ class Graph:
         The signals that no block drives, and those that none reads.
     opened : tuple of int
         The signals that are cut.
+    perturbations : tuple of Perturbation
+        The unmodelled dynamics, from nodes to nodes. Theirs are the last signals.
     """
 
     signals: tuple[str, ...]
@@ -54,12 +57,24 @@ class Graph:
     external: tuple[str, ...]
     unread: tuple[str, ...]
     opened: tuple[int, ...] = ()
+    perturbations: tuple[Perturbation, ...] = ()
     memo: dict[Any, Any] = attrs.field(factory=dict, init=False, repr=False)  # the plans of flows
 
     @property
     def size(self) -> int:
         """The number of signals."""
         return len(self.signals)
+
+    @cached_property
+    def unmodelled(self) -> tuple[Ports, ...]:
+        """The perturbations as blocks."""
+        return tuple(Ports(each.name, each.rows, each.columns) for each in self.perturbations)
+
+    @cached_property
+    def visible(self) -> tuple[str, ...]:
+        """The signals that the user named."""
+        _, inputs, outputs = stacked(self.unmodelled)
+        return self.signals[: self.size - len(inputs) - len(outputs)]
 
     @cached_property
     def controller(self) -> Ports:
@@ -86,11 +101,11 @@ class Graph:
             raise ValueError(f"{what} must name at least one signal, got none")
         found = []
         for name in given:
-            if not (labels := entries(name, self.signals)):
-                close = difflib.get_close_matches(name, self.signals, 1)
+            if not (labels := entries(name, self.visible)):
+                close = difflib.get_close_matches(name, self.visible, 1)
                 raise ValueError(
                     f"{what} must name signals of the diagram, which has "
-                    f"{', '.join(self.signals)}; got {name!r:.60}"
+                    f"{', '.join(self.visible)}; got {name!r:.60}"
                     + (f". Did you mean {close[0]!r}?" if close else "")
                 )
             found += [self.signals.index(each) for each in labels]
@@ -104,7 +119,8 @@ class Graph:
 
     def quoted(self, nodes: Iterable[int]) -> str:
         """Return those names for a message."""
-        return listing([repr(name) for name in dict.fromkeys(self.named(nodes))])
+        names = dict.fromkeys(self.named(nodes))
+        return listing([repr(name) for name in names if name in self.visible])
 
     def loose_ends(self) -> str:
         """Return a sentence on the signals that are joined at one end only, as typos are."""
@@ -121,7 +137,7 @@ class Graph:
         It may pass through the constant gains and the blocks that are `present`; by default all.
         """
         edges = self.constant != 0
-        for ports in (*self.blocks, *self.slots) if present is None else present:
+        for ports in (*self.blocks, *self.slots, *self.unmodelled) if present is None else present:
             edges[np.ix_(ports.outputs, ports.inputs)] = True
         return closure(edges)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from designopt._arrays import Array, Rows
 from designopt.control.linsys.matrices import Matrices, products
+from designopt.control.loops.unmodelled import Perturbation
 
 Signals: TypeAlias = Mapping[str, Sequence[str]]  # in order: each one's name, and its entries'
 
@@ -75,6 +76,8 @@ class Interconnection:
         The output and the input of each channel that has a name. That of None is the default.
     path : (slice, slice)
         The outputs and inputs of G through which the loop passes.
+    perturbations : tuple of Perturbation
+        The unmodelled dynamics. Their signals have no names, and are zero in the nominal loop.
     """
 
     inputs: Signals
@@ -86,12 +89,33 @@ class Interconnection:
     read: Array
     direct: Array
     path: tuple[slice, slice]
+    perturbations: tuple[Perturbation, ...] = ()
     _routes: dict[Any, list[Route]] = attrs.field(factory=dict, init=False, repr=False)
 
     @property
     def plant_in_loop(self) -> bool:
         """Whether G has no signals but those through which the loop passes."""
         return (self.nmeas, self.ncon) == (self.read.shape[1], len(self.drive))
+
+    def with_uncertain_inputs(self, weights: Mapping[int, Any]) -> "Interconnection":
+        """Multiply some of the inputs of G that are on the loop by 1 + weight delta."""
+        if not weights:
+            return self
+        chosen = np.arange(len(self.drive))[self.path[1]][list(weights)]
+        # The new signals come last but for the controller's, so the others keep their positions.
+        row, column = len(self.direct) - self.nmeas, self.direct.shape[1] - self.ncon
+        rows, columns = [row] * len(chosen), [column] * len(chosen)
+        direct = np.insert(self.direct, rows, self.drive[chosen], axis=0)
+        return attrs.evolve(
+            self,
+            drive=np.insert(self.drive, columns, np.eye(len(self.drive))[:, chosen], axis=1),
+            read=np.insert(self.read, rows, 0.0, axis=0),
+            direct=np.insert(direct, columns, 0.0, axis=1),
+            perturbations=tuple(
+                Perturbation(np.array([row + k]), np.array([column + k]), each, "uncertainty")
+                for k, each in enumerate(weights.values())
+            ),
+        )
 
     def realised(self, system: Matrices) -> Matrices:
         """Return the matrices of P, given those of G."""

@@ -32,6 +32,7 @@ class DiagramInterconnection(Interconnection):
             read=np.eye(outputs),
             direct=np.zeros((outputs, inputs)),
             path=(slice(-nmeas, None), slice(-ncon, None)),
+            perturbations=graph.perturbations,
             graph=graph,
         )
 
@@ -45,7 +46,7 @@ class DiagramInterconnection(Interconnection):
         if at is None or not stack or not all(each in ("S", "T") for each in stack):
             raise ValueError(
                 'in a diagram a goal needs inputs= and outputs=, or the channel "S" or "T" and '
-                f"at=, each naming some of {', '.join(self.graph.signals)}; got the channel "
+                f"at=, each naming some of {', '.join(self.graph.visible)}; got the channel "
                 f"{names!r:.60} and at={at!r:.60}"
             )
         broken = self._break(at)

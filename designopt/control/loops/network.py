@@ -1,14 +1,17 @@
 """From a diagram's list of blocks to its graph."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from designopt.control.loops.diagram import Diagram, Slot, block_title, terminals
+from designopt._arrays import Rows
+from designopt.control.loops.diagram import Diagram, Part, Slot, Unmodelled, block_title, terminals
 from designopt.control.loops.graph import Graph, Ports
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.rational import RationalModel
+from designopt.control.loops.unmodelled import Perturbation, input_weights
 
 
 def require_same_slots(diagrams: Sequence[Diagram]) -> list[str]:
@@ -37,15 +40,34 @@ def network_of(
     ends = terminals(diagram)
     signals = list(dict.fromkeys(name for pair in ends for side in pair for name in side))
     read, driven = ({name for pair in ends for name in pair[side]} for side in (0, 1))
-    constant = np.eye(2 * len(signals), k=len(signals))
+    # Each perturbation reads and drives signals of its own, which no goal can name or cut.
+    hidden = sum(_hidden_signals(*pair) for pair in zip(diagram.blocks, ends, strict=True))
+    size = len(signals) + hidden
+    constant, spare = np.eye(2 * size, k=size), iter(range(len(signals), size))
+    perturbations: list[Perturbation] = []
+
+    def perturbed(reads: Rows, width: int, weight: Any, name: str) -> Rows:
+        rows, columns = (np.fromiter(spare, np.intp, count) for count in (len(reads), width))
+        constant[size + rows, reads] = 1.0
+        perturbations.append(Perturbation(rows, columns, weight, name))
+        return columns
+
     slots: dict[str, Ports] = {}
     dynamic: list[tuple[Ports, PlantModel]] = []
     for index, (block, names) in enumerate(zip(diagram.blocks, ends, strict=True)):
         inputs, outputs = (np.array([signals.index(name) for name in side]) for side in names)
-        ports = Ports(block_title(diagram, index), inputs, len(signals) + outputs)
+        ports = Ports(block_title(diagram, index), inputs, size + outputs)
         if isinstance(block, Slot):
             slots[block.name] = ports._replace(name=block.name)
             continue
+        if isinstance(block, Unmodelled):
+            drives = perturbed(inputs, len(outputs), block.weight, f"the weight of {ports.name}")
+            constant[ports.outputs, drives] = 1.0
+            continue
+        for position, weight in input_weights(block.uncertainty, len(inputs)).items():
+            (total,) = perturbed(inputs[[position]], 1, weight, f"the uncertainty of {ports.name}")
+            constant[size + total, inputs[position]] = 1.0
+            ports.inputs[position] = total
         try:
             model = modelled(block)
         except ValueError as error:
@@ -55,16 +77,23 @@ def network_of(
         else:
             dynamic.append((ports, model))
     graph = Graph(
-        signals=tuple(signals),
+        signals=(*signals, *(f"unmodelled signal {k}" for k in range(hidden))),
         constant=constant,
         blocks=tuple(ports for ports, _ in dynamic),
         slots=tuple(slots[name] for name in order),
         external=tuple(name for name in signals if name not in driven),
         unread=tuple(name for name in signals if name not in read),
+        perturbations=tuple(perturbations),
     )
     return Network(
         graph, tuple(each for _, each in dynamic), _period(diagram, dynamic), diagram.name
     )
+
+
+def _hidden_signals(block: Part, names: tuple[list[str], list[str]]) -> int:
+    if isinstance(block, Plant):
+        return 2 * len(input_weights(block.uncertainty, len(names[0])))
+    return sum(map(len, names)) if isinstance(block, Unmodelled) else 0
 
 
 def _period(diagram: Diagram, dynamic: list[tuple[Ports, PlantModel]]) -> float | bool:

@@ -33,6 +33,8 @@ def seen_part(network: Network, channel: Channel, controller: Matrices) -> tuple
     ports, nodes = stacked([*graph.blocks, graph.controller]), np.eye(2 * graph.size)
     reads, drives = nodes[ports.inputs], nodes[:, ports.outputs]
     edges = np.block([[np.abs(graph.constant) + drives @ d @ reads, drives @ c], [b @ reads, a]])
+    for _, inputs, outputs in graph.unmodelled:
+        edges[np.ix_(outputs, inputs)] = 1.0
     live = between(closure(edges != 0), channel.columns, graph.readings[0][channel.rows])
     *states, own = np.split(live[len(nodes) :], np.cumsum([len(each.a) for each in systems[:-1]]))
 

@@ -21,6 +21,7 @@ from designopt.control.loops.interconnection import (
     generalised_plant,
     standard_loop,
 )
+from designopt.control.loops.unmodelled import check_input_weights, input_weights
 
 
 def _system(_: Any, field: Any, value: Any) -> None:
@@ -58,6 +59,10 @@ class Plant:
         Exact time delays: one for all, a row with one for each input, a column with one for each
         output, or a matrix with one for each entry. In discrete time, multiples of ``dt``;
         `sample` takes any delay there.
+    uncertainty : number, system, function of omega, or a list of them, optional
+        Unmodelled dynamics: each input is multiplied by 1 + W delta_i, where the delta_i are
+        independent stable systems of gain at most 1. A list has a weight W, or None, for each
+        input. In a generalised plant it applies to the controls. See `Unmodelled` for the effects.
     unstable_poles : int, optional
         For data only: the number of poles in the open right half-plane, or outside the circle.
     integrators : int, optional
@@ -83,6 +88,7 @@ class Plant:
         default=None, kw_only=True, converter=whole, validator=optional(count(1))
     )
     delay: Array = attrs.field(default=0.0, kw_only=True, converter=_delay)
+    uncertainty: Any = attrs.field(default=None, kw_only=True)
     unstable_poles: int = attrs.field(default=0, kw_only=True, converter=whole, validator=count(0))
     integrators: int | None = attrs.field(
         default=None, kw_only=True, converter=whole, validator=optional(count(0))
@@ -105,6 +111,7 @@ class Plant:
                 f"delay must be a number or have shape ({inputs},), ({outputs}, 1) or {shape}, "
                 f"got shape {self.delay.shape}"
             ) from None
+        check_input_weights(self.uncertainty, self.ncon or inputs)
         measured = isinstance(self.system, control.FrequencyResponseData)
         if not measured and (self.unstable_poles or self.integrators is not None):
             raise ValueError(
@@ -267,5 +274,7 @@ def interconnection_of(plant: Plant) -> Interconnection:
     """Return the way in which a plant is connected to the controller."""
     signals = plant.system.input_labels, plant.system.output_labels
     if plant.nmeas is None or plant.ncon is None:
-        return standard_loop(*signals)
-    return generalised_plant(*signals, plant.nmeas, plant.ncon)
+        wiring = standard_loop(*signals)
+    else:
+        wiring = generalised_plant(*signals, plant.nmeas, plant.ncon)
+    return wiring.with_uncertain_inputs(input_weights(plant.uncertainty, wiring.ncon))
