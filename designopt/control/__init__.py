@@ -16,7 +16,7 @@ from designopt.control.goals.poles import Damping, DecayRate, PoleFrequency
 from designopt.control.goals.step import StepEnvelope
 from designopt.control.goals.step_times import Overshoot, RiseTime, SettlingTime
 from designopt.control.linsys.norms import hinf_norm
-from designopt.control.loops.diagram import Diagram, Slot
+from designopt.control.loops.diagram import Diagram, Slot, Unmodelled
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant import Plant
 from designopt.control.structures.combinations import Decentralised, Series
@@ -66,6 +66,7 @@ __all__ = [
     "StepEnvelope",
     "Structure",
     "Uncertain",
+    "Unmodelled",
     "Youla",
     "hinf_norm",
     "tune",

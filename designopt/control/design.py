@@ -74,6 +74,9 @@ class Achievement:
         The plant's position.
     value : float
         In the goal's own terms. If a loop is unstable it is inf, or -inf if more is better.
+    attained : float or None
+        If `value` is a bound on the worst case over some perturbations, what one of them gives. The
+        true worst case lies between the two.
     limit : float or None
     maximise : bool
         Whether more is better, and `limit` a lower limit.
@@ -103,6 +106,7 @@ class Achievement:
     name: str
     plant: int
     value: float
+    attained: float | None = None
     limit: float | None
     maximise: bool
     hard: bool
@@ -136,7 +140,8 @@ class Design:
         limits it is 1 plus the worst relative shortfall, so that at most 1 means all are met.
     stable : bool
         Whether every loop is shown to be internally stable. It is not if the measurements from
-        which a plant came do not show the loop well enough.
+        which a plant came do not show the loop well enough, or if unmodelled dynamics may
+        destabilise it.
     success : bool
         Whether the loops are stable, the constraints hold, and the objective either converged or
         ceased to fall; `status` says which.
@@ -268,7 +273,10 @@ def _row(goal: Achievement) -> tuple[str, ...]:
     binds = "yes" if goal.binding else "no"
     if not goal.met:
         binds = "violated" if goal.hard else f"{binds}, not met"
-    return goal.name, limit, number(goal.value, 6), _place(goal), binds
+    value = number(goal.value, 6)
+    if goal.attained is not None:
+        value += f" (at {'most' if goal.maximise else 'least'} {number(goal.attained, 6)})"
+    return goal.name, limit, value, _place(goal), binds
 
 
 def _place(goal: Achievement) -> str:

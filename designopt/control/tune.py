@@ -155,7 +155,7 @@ def tune(
             return _well_posed(robust_design(exchange), len(listed(plants)))
         loops = prepared_loops(plants, controller, objectives, constraints)
         models, variables = loops.models, loops.variables
-        problem = TuningProblem(loops, listed(objectives), listed(constraints))
+        problem = TuningProblem.of(loops, listed(objectives), listed(constraints))
         require_sound_wiring(problem)
         found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
         try:

@@ -9,8 +9,11 @@ from designopt._arrays import real_array
 from designopt.control.fields import FINITE
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.meter import Meter
+from designopt.control.goals.mu_meter import MuMeter
+from designopt.control.goals.robust import worst_case_meter
 from designopt.control.goals.signals import AtBreak, OnChannel
 from designopt.control.goals.weights import Weighting
+from designopt.control.linsys.mu import Blocks
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE
 from designopt.control.loops.plant_model import PlantModel
@@ -28,6 +31,8 @@ def _band(value: Any) -> Band | None:
 @attrs.define(eq=False, slots=False)
 class PeakGain(OnChannel):
     """The largest singular value of a weighted closed-loop transfer over frequency.
+
+    For a plant with unmodelled dynamics it is the worst case over them; see `Unmodelled`.
 
     Parameters
     ----------
@@ -71,6 +76,8 @@ class PeakGain(OnChannel):
     def _meter(self, model: PlantModel) -> Meter:
         channel = self._channel(model)
         weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
+        if model.interconnection.perturbations:
+            return worst_case_meter(model, channel, weighting, self.band)
         return GainMeter(model, channel, weighting, self.band)
 
 
@@ -80,7 +87,7 @@ class DiskMargin(AtBreak):
 
     With no skew the loop tolerates gain changes between (2 - alpha) / (2 + alpha) and its
     reciprocal, or phase changes up to 2 arctan(alpha / 2). With several loops it holds for changes
-    in all of them at once, even coupled ones.
+    in all of them at once, even coupled ones unless they are `independent`.
 
     Parameters
     ----------
@@ -90,6 +97,9 @@ class DiskMargin(AtBreak):
         As for `PeakGain`.
     skew : float
         Positive favours gain increases.
+    independent : bool
+        Whether each loop changes by itself, with no coupling, as in `control.disk_margins`. The
+        maximum is then that of mu, and the margin no smaller. For over three loops it is a bound.
     limit, name, plants
         As for `Goal`; `limit` is the least that is allowed.
 
@@ -104,13 +114,19 @@ class DiskMargin(AtBreak):
     """
 
     skew: float = attrs.field(default=0.0, kw_only=True, validator=FINITE)
+    independent: bool = attrs.field(
+        default=False, kw_only=True, validator=attrs.validators.instance_of((bool, np.bool_))
+    )
     maximise = True
 
     def _title(self) -> str:
-        return "disk margin" + self._place()
+        return "multi-loop " * bool(self.independent) + "disk margin" + self._place()
 
     def _meter(self, model: PlantModel) -> Meter:
         channel = self._sensitivity(model)
-        meter = GainMeter(model, channel, Weighting(channel, None, None, model.dt), None)
+        weighting, loops = Weighting(channel, None, None, model.dt), (1,) * len(channel.rows)
+        meter = GainMeter(model, channel, weighting, None)
+        if self.independent and len(loops) > 1:
+            meter = MuMeter(model, channel, weighting, None, Blocks(loops, loops))
         meter.reciprocal, meter.offset = True, (self.skew - 1) / 2 * np.eye(len(channel.rows))
         return meter

@@ -76,9 +76,16 @@ class GainMeter(SingularMeter):
         """Return the weighted response, by default from the loop's own factorisation."""
         if raw is None:
             if self not in loop.memo:
-                loop.memo[self] = loop.curve(self.channel)
+                loop.memo[self] = self._raw(loop)
             raw = loop.memo[self]
         return lambda omega: self._weighted(omega, raw(omega))
+
+    def _raw(self, loop: Loop) -> Curve:
+        return loop.curve(self.channel)
+
+    def searched_curve(self, loop: Loop, context: Context) -> Curve:
+        """Return the `curve` as the search follows it."""
+        return self.curve(loop)
 
     def _weighted(self, omega: Array, response: Array) -> Array:
         if self.offset is not None:
@@ -157,13 +164,13 @@ class GainMeter(SingularMeter):
 
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         grid = self.grid(loop, False, context.memory.get("hints", ()))
-        curve = self.curve(loop)
+        curve = self.searched_curve(loop, context)
         grid, values = gains_on_grid(curve, grid, loop.resolution == np.inf)
         self._require_proper(loop, grid, values)
         tolerance = _FINE if context.accurate else _ROUGH
         omega = find_peaks(curve, grid, values, tolerance, 20 + loop.x.size, loop.resolution)
         if not omega.size:
-            return SingularPieces(self, loop, context, grid[[np.isfinite(values).argmin()]], 1)
+            return self.pieces_at(loop, context, grid[[np.isfinite(values).argmin()]], 1)
         peaks = len(omega)
         if loop.resolution is None:
             near = np.clip(grid.searchsorted(omega)[:, None] + _NEIGHBOURS, 0, len(grid) - 1)
@@ -173,7 +180,7 @@ class GainMeter(SingularMeter):
             high = np.flatnonzero(values > _SHOULDER * values.max())
             shoulders = grid[high[:: 1 + len(high) // max(8, loop.x.size // 2)]]
             omega = np.concatenate([omega, shoulders[(shoulders[:, None] != omega).all(axis=1)]])
-        return SingularPieces(self, loop, context, omega, peaks, (grid[0], grid[-1]))
+        return self.pieces_at(loop, context, omega, peaks, (grid[0], grid[-1]))
 
     def _system(self, loop: Loop) -> Matrices | None:
         system = loop.realisation(self.channel) if self.weighting.rational else None
@@ -200,7 +207,7 @@ class GainMeter(SingularMeter):
         loop, context = pieces.loop, pieces.context
         context.memory["hints"] = [*context.memory.get("hints", [])[-20:], omega]
         more = np.append(omega, pieces.omega)
-        return SingularPieces(self, loop, context, more, pieces.peaks + 1, pieces.ends)
+        return self.pieces_at(loop, context, more, pieces.peaks + 1, pieces.ends)
 
     def verified(self, loop: Loop) -> tuple[float, Any]:
         value, omega = self._highest(loop)

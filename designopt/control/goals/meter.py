@@ -1,7 +1,7 @@
 """A goal prepared for one plant, and its pieces."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,23 @@ from designopt._arrays import Array
 from designopt.control.loops.loop import Loop
 
 
+class Measurement(NamedTuple):
+    """A goal's value, of which less is better, and where it is reached.
+
+    If the value is only an upper bound, `attained` is a lower one.
+    """
+
+    value: float
+    point: Any
+    attained: float | None = None
+
+
 class Meter(ABC):
     """A goal prepared for one plant."""
 
     unit = ""  # of the points in the pieces' labels
     of_plant = True  # False if it looks at the controller alone
+    robust = False  # True if it allows for the plant's unmodelled dynamics
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
     strict = False  # True if a limit of zero must not even be reached
 
@@ -26,6 +38,10 @@ class Meter(ABC):
         """Return the largest piece after the most thorough search, and where it is."""
         pieces = self.pieces(loop, Context.unbounded(loop.x.size)).refined()
         return pieces.value, pieces.label(int(pieces.values.argmax()))[1]
+
+    def measurement(self, loop: Loop) -> Measurement:
+        """Return what the verdict reports. It may cost far more than `verified`."""
+        return Measurement(*self.verified(loop))
 
     def objection(self, loop: Loop) -> str:
         """Return why the derivatives that led to this loop cannot be trusted, if they cannot."""

@@ -39,6 +39,12 @@ class SingularMeter(Meter):
         """Return what second derivatives need, if it is known."""
         return None
 
+    def pieces_at(
+        self, loop: Loop, context: Context, omega: Array, peaks: int, ends: Band = (0.0, 0.0)
+    ) -> "SingularPieces":
+        """Return the pieces at some frequencies."""
+        return SingularPieces(self, loop, context, omega, peaks, ends)
+
     def refined(self, pieces: "SingularPieces") -> Pieces:
         """Return what `Pieces.refined` should."""
         return pieces
@@ -81,7 +87,8 @@ class SingularPieces(LoopPieces):
         ends: Band = (0.0, 0.0),
     ) -> None:
         self.meter, self.omega, self.peaks, self.ends = meter, omega, peaks, ends
-        matrices = meter.matrices(loop, omega)
+        self.loop, self.context = loop, context
+        matrices = self._matrices()
         self.sites = np.arange(len(omega))  # the frequency of each row; the top vectors come first
         self.frames: dict[int, tuple[int, Array]] = {}  # by site: its first cut, and its subspace
         if not np.isfinite(matrices).all():
@@ -94,6 +101,9 @@ class SingularPieces(LoopPieces):
         self.images = np.matvec(matrices[self.sites], self.vectors)
         self.gains = np.sqrt(np.vecdot(self.images, self.images).real)
         super().__init__(loop, self._oriented(self.gains), context)
+
+    def _matrices(self) -> Array:
+        return self.meter.matrices(self.loop, self.omega)
 
     def _oriented(self, gains: Array) -> Array:
         return -1 / (gains + 1e-300) if self.meter.reciprocal else gains
@@ -128,8 +138,10 @@ class SingularPieces(LoopPieces):
         if self.meter.reciprocal:
             outputs = outputs / gains / gains
         inputs = np.matvec(right[self.sites], self.vectors)
-        gradients = self.loop.chained(outputs[:, :, None] * inputs[:, None])
-        # What is left of a zero at `INFINITE` frequency must not be scaled up.
+        return self.without_round_off(self.loop.chained(outputs[:, :, None] * inputs[:, None]))
+
+    def without_round_off(self, gradients: Array) -> Array:
+        """Drop what is left of a zero at `INFINITE` frequency, which must not be scaled up."""
         changes = np.abs(gradients) * self.loop.variables.scale
         return np.where(changes < 1e-50 * np.abs(self.values[:, None]), 0.0, gradients)
 
@@ -139,12 +151,15 @@ class SingularPieces(LoopPieces):
         if not loop.variables.affine or (terms := self.meter.expansion(loop, omega)) is None:
             return None
         moving = (sites < self.peaks) & (omega > self.ends[0]) & (omega < self.ends[1])
-        hessians = peak_hessians(terms, self.vectors[rows], loop.controller_jacobian, moving)
+        hessians = self._peak_hessians(terms, rows, moving)
         if not self.meter.reciprocal:
             return hessians.T @ weights
         gains, gradients = self.gains[rows], self.gradients(rows)
         bent = hessians.T @ (weights / gains**2)
         return bent - (gradients.T * (2 * weights * gains)) @ gradients
+
+    def _peak_hessians(self, terms: Expansion, rows: Rows, moving: Array) -> Array:
+        return peak_hessians(terms, self.vectors[rows], self.loop.controller_jacobian, moving)
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, SingularPieces)
@@ -175,7 +190,7 @@ class SingularPieces(LoopPieces):
         if _distance(self.omega, omega).min() < _SAME_PEAK:
             return self
         more = np.append(self.omega, omega)
-        return SingularPieces(self.meter, self.loop, self.context, more, self.peaks, self.ends)
+        return self.meter.pieces_at(self.loop, self.context, more, self.peaks, self.ends)
 
     def refined(self) -> Pieces:
         return self.meter.refined(self) if self.value < np.inf else self

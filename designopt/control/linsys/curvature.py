@@ -9,7 +9,7 @@ from designopt._arrays import Array
 # The exact curvature is infinite where singular values meet and where a peak flattens out. Cuts
 # and shoulders model those kinks, so the gap, and the bend in frequency, are kept from zero.
 _LEAST_GAP = 0.05
-_LEAST_BEND = 0.02
+LEAST_BEND = 0.02
 STEP = 1e-3  # of the differences in frequency, as a share of the distance to the nearest pole
 
 
@@ -75,6 +75,6 @@ def peak_hessians(terms: Expansion, vectors: Array, jacobian: Array, moving: Arr
         gaps = np.maximum(sigma**2 - squares[:, :, None], _LEAST_GAP * sigma**2)
         hessians += (pull.conj().mT @ (pull / gaps)).real / sigma
 
-    bend = np.maximum(-hessians[:, size, size], _LEAST_BEND * STEP**2 * gain)
+    bend = np.maximum(-hessians[:, size, size], LEAST_BEND * STEP**2 * gain)
     drift = hessians[:, size, :size] * np.sqrt(moving / bend)[:, None]
     return hessians[:, :size, :size] + drift[:, :, None] * drift[:, None]

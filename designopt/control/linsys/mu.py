@@ -27,6 +27,8 @@ _CENTRED = 0.05  # the Newton decrement, times the exponent, below which that ma
 _ALONE = 1e-5  # the weight of the other singular values, below which no kink is near
 _RADIUS = 2.0  # of a step in the logarithms
 _MOST_STEPS = 80
+_WARM_EXPONENT, _WARM_STEPS = 400.0, 12  # from the solution for a nearby matrix
+_FARTHEST = 4.0  # of an offset; larger ones belong to scalings that have no optimum
 _SWEEPS = 3  # of Osborne's balancing, which comes within a few percent of the optimum
 _FLOOR = 1e-24  # of the squared norm: what balancing sees of a zero, so that scalings stay finite
 # A tangent that reaches 1 only when log gamma has grown by this much shows that nothing does.
@@ -44,11 +46,15 @@ class Blocks(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """The bounds, and factors on the rows and the columns that bring each matrix to norm 1."""
+    """The bounds, and factors on the rows and the columns that bring each matrix to norm 1.
+
+    `offsets` are how far the variables lie from their first guess. They suit a nearby matrix too.
+    """
 
     values: Array
     left: Array
     right: Array
+    offsets: Array
 
 
 @cache
@@ -71,7 +77,13 @@ def masks(blocks: Blocks) -> tuple[Array, Array]:
     return rows, columns
 
 
-def upper_bound(m: Array, blocks: Blocks, tolerance: float, exponent: float = SHARPEST) -> Bound:
+def upper_bound(
+    m: Array,
+    blocks: Blocks,
+    tolerance: float,
+    exponent: float = SHARPEST,
+    offsets: Array | None = None,
+) -> Bound:
     """Return the bound for each of N matrices; it is inf if a skewed problem has no gamma.
 
     The search ends when it expects to change by less than the relative `tolerance`, and what is
@@ -81,22 +93,25 @@ def upper_bound(m: Array, blocks: Blocks, tolerance: float, exponent: float = SH
     rows, columns = masks(blocks)
     squares = members(blocks.rows) @ (m.real**2 + m.imag**2) @ members(blocks.columns).T
     finite = np.isfinite(squares).all(axis=(1, 2))
-    values, z = np.where(finite, 0.0, np.inf), np.zeros((count, len(rows)))
+    values, (z, moves) = np.where(finite, 0.0, np.inf), np.zeros((2, count, len(rows)))
     with np.errstate(all="ignore"):
         guess = _first_guess(squares, blocks.skewed)
         if (live := np.flatnonzero(finite & (guess > 0))).size:
             square = np.zeros((len(live), rows.shape[1], rows.shape[1]), complex)
             square[:, :height, :width] = m[live]
             start = _balanced(squares[live], guess[live], blocks.skewed)
-            z[live], values[live] = _minimised(square, blocks, start, tolerance, exponent)
-        return Bound(values, np.exp(z @ rows[:, :height]), np.exp(-z @ columns[:, :width]))
+            near = None if offsets is None else start + offsets[live]
+            z[live], values[live] = _solved(square, blocks, start, near, tolerance, exponent)
+            moves[live] = np.clip(z[live] - start, -_FARTHEST, _FARTHEST)
+        left, right = np.exp(z @ rows[:, :height]), np.exp(-z @ columns[:, :width])
+    return Bound(values, left, right, moves)
 
 
-def bound_values(m: Array, blocks: Blocks, tolerance: float, exponent: float = SHARPEST) -> Array:
-    """Return the values of `upper_bound`, in closed form where there is one."""
-    if len(blocks.rows) == 1:
-        values = gains(m)
-    elif m.shape[1:] == (2, 2) and blocks.skewed:
+def closed_form(m: Array, blocks: Blocks) -> Array | None:
+    """Return the values of `upper_bound` for two scalar blocks; None for any others."""
+    if m.shape[1:] != (2, 2):
+        return None
+    if blocks.skewed:
         (own, feeds), (acts, nominal) = np.abs(m).transpose(1, 2, 0)
         # The perturbed gains fill a disc, the image of the unit disc under a Moebius map.
         with np.errstate(all="ignore"):
@@ -104,7 +119,10 @@ def bound_values(m: Array, blocks: Blocks, tolerance: float, exponent: float = S
             values = np.abs(m[:, 1, 1] + shift) + acts * feeds / (1 - own**2)
         values = np.where((own < 1) & (nominal < np.inf), values, np.inf)
     else:
-        return upper_bound(m, blocks, tolerance, exponent).values
+        # The best scaling makes the two couplings equally large, and leaves the determinant.
+        balanced = m.copy()
+        balanced[:, 0, 1] = balanced[:, 1, 0] = np.sqrt(m[:, 0, 1] * m[:, 1, 0] + 0j)
+        values = gains(balanced)
     return np.where(np.isnan(values), np.inf, values)
 
 
@@ -187,18 +205,40 @@ def _scaled(m: Array, blocks: Blocks, z: Array) -> Array:
     return m * np.exp((z @ rows)[:, :, None] - (z @ columns)[:, None])
 
 
-def _minimised(
-    m: Array, blocks: Blocks, z: Array, tolerance: float, sharpest: float
+def _solved(
+    m: Array, blocks: Blocks, start: Array, near: Array | None, tolerance: float, sharpest: float
 ) -> tuple[Array, Array]:
-    """Minimise log gamma subject to a norm of 1, by damped steps on an exact penalty function."""
-    count, size = z.shape
+    """Return the variables and the bounds: from `near` where that is quick, or else from `start`."""
+    z, values = start.copy(), np.full(len(m), np.nan)
+    if near is not None:
+        z, values = _minimised(m, blocks, near, tolerance, (_WARM_EXPONENT, sharpest), _WARM_STEPS)
+    if (rest := np.isnan(values)).any():
+        exponents = _FIRST_EXPONENT, sharpest
+        z[rest], values[rest] = _minimised(
+            m[rest], blocks, start[rest], tolerance, exponents, _MOST_STEPS
+        )
+    if (rest := np.isnan(values)).any():  # any scaling gives a bound
+        values[rest] = np.exp(z[rest, -1]) * _excess(_scaled(m[rest], blocks, z[rest]), blocks)
+        z[rest, -1] = np.where(values[rest] < np.inf, np.log(values[rest]), z[rest, -1])
+    return z, values
+
+
+def _minimised(
+    m: Array, blocks: Blocks, z: Array, tolerance: float, exponents: tuple[float, float], steps: int
+) -> tuple[Array, Array]:
+    """Minimise log gamma subject to a norm of 1, by damped steps on an exact penalty function.
+
+    The exponent rises from the first of `exponents` to the second. A value is NaN if the steps
+    run out.
+    """
+    (count, size), sharpest = z.shape, exponents[1]
     values, step, unit = np.full(count, np.nan), np.zeros_like(z), np.eye(size - 1)
     merit, penalty = np.full(count, np.inf), np.zeros(count)
-    exponent, active = np.full(count, min(_FIRST_EXPONENT, sharpest)), np.arange(count)
+    exponent, active = np.full(count, min(exponents)), np.arange(count)
     negligible = z[:, -1] - _NEGLIGIBLE
     # For plain mu the norm is proportional to 1 / gamma, so the merit is the bound itself.
     reach, factor, floor = (_RADIUS, 2.0, 0.0) if blocks.skewed else (np.inf, 1.0, -np.inf)
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         trial = z[active] + step[active]
         spectrum = Spectrum.of(_scaled(m[active], blocks, trial), exponent[active])
         excess = penalty[active] * np.maximum(spectrum.logarithm, floor)
@@ -249,9 +289,7 @@ def _minimised(
         done |= trial[:, -1] + level < np.where(level < 0, negligible[moved], -np.inf)
         values[moved[done]], values[moved[lost]] = np.exp(z[moved[done], -1]), np.inf
         if not (active := active[np.isnan(values[active])]).size:
-            return z, values
-    values[active] = np.exp(z[active, -1]) * _excess(_scaled(m[active], blocks, z[active]), blocks)
-    z[active, -1] = np.where(values[active] < np.inf, np.log(values[active]), z[active, -1])
+            break
     return z, values
 
 

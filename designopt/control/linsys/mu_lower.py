@@ -52,12 +52,18 @@ def _ascent(m: Array, blocks: Blocks) -> tuple[float, Array]:
     rng = np.random.default_rng(0)
     mixtures = rng.standard_normal((_STARTS, len(sizes), 2)) @ [1, 1j] * (sizes / sizes[0]) ** 8
     mixtures[0] = np.eye(len(sizes))[0]
-    trial = _unit((mixtures @ adjoint.conj())[:, :, None] * (mixtures @ u.T).conj()[:, None], blocks)
+    trial = _unit(
+        (mixtures @ adjoint.conj())[:, :, None] * (mixtures @ u.T).conj()[:, None], blocks
+    )
     delta, gradient, radii, lengths = trial, 0 * trial, np.zeros(_STARTS), np.ones(_STARTS)
     for _ in range(_MOST_STEPS):
         roots, vectors = np.linalg.eig(m @ trial)
         each, top = np.arange(_STARTS), np.abs(roots).argmax(axis=1)
-        root, right, left = roots[each, top], vectors[each, :, top], np.linalg.pinv(vectors)[each, top]
+        root, right, left = (
+            roots[each, top],
+            vectors[each, :, top],
+            np.linalg.pinv(vectors)[each, top],
+        )
         better, turn = np.abs(root) > radii, np.exp(-1j * np.angle(root))[:, None, None]
         slope = ((left @ m)[:, :, None] * right[:, None]).conj()
         delta = np.where(better[:, None, None], trial * turn, delta)

@@ -184,7 +184,11 @@ class Loop(ABC):
 
     def assumptions(self) -> list[str]:
         """Return what `stable` rests on, in whole sentences. A given model needs none."""
-        return self.model.assumptions()
+        sentences = self.model.assumptions()
+        if self.model.interconnection.perturbations and self.model.frequencies is not None:
+            unseen = "The unmodelled dynamics cannot destabilise the loop outside the data's band."
+            return [*sentences, unseen]
+        return sentences
 
     # What follows serves the built-in goals.
 

@@ -12,11 +12,12 @@ from designopt._arrays import Array
 from designopt._budget import Budget
 from designopt.control.loops.loop import Loop
 from designopt.control.synthesis.candidate import DEGENERATE, SETTLED_GAIN, Candidate, remember
-from designopt.control.synthesis.continuation import continued
+from designopt.control.synthesis.continuation import Run, continued
 from designopt.control.synthesis.divergence import GainsDiverging
 from designopt.control.synthesis.floors import bounds_with, floors
 from designopt.control.synthesis.metric import Watchdog, local_algorithm
 from designopt.control.synthesis.problem import TuningProblem
+from designopt.control.synthesis.robust_start import robust_start
 from designopt.control.synthesis.terms import joined
 from designopt.solving.racing import FallingBehind
 from designopt.solving.run import Options
@@ -97,7 +98,7 @@ class LocalSolver:
         def run(problem: TuningProblem, start: Candidate, _: bool) -> Candidate:
             return attrs.evolve(self, problem=problem)._screened(start, incumbent)
 
-        return continued(self.problem, candidate, run, final=False)
+        return self._robustly(candidate, run, final=False)
 
     def _screened(self, candidate: Candidate, incumbent: Rank | None) -> Candidate:
         size = candidate.x.size
@@ -129,7 +130,14 @@ class LocalSolver:
         def run(problem: TuningProblem, start: Candidate, first: bool) -> Candidate:
             return attrs.evolve(self, problem=problem)._finished(start, warm and first)
 
-        return continued(self.problem, candidate, run, final=True)
+        return self._robustly(candidate, run, final=True)
+
+    def _robustly(self, candidate: Candidate, run: Run, final: bool) -> Candidate:
+        with np.errstate(all="ignore"):
+            start = robust_start(self.problem, candidate, self.budget, _SCREENING_BARRIER)
+        if start is not candidate and not start.stable:
+            return start
+        return continued(self.problem, start, run, final)
 
     def _finished(self, candidate: Candidate, warm: bool) -> Candidate:
         if candidate.unbounded or not candidate.stable:

@@ -8,6 +8,7 @@ from designopt import Context
 from designopt._arrays import Array
 from designopt._settings import require_between
 from designopt.control.goals.goal import Goal, meter_of, opening_of, title_of
+from designopt.control.goals.robust import qualified, stability_constraints
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.terms import Term
@@ -39,6 +40,15 @@ class TuningProblem:
     def on(self, loops: ClosedLoops) -> "TuningProblem":
         """Return the same goals on other loops."""
         return TuningProblem(loops, *self._goals, self.origins)
+
+    @classmethod
+    def of(
+        cls, loops: ClosedLoops, objectives: list[Goal], constraints: list[Goal]
+    ) -> "TuningProblem":
+        """Return the problem of the user's goals, and of robust stability where that is due."""
+        asked = cls(loops, objectives, constraints)  # which refuses goals that do not fit
+        added = stability_constraints(loops.models, loops.variables, [*objectives, *constraints])
+        return cls(loops, objectives, [*constraints, *added]) if added else asked
 
     def degeneracy(self, x: Array) -> str:
         """Return how an objective gets its value at `x` in a way without an optimum, if any."""
@@ -81,7 +91,8 @@ class TuningProblem:
                 factor = 1 / (abs(goal.limit) or meter.size)
                 offset = at_limit - factor * (-goal.limit if goal.maximise else goal.limit)
             several = len(models) > 1 and meter.of_plant
-            name = f"{title}, {plant_name(models, i)}" if several else title
+            name = qualified(title, goal, meter, models[i])
+            name += f", {plant_name(models, i)}" * several
             terms.append(Term(self.loops, i, meter, name, goal, factor, offset, opening=opening))
             if not several:
                 break

@@ -1,13 +1,15 @@
 """The one place where a `Design` is made, and where one can be called a success."""
 
 from math import inf, nan
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from designopt import Context, Result, Status
 from designopt.control.design import Achievement, Design, DesignStatus
+from designopt.control.goals.meter import Measurement
+from designopt.control.goals.robust import RobustStability
 from designopt.control.loops.kinds import close
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability
@@ -18,6 +20,7 @@ from designopt.control.synthesis.problem import TuningProblem, plant_name
 from designopt.control.synthesis.search import SearchResult
 from designopt.control.synthesis.terms import Term
 from designopt.control.verdict.cautions import cautions
+from designopt.control.verdict.robustness import fragility, without_fragile
 from designopt.control.verdict.stability import Feedback
 from designopt.report import counted, listing
 
@@ -47,26 +50,28 @@ def judged_design(
     measured = [
         _measured(term, loop, hurried, interruption)
         if stable and (loop := term.loop_among(loops)).stable
-        else (inf, None)
+        else Measurement(inf, None)
         for term in problem.terms
     ]
+    fragile = fragility(problem.terms, measured, found)
+    measured = without_fragile(problem.terms, measured)
     costs = [t.offset + t.factor * m[0] for t, m in zip(problem.terms, measured, strict=True)]
     count = len(problem.objectives)
     worst, violation = float(np.max(costs[:count])), float(np.max(costs[count:], initial=0.0))
     goals = tuple(
-        _achievement(term, each[0], each[1], cost, None if term in problem.constraints else worst)
+        _achievement(term, each, cost, None if term in problem.constraints else worst)
         for term, each, cost in zip(problem.terms, measured, costs, strict=True)
     )
     if interruption is not None:
         status = DesignStatus.INTERRUPTED
         message = f"Interrupted by {type(interruption).__name__}; this is the best design so far"
-        message += "." if stable else ", and it does not stabilise."
+        message += "." if stable and not fragile else ", and it does not stabilise."
     elif claim := problem.loops.variables.false_claim(best.x):
         status, message = DesignStatus.WRONG_GRADIENT, f"Wrong gradient: {claim}. Set it to False."
     elif not stable:
         status, message = DesignStatus.UNSTABLE, _unstable(problem, found, loops, feedbacks)
-    elif opened:
-        status, message = DesignStatus.UNSTABLE, opened
+    elif opened or fragile:
+        status, message = DesignStatus.UNSTABLE, opened or fragile
     else:
         status, message = (
             _fault(problem, found, loops, goals)
@@ -78,7 +83,7 @@ def judged_design(
         blocks=loops[0].blocks,
         parameters=loops[0].parameters,
         value=-worst if goals[0].maximise and not problem.scaled else worst,
-        stable=stable and not _reservation(problem, loops),
+        stable=stable and not fragile and not _reservation(problem, loops),
         status=status,
         message=message,
         assumptions=_assumptions(loops),
@@ -142,16 +147,17 @@ def with_verdict(design: Design, status: DesignStatus, message: str) -> Design:
 
 def _measured(
     term: Term, loop: Loop, hurried: bool, interruption: BaseException | None
-) -> tuple[float, Any]:
+) -> Measurement:
     try:
-        if not hurried:
-            return term.meter.verified(loop)
+        if not hurried or isinstance(term.goal, RobustStability):
+            return term.meter.measurement(loop)
         pieces = term.meter.pieces(loop, Context.unbounded(loop.x.size))
-        return pieces.value, pieces.label(int(pieces.values.argmax()))[1]
+        return Measurement(pieces.value, pieces.label(int(pieces.values.argmax()))[1])
     except BaseException:
         if interruption is None:
             raise
-        return nan, None  # this goal may be what failed, and the controller must not be lost
+        # This goal may be what failed, and the controller must not be lost.
+        return Measurement(nan, None)
 
 
 def _assumptions(loops: list[Loop]) -> tuple[str, ...]:
@@ -163,10 +169,8 @@ def _assumptions(loops: list[Loop]) -> tuple[str, ...]:
     )
 
 
-def _achievement(
-    term: Term, badness: float, point: object, cost: float, worst: float | None
-) -> Achievement:
-    goal = term.goal
+def _achievement(term: Term, found: Measurement, cost: float, worst: float | None) -> Achievement:
+    goal, (badness, point, attained) = term.goal, found
     assert goal is not None
     sign, met = -1 if goal.maximise else 1, badness < inf
     if goal.limit is not None:
@@ -177,6 +181,7 @@ def _achievement(
         name=term.name or "",
         plant=term.plant,
         value=float(sign * badness),
+        attained=None if attained is None else float(sign * attained),
         limit=goal.limit,
         maximise=goal.maximise,
         hard=worst is None,

@@ -1,0 +1,224 @@
+"""The peak over frequency of the bound on mu, or on a worst-case gain.
+
+The scalings are optimised at each frequency, inside the meter, so they need no order and no fit.
+The bound then is a curve like any other gain, and the search sees nothing but the controller.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from designopt import Context, Pieces
+from designopt._arrays import Array, Rows
+from designopt.control.goals.gain_meter import GainMeter
+from designopt.control.goals.meter import Measurement
+from designopt.control.goals.singular import SingularPieces
+from designopt.control.goals.weights import Weighting
+from designopt.control.linsys.curvature import Expansion
+from designopt.control.linsys.mu import (
+    SHARPEST,
+    Blocks,
+    Bound,
+    closed_form,
+    derivative,
+    upper_bound,
+)
+from designopt.control.linsys.mu_curvature import bound_hessians
+from designopt.control.linsys.mu_lower import lower_bound
+from designopt.control.linsys.mu_sweep import sweep
+from designopt.control.linsys.peaks import Band, Curve, highest
+from designopt.control.linsys.response import INFINITE
+from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.loop import Loop
+from designopt.control.loops.plant_model import Capability, PlantModel
+
+# During the search, kinks where singular values meet are rounded off from above, by about 0.02%.
+_SEARCH_EXPONENT = 4000.0
+_ON_GRID, _THOROUGH, _AT_PEAKS = 1e-5, 1e-8, 1e-9  # tolerances of the scalings
+# No frequency exceeds the reported peak by this share. If that takes too many tests, the next share
+# is tried, and is added to the value.
+CONFIRMED = 1e-4
+_SHARES = CONFIRMED, 1e-3, 1e-2, 1e-1
+_ROUGHLY = (5e-2,)  # for the end of a run
+_MOST_PEAKS = 20  # that the grid has missed, each higher than the last
+
+
+class BoundCurve:
+    """The bound as a function of frequency, shape (N, 1, 1).
+
+    The scalings start from those at the frequencies next door, or at first from those which the
+    last such curve left in `memory`.
+    """
+
+    def __init__(
+        self, structured: Curve, blocks: Blocks, tolerance: float, exponent: float, memory: Any
+    ) -> None:
+        self.structured, self.blocks, self.memory = structured, blocks, memory
+        self.tolerance, self.exponent = tolerance, exponent
+        self.places, self.offsets = np.zeros(0), np.zeros((0, len(blocks.rows)))
+
+    def __call__(self, omega: Array) -> Array:
+        m = self.structured(omega)
+        if (values := closed_form(m, self.blocks)) is None:
+            bound = _bound_near(m, omega, self.blocks, self.tolerance, self.exponent, self.memory)
+            values, finite = bound.values, bound.values < np.inf
+            places = np.concatenate([self.places, _place(omega[finite])])
+            self.places, order = np.unique(places, return_index=True)
+            self.offsets = np.concatenate([self.offsets, bound.offsets[finite]])[order]
+            if self.places.size:
+                self.memory["scalings"] = self.places, self.offsets
+        return values[:, None, None]
+
+
+def _place(omega: Array) -> Array:
+    return np.log(omega + 1 / INFINITE)
+
+
+def _bound_near(
+    m: Array, omega: Array, blocks: Blocks, tolerance: float, exponent: float, memory: Any
+) -> Bound:
+    if "scalings" not in memory:
+        return upper_bound(m, blocks, tolerance, exponent)
+    places, known = memory["scalings"]
+    offsets = np.stack([np.interp(_place(omega), places, each) for each in known.T], axis=1)
+    return upper_bound(m, blocks, tolerance, exponent, offsets)
+
+
+class MuMeter(GainMeter):
+    """Finds the peaks of the bound for a weighted channel whose signals form `blocks`."""
+
+    def __init__(
+        self,
+        model: PlantModel,
+        channel: Channel,
+        weighting: Weighting,
+        band: Band | None,
+        blocks: Blocks,
+    ) -> None:
+        super().__init__(model, channel, weighting, band)
+        self.blocks = blocks
+
+    def structured(self, loop: Loop, raw: Curve | None = None) -> Curve:
+        """Return the weighted channel M, whose bound is the `curve`."""
+        return super().curve(loop, raw)
+
+    def _raw(self, loop: Loop) -> Curve:
+        if not self.blocks.skewed or self.model.network or self.model.offers(Capability.POLES):
+            return super()._raw(loop)
+        # Apart, the goal's own inputs keep the formulas that are accurate for a small sensitivity.
+        own = self.channel.columns.size - self.weighting.inputs[-1].size
+        parts = np.split(self.channel.columns, [own])
+        curves = [loop.curve(self.channel._replace(columns=each)) for each in parts]
+        return lambda omega: np.concatenate([each(omega) for each in curves], axis=2)
+
+    def curve(self, loop: Loop, raw: Curve | None = None) -> Curve:
+        return BoundCurve(self.structured(loop, raw), self.blocks, _THOROUGH, SHARPEST, {})
+
+    def searched_curve(self, loop: Loop, context: Context) -> Curve:
+        structured = self.structured(loop)
+        return BoundCurve(structured, self.blocks, _ON_GRID, _SEARCH_EXPONENT, context.memory)
+
+    def pieces_at(
+        self, loop: Loop, context: Context, omega: Array, peaks: int, ends: Band = (0.0, 0.0)
+    ) -> SingularPieces:
+        return MuPieces(self, loop, context, omega, peaks, ends)
+
+    def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
+        missed = loop.memo.get((self, "missed"), ()) if thorough else ()
+        return super().grid(loop, thorough, [*hints, *missed])
+
+    def _require_proper(self, loop: Loop, grid: Array, values: Array) -> None:
+        if np.isfinite(values).all():
+            super()._require_proper(loop, grid, values)
+
+    def _system(self, loop: Loop) -> None:
+        return None  # the bound is not the gain of any one system
+
+    def refined(self, pieces: SingularPieces) -> Pieces:
+        self._confirmed(pieces.loop, _ROUGHLY)
+        return super().refined(pieces)
+
+    def measurement(self, loop: Loop) -> Measurement:
+        excess = self._confirmed(loop, _SHARES)
+        value, omega = self.verified(loop)
+        if not abs(value) < np.inf:
+            return Measurement(value, None if np.isnan(omega) else omega)
+        peak = min(self._highest(loop)[1], INFINITE)
+        attained = lower_bound(self.structured(loop)(np.array([peak]))[0], self.blocks)[0]
+        if self.reciprocal:
+            return Measurement(value / excess, omega, min(-1 / (attained + 1e-300), value))
+        return Measurement(value * excess, omega, min(attained, value))
+
+    def _confirmed(self, loop: Loop, shares: tuple[float, ...]) -> float:
+        """Add to the grid any peak that it misses. Return the factor that makes its top a bound."""
+        if loop.resolution is None:
+            return 1.0
+        for share in shares:
+            for _ in range(_MOST_PEAKS):
+                if not 0 < (value := self._highest(loop)[0]) < np.inf:
+                    return 1.0
+                above, covered = self._swept(loop, value * (1 + share))
+                if covered:
+                    return 1.0 if share <= CONFIRMED else 1 + share
+                if not above.size:
+                    break
+                loop.memo[self, "missed"] = [*loop.memo.get((self, "missed"), ()), *above]
+                loop.memo.pop((self, True))
+                loop.memo.pop((self, False), None)
+        return np.inf
+
+    def _swept(self, loop: Loop, level: float) -> tuple[Array, bool]:
+        """Return frequencies where the bound is above a level, and whether there are none.
+
+        Near instability a worst-case gain has sharp peaks of its own. With the level divided out
+        the test is one on plain mu, which is as smooth as the nominal responses.
+        """
+        columns, structured = self.blocks.columns, self.structured(loop)
+        kept = sum(columns[:-1]) * self.blocks.skewed
+        factors = np.where(np.arange(sum(columns)) < kept, 1.0, 1 / level)
+        blocks, grid = self.blocks._replace(skewed=False), self.grid(loop, True)
+
+        def curve(omega: Array) -> Array:
+            return structured(omega) * factors
+
+        if (system := super()._system(loop)) is not None:
+            system = system._replace(b=system.b * factors, d=system.d * factors)
+            return sweep(curve, system, loop.dt, blocks, grid)
+        if not self.blocks.skewed:
+            return np.zeros(0), True
+        bound = BoundCurve(curve, blocks, _THOROUGH, SHARPEST, {})
+        top, omega = highest(bound, grid, None, loop.dt, loop.resolution)
+        return np.array([omega] if top >= 1 else []), top < 1
+
+
+class MuPieces(SingularPieces):
+    """One piece at each frequency: the bound there, with its scalings kept optimal."""
+
+    meter: MuMeter
+
+    def _matrices(self) -> Array:
+        self._m = self.meter.structured(self.loop)(self.omega)
+        if (values := closed_form(self._m, self.meter.blocks)) is None:
+            values = self._bound.values
+        return values[:, None, None]
+
+    @cached_property
+    def _bound(self) -> Bound:
+        blocks, memory = self.meter.blocks, self.context.memory
+        return _bound_near(self._m, self.omega, blocks, _AT_PEAKS, _SEARCH_EXPONENT, memory)
+
+    def values_on(self, loop: Loop) -> Array:
+        return MuPieces(self.meter, loop, self.context, self.omega, self.peaks).values
+
+    def differentiate(self) -> Array:
+        meter, loop = self.meter, self.loop
+        dual = derivative(self._m, meter.blocks, self._bound, _SEARCH_EXPONENT)
+        if meter.reciprocal:
+            dual = dual / (self.gains[:, None, None] ** 2 + 1e-300)
+        left, right = meter.factors(loop, self.omega)
+        return self.without_round_off(loop.chained(left.mT @ dual @ right.mT))
+
+    def _peak_hessians(self, terms: Expansion, rows: Rows, moving: Array) -> Array:
+        bound, jacobian = Bound(*(e[rows] for e in self._bound)), self.loop.controller_jacobian
+        return bound_hessians(terms, self.meter.blocks, bound, _SEARCH_EXPONENT, jacobian, moving)
