@@ -208,7 +208,7 @@ def _scaled(m: Array, blocks: Blocks, z: Array) -> Array:
 def _solved(
     m: Array, blocks: Blocks, start: Array, near: Array | None, tolerance: float, sharpest: float
 ) -> tuple[Array, Array]:
-    """Return the variables and the bounds: from `near` where that is quick, or else from `start`."""
+    """Return the variables and the bounds: from `near` where that is quick, else from `start`."""
     z, values = start.copy(), np.full(len(m), np.nan)
     if near is not None:
         z, values = _minimised(m, blocks, near, tolerance, (_WARM_EXPONENT, sharpest), _WARM_STEPS)

@@ -31,7 +31,7 @@ class TuningProblem:
     ) -> None:
         _check_goals(objectives, constraints)
         self.origins = list(range(len(loops.models)) if origins is None else origins)
-        self.loops, self._goals = loops, (objectives, constraints)
+        self.loops, self.goals = loops, (objectives, constraints)
         self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
         self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
@@ -39,7 +39,7 @@ class TuningProblem:
 
     def on(self, loops: ClosedLoops) -> "TuningProblem":
         """Return the same goals on other loops."""
-        return TuningProblem(loops, *self._goals, self.origins)
+        return TuningProblem(loops, *self.goals, self.origins)
 
     @classmethod
     def of(

@@ -1,6 +1,7 @@
 """From the rounds of the exchange method to a `Design`, with one row for each goal and plant."""
 
 import contextlib
+from functools import partial
 from math import inf
 
 import attrs
@@ -9,6 +10,7 @@ from designopt import Context
 from designopt._arrays import Array
 from designopt.control.design import Achievement, Design, DesignStatus
 from designopt.control.goals.goal import title_of
+from designopt.control.goals.robust import RobustStability, qualified
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.problem import TuningProblem, plant_name
 from designopt.control.synthesis.search import SearchResult, interrupted
@@ -104,24 +106,30 @@ def _keep_worst_terms(
     for goal, each in enumerate(robust.goals):
         for plant in range(given):
             terms = robust.terms(problem, goal, plant)
-            terms = [t for t in terms if t.plant == positions.get((goal, plant), t.plant)]
+            if not isinstance(each, RobustStability):  # which another goal's search may refute
+                terms = [t for t in terms if t.plant == positions.get((goal, plant), t.plant)]
             if not terms:
                 continue
             term = terms[0]
             if terms[1:]:  # no search has chosen, and the goal itself may be what stopped it
                 with contextlib.suppress(BaseException):
-                    term = max(terms, key=lambda t: t.pieces(x, Context.unbounded(x.size)).value)
-            name = title_of(each)
+                    term = max(terms, key=partial(_height, x=x))
+            name = qualified(title_of(each), each, term.meter, problem.loops.models[term.plant])
             name += f", {_label(robust, plant)}" if given > 1 and term.meter.of_plant else ""
             kept[goal >= len(robust.objectives)].append(attrs.evolve(term, name=name))
     problem.objectives, problem.constraints = kept
     problem.terms = [*problem.objectives, *problem.constraints]
 
 
+def _height(term: Term, x: Array) -> float:
+    pieces = term.pieces(x, Context.unbounded(x.size))
+    return (pieces.refined() if isinstance(term.goal, RobustStability) else pieces).value
+
+
 def _with_coverage(design: Design, trial: Trial) -> Design:
     """Say how the ranges were searched. Only a whole, thorough search allows a success."""
     survey, status, message = trial.survey, design.status, design.message
-    if not all(loop.stable for loop in design.loops):
+    if status is DesignStatus.UNSTABLE or not all(loop.stable for loop in design.loops):
         return design
     plants = counted(sum(each.count for each in survey.findings.values()) if survey else 0, "plant")
     if survey is None or not survey.complete or survey.unstable:

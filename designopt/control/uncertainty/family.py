@@ -116,5 +116,6 @@ def _outline(model: PlantModel) -> dict[str, Any]:
         "numbers of outputs and inputs": model.network is None
         and (system.noutputs, system.ninputs),
         "numbers of measurements and controls": (model.nmeas, model.ncon),
+        "number of unmodelled blocks": len(model.interconnection.perturbations),
         "time base": f"dt={model.dt:.9g}",
     }

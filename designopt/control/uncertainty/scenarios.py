@@ -80,8 +80,8 @@ class RobustProblem:
                 self.labels[i] = label
                 central[i] = attrs.evolve(plant, name=f"{label} with {described(each.nominal)}")
         loops = prepared_loops(central, controller, objectives, constraints)
-        self.objectives, self.constraints = listed(objectives), listed(constraints)
-        self.nominal = TuningProblem(loops, self.objectives, self.constraints)
+        self.nominal = TuningProblem.of(loops, listed(objectives), listed(constraints))
+        self.objectives, self.constraints = self.nominal.goals
         self.variables, self.goals = loops.variables, [*self.objectives, *self.constraints]
         first = central[0] if isinstance(central[0], Diagram) else None
         self.families = {

@@ -54,7 +54,7 @@ def judged_design(
         for term in problem.terms
     ]
     fragile = fragility(problem.terms, measured, found)
-    measured = without_fragile(problem.terms, measured)
+    measured = without_fragile(problem, measured)
     costs = [t.offset + t.factor * m[0] for t, m in zip(problem.terms, measured, strict=True)]
     count = len(problem.objectives)
     worst, violation = float(np.max(costs[:count])), float(np.max(costs[count:], initial=0.0))

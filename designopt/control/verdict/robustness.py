@@ -6,6 +6,7 @@ from math import inf
 from designopt.control.goals.meter import Measurement
 from designopt.control.goals.mu_meter import CONFIRMED
 from designopt.control.goals.robust import RobustStability
+from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import SearchResult
 from designopt.control.synthesis.terms import Term
 from designopt.report import counted, number
@@ -34,14 +35,14 @@ def fragility(terms: Sequence[Term], measured: Sequence[Measurement], found: Sea
     return f"{message} This is the best from {counted(found.starts, 'start')}. {advice}"
 
 
-def without_fragile(terms: Sequence[Term], measured: Sequence[Measurement]) -> list[Measurement]:
+def without_fragile(problem: TuningProblem, measured: Sequence[Measurement]) -> list[Measurement]:
     """Make the worst-case gains of a loop that is not robustly stable infinite, in any band."""
-    pairs = list(zip(terms, measured, strict=True))
-    fragile = {term.plant: mu.point for term, mu in pairs if _is_fragile(term, mu)}
+    pairs, origins = list(zip(problem.terms, measured, strict=True)), problem.origins
+    fragile = {origins[term.plant]: mu.point for term, mu in pairs if _is_fragile(term, mu)}
     return [
-        Measurement(inf, fragile[term.plant])
+        Measurement(inf, fragile[origins[term.plant]])
         if term.meter.robust
-        and term.plant in fragile
+        and origins[term.plant] in fragile
         and not isinstance(term.goal, RobustStability)
         else each
         for term, each in pairs
