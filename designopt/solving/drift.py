@@ -6,13 +6,14 @@ extreme units. The whole run can: a variable went a long way, on constant slopes
 
 import numpy as np
 
-from designopt._arrays import Array, representatives
+from designopt._arrays import TINY, Array, representatives
 from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
 
 # Growths of x: up to the first it is ordinary, and past the second round-off has visible effects.
 _ORDINARY, _FAR = 1e3, 1e12
+_NEXT_POWER = 1e2, 1e12  # times the slope: more than other round-off, and less than that gap
 # A slope is constant if it changes by less than this share while x doubles, as no root's does.
 _CONSTANT = 0.05
 
@@ -38,8 +39,12 @@ def without_drift(run: Run, ending: Ending) -> Ending:
         return np.abs(there.gradients(there.follow(last, rows)))
 
     slopes = np.abs(last.gradients(rows))
-    own, steepest = slopes[:, index], np.fmax(slopes, slopes_at(history[0].x)).max(axis=1)
-    faint = np.minimum(ROUND_OFF_ENTRY * steepest, FAINTEST)
+    own, steepest = slopes[:, index], np.fmax(slopes, slopes_at(history[0].x))
+    faint = np.minimum(ROUND_OFF_ENTRY * steepest.max(axis=1), FAINTEST)
+    # Powers of a small unit step down to any size, where round-off lies alone below a gap.
+    ratios = steepest.max(axis=0)[np.abs(last.x) > _ORDINARY * first] / (own.max() + TINY)
+    if ((ratios > _NEXT_POWER[0]) & (ratios < _NEXT_POWER[1])).any():
+        return ending
     if not (own.any() and (own <= faint).all() and last.value > -faint.max() * size):
         return ending
     halfway = next(each for each in history[::-1] if 2 * abs(each.x[index]) <= size)

@@ -22,6 +22,7 @@ _PENALTY_MARGIN = 1.5  # over the multipliers, which makes every direction one o
 # to the end of double precision or, if round-off has stopped the run, about half as far.
 _ENDLESS = {False: (1e14, 1e10), True: (1e8, 1e6)}
 _ENDLESS_GROWTH = 1e25  # of x, after which any fall is endless, as a logarithm's is
+_RISING = 1e-13  # of the fall, as x doubles: more than round-off, or an asymptote's 1 / x
 _OVERFLOWING = 1e150  # a value whose square is about to overflow
 
 
@@ -192,4 +193,8 @@ class MeritFunction:
         gradients = without_round_off(model.gradients(rows), 0 * model.x, np.zeros(rows.size))
         if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
             return False
-        return largest(growth) > _ENDLESS_GROWTH or fall > least_fall * self.extent
+        if fall > least_fall * self.extent:
+            return True
+        # In huge units a slow fall is ordinary, and a piece that rises will end it.
+        rising = model.slopes(heading)[: model.count] > _RISING * fall
+        return largest(growth) > _ENDLESS_GROWTH and not rising.any()

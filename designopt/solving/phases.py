@@ -16,8 +16,9 @@ from designopt.solving.drift import without_drift
 from designopt.solving.merit import MeritFunction
 from designopt.solving.restoration import restore
 from designopt.solving.run import Ending, Run
-from designopt.solving.scaling import typical_sizes
+from designopt.solving.scaling import measured_sizes
 from designopt.status import Status
+from designopt.verification.stack import Stack
 
 _MOST_RESTORATIONS = 30
 
@@ -57,7 +58,7 @@ class Phases:
         if not abs(point.objective.value - saved.value) <= 1e-3 * abs(saved.value):
             saved.state, saved.landmarks, saved.extent = None, [], 0.0
         if saved.typical is None:
-            saved.typical = typical_sizes(point, problem.polyhedron)
+            saved.typical = measured_sizes(Stack(point, problem.polyhedron, run.probe))
         keep_feasible = run.options.keep_feasible and bool(point.constraints)
         merit = MeritFunction(
             problem,

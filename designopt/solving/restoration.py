@@ -16,10 +16,13 @@ from designopt.solving.merit import MeritFunction
 from designopt.solving.run import Ending, Run, WarmStart
 from designopt.status import Halt, Status
 from designopt.verification.feasibility import violated_rows
-from designopt.verification.stack import Stack
+from designopt.verification.stack import Stack, irregular
 
 # Other starts for feasibility, before a local verdict: their distances, relative to the sizes
 _SCATTER = (0.3, 1.0, 1.0, 3.0, 1.0, 3.0, 1.0, 10.0)
+# They are spread wider, by this factor, until the violation changes by that share. Beyond the last,
+# times the violation, it would be a slope of round-off that changes it.
+_WIDENING, _FELT, _WIDEST = 1e3, 1e-6, 1e8
 _SCREENING_ITERATIONS = 40  # for each of them, and two more for each variable
 
 
@@ -102,7 +105,7 @@ def _scattered(run: Run, main: MeritFunction, point: Point) -> Iterator[Array]:
     """Yield starts around the first one and around `point`, and across any finite bounds."""
     polyhedron, generator = main.problem.polyhedron, np.random.default_rng(0)
     lower, upper, first = polyhedron.context.lower, polyhedron.context.upper, run.history[0].x
-    sizes = np.maximum(main.sizes(point.x), np.abs(first))
+    sizes = _felt_sizes(run, point, np.maximum(main.sizes(point.x), np.abs(first)))
     for index, distance in enumerate(_SCATTER):
         x = (point.x if index % 2 else first) + distance * sizes * generator.normal(size=sizes.size)
         x = 2 * polyhedron.clip(x) - x  # reflected, since a start on a bound is often degenerate
@@ -111,3 +114,16 @@ def _scattered(run: Run, main: MeritFunction, point: Point) -> Iterator[Array]:
             x = np.where(np.isfinite(anywhere), anywhere, x)
         if (inside := project(polyhedron, x, sizes)) is not None:
             yield inside
+
+
+def _felt_sizes(run: Run, point: Point, sizes: Array) -> Array:
+    """Return a multiple of `sizes` over which the violation changes, as x.x = 1e18 needs."""
+    here, violation = Stack(point, run.problem.polyhedron, run.probe), point.violation()
+    wider, pattern = sizes, irregular(sizes.size)
+    while wider.min() < _WIDEST * max(violation, 1.0):
+        for sign in (1, -1):
+            there = here.moved(sign * wider * pattern, wider)
+            if there is None or abs(there.point.violation() - violation) > _FELT * violation:
+                return wider
+        wider = _WIDENING * wider
+    return sizes

@@ -7,13 +7,18 @@ from designopt.problems.base import Pieces
 from designopt.problems.polyhedron import Polyhedron
 from designopt.problems.problem import Point
 from designopt.problems.projection import coupled_sizes, without_round_off
+from designopt.verification.stack import Stack, irregular
 
 # Values that differ by less than this share are tied: their spread says nothing of the variables.
 _TIED = 1e-6
-# A reach below this is round-off in a value that stands for zero, and no unit of a variable.
-_LEAST_REACH = 1e-14
-# A variable whose reach exceeds the least by this factor has a faint effect, not a large unit.
+# A reach below this is round-off in a value that stands for zero, and no unit of a variable,
+# unless that value is above the second.
+_LEAST_REACH, _LEAST_CHANGE = 1e-14, 1e-6
+# A reach that exceeds the next smaller by this factor shows a faint effect, not a large unit.
 _REACH_RATIO = 1e10
+# A size this far above the variable's value and 1 is tried with a step. It is wrong if that changes
+# some piece by the second factor more than its slopes predict.
+_HUGE, _SURPRISE = 1e6, 1e3
 
 
 def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
@@ -37,12 +42,15 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
             # The spread of the values, unlike their size, does not see a constant offset.
             spread = pieces.value - values.min()
             spread = spread if spread > _TIED * abs(pieces.value) else abs(pieces.value)
-            distances = (float(columns @ size) or spread) / columns[None]
+            changes, slopes = np.array([[float(columns @ size) or spread]]), columns[None]
         else:
-            distances = (np.abs(values) + slopes @ size)[:, None] / slopes
-        real = distances > np.where(size > 0, 0.0, _LEAST_REACH)
+            changes = (np.abs(values) + slopes @ size)[:, None]
+        distances = changes / slopes
+        real = distances > np.where((size > 0) | (changes > _LEAST_CHANGE), 0.0, _LEAST_REACH)
         reach = np.minimum(reach, np.where(real, distances, np.inf).min(axis=0))
-    faint = (reach > _REACH_RATIO * reach.min()) & (reach < np.inf)
+    ladder = np.sort(reach)
+    trusted = ladder[np.append(ladder[1:] > _REACH_RATIO * ladder[:-1], True).argmax()]
+    faint = (reach > trusted) & (reach < np.inf)
     reach = np.minimum(reach, upper - lower)
 
     known = (reach > 0) & (reach < np.inf) & ~faint
@@ -55,6 +63,23 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
     unknown = np.where(faint, np.minimum(reach, max(common, 1.0)), common)
     sizes = np.where(size == 0, np.where(known, reach, unknown), sizes)
     return np.where(sizes > 0, sizes, common)
+
+
+def measured_sizes(here: Stack) -> Array:
+    """Return `typical_sizes`, less any huge one that a real step shows to be overstated.
+
+    At a stationary point the slopes are round-off, and so is the reach that they give.
+    """
+    sizes, ordinary = typical_sizes(here.point, here.polyhedron), np.maximum(np.abs(here.x), 1.0)
+    if not (huge := sizes > _HUGE * ordinary).any() or not here.defined:
+        return sizes
+    rows = representatives(here.values[: here.first_linear], 3 * sizes.size + 20)
+    if there := here.moved(0.1 * huge * ordinary * irregular(sizes.size), ordinary):
+        change = np.abs(there.values[there.follow(here, rows)] - here.values[rows])
+        linear = np.abs(here.gradients(rows, ordinary)) @ np.abs(there.x - here.x)
+        if (change <= _SURPRISE * (linear + EPS * np.abs(here.values[rows]).max())).all():
+            return sizes
+    return np.where(huge, ordinary, sizes)
 
 
 def constraint_scale(pieces: Pieces, sizes: Array) -> float | Array:

@@ -80,10 +80,16 @@ def holds(there: Stack, sizes: Array, allowed: float = 0.0) -> bool:
 
 
 def corrected(
-    there: Stack | None, sizes: Array, level: float = np.inf, allowed: float = 0.0
+    there: Stack | None,
+    sizes: Array,
+    level: float = np.inf,
+    allowed: float = 0.0,
+    longest: float = np.inf,
 ) -> Stack | None:
-    """Return a feasible point near `there` with psi at most `level`, by Newton's method."""
-    longest = np.inf
+    """Return a feasible point near `there` with psi at most `level`, by Newton's method.
+
+    Its steps must shrink, from a width of less than `longest`.
+    """
     if level == np.inf and there and there.first_linear == there.count:
         x = project(there.polyhedron, there.x)
         return None if x is None or (x == there.x).all() else there.moved(x - there.x, sizes)

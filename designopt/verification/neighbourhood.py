@@ -22,9 +22,11 @@ ROUND_OFF_SLOPE = 1e-14
 ROUND_OFF = 20 * EPS
 # A value below this share of its terms is zero: a whole residual has that much round-off.
 _ZERO = 1e-13
-# A variable that is smaller than this, as its reach is, stands for zero and has no size of its own.
-LEAST_SIZE = 1e-13
-# A variable that would have to be larger than this to matter has only round-off for slopes.
+# A variable that is smaller than this, as its reach is, stands for zero and has no size of its own,
+# unless its term is larger than the second: so is the coefficient of a high power of gigahertz.
+_LEAST_SIZE, _LEAST_TERM = 1e-13, 1e-6
+# A variable that would have to be this much larger than 1 and than all the others to matter has
+# only round-off for slopes.
 _LARGEST_SIZE = 1e12
 # One that would have to be this many times its size, and that many times its value, is looked at
 # again in those units. Far out along an asymptote, that would only find round-off.
@@ -32,7 +34,7 @@ _FAINT, _NEAR_ZERO = 1e3, 1e5
 # A variable is no smaller than this share of the change that would matter to a binding constraint.
 _COUPLING = 1e-6
 # If x moves psi by less than the first share, it stands for zero. A variable's size is then the
-# change that moves psi by the second.
+# change that moves the pieces by the second, of psi or of their spread.
 _VISIBLE, _NOTABLE = 1e-6, 1e-2
 # Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
 _DEPENDENT = 1e-8
@@ -96,16 +98,17 @@ class Neighbourhood:
         columns = np.hypot.reduce(np.abs(self.sample)) / sqrt(len(self.sample))
         common, context = max(x.max(), 1.0), here.polyhedron.context
         terms, visible = float(np.linalg.norm(columns * x)), _VISIBLE * abs(here.value)
-        change = terms if terms > visible else _NOTABLE * abs(here.value)
+        spread = max(abs(here.value), np.ptp(here.values[self.sampled]))
+        change = terms if terms > visible else _NOTABLE * spread
         reach = np.where(columns > 0, (change or np.inf) / columns, np.inf)
         coupled = coupled_sizes(self.gradients[self.rows >= here.count], x)
         sizes = np.minimum(np.minimum(reach, coupled), x.max() if terms > visible else common)
         least = _COUPLING * np.where(coupled < np.inf, np.minimum(coupled, common), 0.0)
         sizes = np.maximum(x, np.minimum(np.maximum(sizes, least), context.upper - context.lower))
-        sizes[sizes <= LEAST_SIZE * self.coarse] = 1.0
+        sizes[self.stand_for_zero(sizes) & self.coarse] = 1.0
         # Where slopes vanish they overstate the reach, so it is measured.
         doubtful = (sizes > 100 * x) & (x > 0) & (terms <= 100 * visible or reach >= x.max())
-        allowed = max(abs(here.value), terms, np.ptp(here.values[self.sampled]))
+        allowed = max(spread, terms)
         if (
             allowed > ROUND_OFF * self.coarse
             and doubtful.any()
@@ -119,6 +122,10 @@ class Neighbourhood:
                     sizes = np.maximum(x, sizes * np.where(unit, shrink, 1.0))
         return sizes
 
+    def stand_for_zero(self, sizes: Array) -> Array:
+        """Return which of these sizes are round-off around zero."""
+        return (sizes <= _LEAST_SIZE) & (np.abs(self.sample).max(axis=0) * sizes <= _LEAST_TERM)
+
     def wider_sizes(self, bends: Array) -> Array | None:
         """Return sizes at which the variables with faint slopes would matter, if there are any.
 
@@ -130,7 +137,8 @@ class Neighbourhood:
         )
         effects, context = slopes * self.sizes + bends, self.here.polyhedron.context
         reach = max(effects.max(), self.magnitude) / effects * self.sizes
-        faint = (slopes * self.sizes > bends) & (reach < _LARGEST_SIZE)
+        largest = _LARGEST_SIZE * max(np.abs(self.here.x).max(), 1.0)
+        faint = (slopes * self.sizes > bends) & (reach < largest)
         reach = np.minimum(reach, context.upper - context.lower)
         faint &= reach > np.maximum(_FAINT * self.sizes, _NEAR_ZERO * np.abs(self.here.x))
         return np.where(faint, reach, self.sizes) if faint.any() else None
@@ -224,7 +232,7 @@ class Neighbourhood:
         scaled = slopes * self.sizes
         self.error = self.precision * scaled + ROUND_OFF_SLOPE * scaled.max()
         self.terms = value + float(
-            slopes @ (self.sizes if self.coarse and x.max() < LEAST_SIZE else x)
+            slopes @ (self.sizes if self.coarse and self.stand_for_zero(x).all() else x)
         )
         # A constant offset must not loosen the tolerance, nor a solution at x = 0 tighten it.
         growth = max(1.0, 1 / self.sizes.max())

@@ -7,7 +7,7 @@ import numpy as np
 from designopt._arrays import TINY, Array
 from designopt.verification.curvature import Curvature
 from designopt.verification.feasibility import corrected, holds
-from designopt.verification.neighbourhood import LEAST_SIZE, ROUND_OFF_SLOPE, Neighbourhood
+from designopt.verification.neighbourhood import ROUND_OFF_SLOPE, Neighbourhood
 from designopt.verification.stack import Stack, irregular
 
 _RUNG = 5.0  # the ratio of successive lengths along a ray
@@ -17,6 +17,10 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 _INERT = 1e-3
 _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
 _MOST_DIPS = 3  # steps that look back for a fall before the rise
+# Widths that a correction may have. A longer one comes from a slope that all but vanishes.
+_LONGEST_CORRECTION = 100.0
+_SKEWED_STEPS = 4  # beside an axis of negative curvature that tied rows block
+_MODEST = 0.02  # of what that curvature promises; the blocking rows leave only a part
 _MOST_INERT = 12  # tried one by one; all are also tried together
 
 
@@ -25,6 +29,7 @@ class Refuter:
 
     def __init__(self, near: Neighbourhood, gain: float) -> None:
         self.near, self.here, self.sizes, self.gain = near, near.here, near.sizes, gain
+        self.units = np.where(near.stand_for_zero(near.sizes), 1.0, near.sizes)
         self.unfelt: set[int] = set()  # variables that moved alone, to no effect
         slopes, x = np.abs(near.gradients), np.abs(near.here.x)
         self.steepest = float((near.multipliers @ slopes * near.sizes).max())
@@ -54,9 +59,27 @@ class Refuter:
             for sign in (1, -1) if curvature < -10 * near.limit else ():
                 if better := self._descend(0.5 * sign * axis, -curvature / 8, power=2):
                     return better
+        if found.curvatures.min(initial=0.0) < -found.error and (better := self._saddle(found)):
+            return better
         directions, bend = self._flat_directions(found)
         rays = (self._climb(sign * each, bend=bend) for each in directions for sign in (1, -1))
         return next(filter(None, rays), None)
+
+    def _saddle(self, found: Curvature) -> Stack | None:
+        """Follow negative curvature that was too faint at this width, or that was blocked.
+
+        Where more rows tie than bind, other multipliers would give other axes. From a point off the
+        axis, the corrections find a way that suits all the rows.
+        """
+        axis, curvature = found.axes[0], found.curvatures[0]
+        if curvature >= -10 * self.near.limit:
+            return self._climb(axis) or self._climb(-axis)
+        level = self.here.value - max(self.gain, -_MODEST * curvature * _FIRST**2)
+        for k in range(_SKEWED_STEPS):
+            step = _FIRST * ((-1) ** k * axis + irregular(axis.size, k) * self.sizes / 2)
+            if better := self._settled(self.here.moved(step, self.sizes), level, self.gain, 1.0):
+                return better
+        return None
 
     def _flat_directions(self, found: Curvature) -> tuple[list[Array], float]:
         """Return the directions in which little seems to change, and their largest curvature."""
@@ -92,7 +115,7 @@ class Refuter:
         if there is None:
             return None, np.inf
         distance = np.abs(there.x - here.x)
-        width = (distance / np.where(self.sizes > LEAST_SIZE, self.sizes, 1.0)).max()
+        width = (distance / self.units).max()
         gain = self.gain + ROUND_OFF_SLOPE * self.steepest * width
         gain += _DRIFT * abs(here.value) * (distance / np.maximum(self.sizes, 1.0)).max()
         rise = near.lagrangian(there)
@@ -103,15 +126,20 @@ class Refuter:
             worse = there.value > here.value + gain or not holds(there, self.sizes, 1e-3)
             cut_short = self._width(there.x - here.x) < 0.5 * self._width(step)
             return None, np.nan if rise <= gain and (worse or cut_short) else rise
-        level = here.value - max(gain, -hoped / 2)
-        if there.value < here.value - gain and holds(there, self.sizes, self.allowed):
-            better: Stack | None = there
-        else:
-            better = corrected(there, self.sizes, level, self.allowed)
-        # Only the thorough search can say that a point is better.
-        if better and (finer := better.refined()) is not better:
-            better = corrected(finer, self.sizes, here.value - gain, self.allowed)
+        enough = there.value < here.value - gain and holds(there, self.sizes, self.allowed)
+        level = there.value if enough else here.value - max(gain, -hoped / 2)
+        better = self._settled(there, level, gain, max(self._width(distance), 1.0))
         return better, rise if better else np.nan
+
+    def _settled(
+        self, there: Stack | None, level: float, gain: float, width: float
+    ) -> Stack | None:
+        """Correct a point down to `level`; return it if the thorough search leaves it `gain`."""
+        longest = _LONGEST_CORRECTION * width
+        better = corrected(there, self.sizes, level, self.allowed, longest)
+        if better and (finer := better.refined()) is not better:
+            better = corrected(finer, self.sizes, self.here.value - gain, self.allowed, longest)
+        return better
 
     def _descend(self, step: Array, decrease: float, power: int = 1) -> Stack | None:
         """Shorten a step that promises `decrease`, until it refutes x or promises too little."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, linprog
+from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import designopt as do
 from tests.solving.convex import Piece
@@ -77,3 +77,47 @@ def test_a_drift_along_an_asymptote_is_no_success(start):
     rows = LinearConstraint([[6, 0, 0, 3, 3], [1, 1, 2, -2, 2]], [-1, -np.inf], [2, 2])
     result = do.minimize(function, none + start, constraints=rows)
     assert not result.success or result.fun == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("analytic", [False, True])
+@pytest.mark.parametrize(
+    ("low", "high", "degree", "start"),
+    [
+        (400e-9, 700e-9, 3, 0),
+        (400e-9, 700e-9, 5, 1),
+        (0, 1e-8, 2, 0),
+        (0, 1e-6, 3, 1),
+        (0, 1e-6, 5, 1),
+        (0, 1e6, 5, 0),
+        (1e9, 2e9, 5, 0),
+    ],
+)
+def test_a_polynomial_is_fitted_in_si_units(low, high, degree, start, analytic):
+    result, best = fitted_polynomial(low, high, degree, start, analytic)
+    assert (result.success, result.fun) == (True, pytest.approx(best, rel=1e-5))
+
+
+@pytest.mark.parametrize(("low", "high", "degree"), [(0, 1e-8, 5), (1e9, 2e9, 3), (1e9, 2e9, 5)])
+def test_coefficients_dozens_of_decades_from_the_start_get_no_false_verdict(low, high, degree):
+    result, best = fitted_polynomial(low, high, degree, 1, True)
+    assert result.status is do.Status.STALLED or result.fun == pytest.approx(best, rel=1e-5)
+
+
+def fitted_polynomial(low, high, degree, start, analytic):
+    """Fit exp, and return the least error too, from the linear programme on [-1, 1]."""
+    t, unit = np.linspace(low, high, 41), np.linspace(-1, 1, 41)
+    rows, target = np.vander(unit, degree + 1), np.exp(unit)
+    best = linprog(
+        np.eye(degree + 2)[-1], np.c_[np.r_[rows, -rows], -np.ones(82)], np.r_[target, -target],
+        bounds=(None, None),
+    ).fun  # fmt: skip
+    jacobian = (lambda x: np.vander(t, degree + 1)) if analytic else None
+    errors = do.finite_max(lambda x: np.polyval(x, t) - target, jacobian, absolute=True)
+    return do.minimize(errors, np.full(degree + 1, start)), best
+
+
+@pytest.mark.parametrize("radius", [1e9, 1.5e11])
+def test_a_constraint_that_is_not_felt_near_the_start_is_not_infeasible(radius):
+    orbit = NonlinearConstraint(lambda x: x @ x, radius**2, radius**2)
+    result = do.minimize(sum, [1, 1], constraints=orbit)
+    assert (result.success, result.fun) == (True, pytest.approx(-np.sqrt(2) * radius))

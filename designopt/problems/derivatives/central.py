@@ -26,6 +26,7 @@ _LONG_STEP = 1e-3  # of a variable's size; beyond it truncation errors take over
 _GROWTH = 1e3  # of a step that shows no curvature
 _MOST_CHANGE = 1e4  # of a step in one attempt, since the bend predicts no further
 _LONGEST = 0.02  # of a variable's size; the function may be another one further away
+_HUGE = 1e6  # beside such a variable, one that shows little effect may be in larger units still
 _SHORTEST = 1e-7  # of the distance travelled; rounding inside the function spoils shorter steps
 _SHORTEST_AT_ZERO = 1e-15  # of the typical size, which is a guess there
 _DISTINCT = 20  # steps this far apart have bends 400 times apart, which chance does not imitate
@@ -276,6 +277,8 @@ class _StepSearch:
         growth = np.clip(np.maximum(growth, audible), 1 / _MOST_CHANGE, _MOST_CHANGE)
         growth = np.where(reading.dead, np.maximum(growth, AUDIBLE_STEP / step), growth)
         reach = self.reach[lines]
+        if (largest := self.size.max()) > _HUGE:
+            reach = np.where(straight & (rise < _RISE * error), np.maximum(largest, reach), reach)
         if not noise:
             # A variable that shows no curvature may be much larger than its value suggests.
             wider = np.where(rise > _STRAIGHT * error, self.level * step / rise, 1.0)
