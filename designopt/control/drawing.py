@@ -20,6 +20,7 @@ from designopt.control.goals.transient_meter import TransientMeter
 from designopt.control.linsys.response import INFINITE, continuous_poles, gains
 from designopt.control.loop_drawing import draw_loop_gain
 from designopt.control.loops.loop import Loop
+from designopt.control.spread import SPREAD, SpreadDesign
 from designopt.control.step_drawing import draw_transient
 from designopt.control.synthesis.problem import plant_name
 from designopt.control.synthesis.terms import Term
@@ -34,9 +35,13 @@ def curves_of(
     """Return each loop to draw, with its plant's position and its style."""
     chosen = range(len(design.loops)) if plants is None else plants
     models, curves = design._problem.loops.models, []
+    styles = {k: design.styles(k) for k in chosen} if isinstance(design, SpreadDesign) else {}
     for index in chosen:
-        if (loop := earlier[index]) is not None:
+        faint = styles and styles[index][0]["label"] == SPREAD
+        if (loop := earlier[index]) is not None and not faint:
             curves.append((index, loop, _BEFORE | {"label": "before"}))
+    if styles:
+        return curves + [(k, design.loops[k], each) for k in sorted(styles) for each in styles[k]]
     for index in chosen:
         name = plain(plant_name(models, index)) if 1 < len(models) <= 8 else "tuned"
         colour = f"C{index if len(models) <= 8 else 0}"
@@ -216,15 +221,21 @@ def _controller_poles(ax: Axes, design: Design, earlier: list[Loop | None], grou
 def _bars(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
     """Draw a goal that is one number for each plant."""
     terms = {term.plant: term for term, _ in group}
-    reached, names = group[0][1], []
-    for k, (index, loop, style) in enumerate(curves_of(design, earlier, list(terms))):
+    reached, names, spread = group[0][1], list[str](), []
+    for index, loop, style in curves_of(design, earlier, list(terms)):
         try:
             value = terms[index].meter.verified(loop)[0] * (-1 if reached.maximise else 1)
         except ValueError:  # the goal does not apply to the controller before
             value = np.nan
-        ax.bar_label(ax.bar(k, value, 0.6, color=style["color"]), fmt="%.4g")
+        if style["label"] == SPREAD:
+            spread.append(value)
+            continue
+        ax.bar_label(ax.bar(len(names), value, 0.6, color=style["color"]), fmt="%.4g")
         own = terms[index].meter.of_plant or loop is not design.loops[index]
         names.append(style["label"] if own else "tuned")
+    if spread:
+        ax.plot(np.full(len(spread), len(names)), spread, "_", color="C0", markersize=25, alpha=0.5)
+        names.append(SPREAD)
     if reached.limit is not None:
         ax.axhline(reached.limit, label=f"limit {reached.limit:.4g}", **LIMIT)
         ax.legend(fontsize="small")

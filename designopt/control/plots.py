@@ -1,4 +1,7 @@
-"""Plots of a `Design`. Each accepts matplotlib axes and returns them."""
+"""Plots of a `Design`. Each accepts matplotlib axes and returns them.
+
+For an `Uncertain` plant they show the nominal loop, the spread over the ranges and the worst cases.
+"""
 
 import textwrap
 from collections.abc import Sequence
@@ -29,6 +32,7 @@ from designopt.control.linsys.matrices import inverses, products
 from designopt.control.loops.kinds import close
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability
+from designopt.control.spread import SpreadDesign, with_spread
 from designopt.control.structures.combinations import as_structure
 from designopt.control.structures.slots import Slots
 from designopt.control.structures.structure import Structure
@@ -65,7 +69,8 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
     >>> [ax.get_title() for ax in plots.goals(design, before="start")]
     ['integral gain', 'peak gain of S']
     """
-    earlier, problem = _earlier(design, before), design._problem
+    design, earlier = _compared(design, before)
+    problem = design._problem
     groups: dict[tuple[int, bool], list[tuple[Term, Achievement]]] = {}
     for term, reached in zip(problem.terms, design.goals, strict=True):
         groups.setdefault((id(term.goal), reached.hard), []).append((term, reached))
@@ -82,7 +87,10 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
     for ax, group in zip(panels, groups.values(), strict=True):
         term = group[0][0]
         assert term.goal is not None
-        draw_goal(ax, *_as_seen(term.goal, design, earlier, [t.plant for t, _ in group]), group)
+        shown, drawn = design, group
+        if isinstance(design, SpreadDesign):
+            shown, drawn = design.focused(group), design.widened(group)
+        draw_goal(ax, *_as_seen(term.goal, shown, earlier, [t.plant for t, _ in drawn]), drawn)
         ax.set_title(_plotting.plain(textwrap.fill(title_of(term.goal), _TITLE_WIDTH)))
     return panels
 
@@ -125,7 +133,8 @@ def nyquist(
     >>> ax.get_legend_handles_labels()[1]
     ['tuned', '|1 + L| = 1 / 1.4']
     """
-    earlier, ax, closest = _earlier(design, before), _plotting.axes(ax), np.inf
+    design, earlier = _compared(design, before)
+    ax, closest = _plotting.axes(ax), np.inf
     terms, title = design._problem.terms, "Nyquist plot of the loop gain L"
     if design.blocks and at is None:
         at, opened = _first_break(terms, opened)
@@ -198,7 +207,8 @@ def step(
     >>> plots.step(design, "GS", horizon=12).get_title()
     'step response of GS'
     """
-    earlier, signals = _earlier(design, before), {"inputs": inputs, "outputs": outputs, "at": at}
+    design, earlier = _compared(design, before)
+    signals = {"inputs": inputs, "outputs": outputs, "at": at}
     if channel == "T" and at is None and "T" not in design.loops[0].model.interconnection.aliases:
         channel = None
     design, earlier = _as_seen(PeakGain(channel, opened=opened, **signals), design, earlier)
@@ -223,12 +233,18 @@ def step(
     return finished(ax)
 
 
-def _earlier(design: Design, before: Any) -> list[Loop | None]:
-    """Return the loops to compare with, None where there is no stable one."""
+def _compared(design: Design, before: Any) -> tuple[Design, list[Loop | None]]:
+    """Return the design as it is drawn, and the loops to compare it with."""
     if not isinstance(design, Design):
         raise TypeError(f"design must be a Design, got {design!r:.60}")
     if not all(loop.stable for loop in design.loops):
         raise ValueError("the design's loop is not stable, so it has no responses to plot")
+    design = with_spread(design)
+    return design, _earlier(design, before)
+
+
+def _earlier(design: Design, before: Any) -> list[Loop | None]:
+    """Return the loops to compare with, None where there is no stable one."""
     loops = design._problem.loops
     if before is None:
         return [None] * len(loops.models)

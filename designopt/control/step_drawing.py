@@ -20,6 +20,7 @@ from designopt.control.goals.step_time_meters import (
 )
 from designopt.control.goals.traces import Deviation, Responses
 from designopt.control.loops.loop import Loop
+from designopt.control.spread import SPREAD
 from designopt.control.synthesis.terms import Term
 
 _VISIBLE = 0.01  # of a response's size: the view goes a little past the last time it is larger
@@ -108,7 +109,7 @@ def _draw(
         own |= {"color": f"C{i * responses.final.shape[1] + j}", "label": f"entry {i}, {j}"}
     held = bool(responses.dt) and not isinstance(meter, RiseMeter)
     ax.plot(times, values, drawstyle="steps-post" if held else "default", **own)
-    if isinstance(meter, IntegralMeter) and style["label"] != "before":
+    if isinstance(meter, IntegralMeter) and style["label"] not in ("before", SPREAD):
         ax.fill_between(
             times, values, color=own["color"], alpha=0.2, linewidth=0, step="post" if held else None
         )

@@ -25,7 +25,7 @@ LAYERS = [
     {"design", "verdict"},
     {"uncertainty"},
     {"tune"},
-    {"drawing", "loop_drawing", "plots", "step_drawing", "testing"},
+    {"drawing", "loop_drawing", "plots", "spread", "step_drawing", "testing"},
 ]
 
 

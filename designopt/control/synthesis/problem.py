@@ -37,9 +37,9 @@ class TuningProblem:
         self.constraints = [t for goal in constraints for t in self._terms(goal, True, 0.0)]
         self.terms = [*self.objectives, *self.constraints]
 
-    def on(self, loops: ClosedLoops) -> "TuningProblem":
+    def on(self, loops: ClosedLoops, origins: Sequence[int] | None = None) -> "TuningProblem":
         """Return the same goals on other loops."""
-        return TuningProblem(loops, *self.goals, self.origins)
+        return TuningProblem(loops, *self.goals, origins or self.origins)
 
     @classmethod
     def of(

@@ -103,8 +103,3 @@ class Bench:
     def heights(self, points: Sequence[Point], gauge: Gauge) -> Array:
         """Return the heights of those readings."""
         return np.array([each.height for each in self.read(points, gauge)])
-
-
-def as_points(coordinates: Array) -> list[Point]:
-    """Return the rows of an array as points."""
-    return list(map(tuple, (coordinates + 0.0).tolist()))

@@ -84,11 +84,7 @@ class Exchange:
         """Return the last trial, given the controller to evaluate if there is nothing to tune."""
         if not found.best.x.size:
             return self._surveyed(found, True)
-        # The nominal plants are only a beginning, which is not worth many starts.
-        found = self._raced(1)
-        if not found.best.stable and self.starts != 1:
-            found = self._raced(self.starts)
-        trial = self._exchanged(found, False)
+        trial = self._exchanged(self._begun(), False)
         for _ in range(0 if self.starts == 1 else _MOST_RACES):
             if not self._sound(trial):
                 break
@@ -113,6 +109,18 @@ class Exchange:
         """Go on from a trial, with more scenarios that are known to be worse."""
         self.scenarios = list(dict.fromkeys([*trial.scenarios, *more]))
         return self._fallback(self._exchanged(self._restarted(trial.found), True))
+
+    def _begun(self) -> SearchResult:
+        """Return a first optimum. The nominal plants alone are worth no more than a rough run."""
+        solver = self._solver()
+        start = starts_for(solver.problem.loops, self.seed, solver.budget).make(0)
+        found = SearchResult(solver.screen(start, None) if start.stable else start, 1, 1)
+        if not found.best.stable:
+            found = self._raced(self.starts)
+        if not found.best.stable:
+            return found
+        self.scenarios += self._worse(self._surveyed(found, False))
+        return self._restarted(found)
 
     def _exchanged(self, found: SearchResult, finally_thorough: bool) -> Trial:
         """Add scenarios and restart, until a search finds no worse plant."""

@@ -12,6 +12,7 @@ from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import PlantModel
 from designopt.control.time_base import with_common_period
 from designopt.control.uncertainty.uncertain import Uncertain, box_of, named, plant_at
+from designopt.problems.search import samples
 from designopt.problems.search.boxes import BoxRegion
 from designopt.report import described
 
@@ -73,6 +74,10 @@ class Family:
         """Return the parameters at a point by name."""
         return named(self.uncertain, self.values(point))
 
+    def spread(self, count: int) -> list[Point]:
+        """Return about `count` points from all over the ranges, and up to as many corners."""
+        return as_points(sample(self.dimension, count)[0])
+
     def model(self, point: Point, *, titled: bool = False) -> PlantModel:
         """Return the plant at a point. One that is `titled` has its parameters in its name."""
         plant = plant_at(self.uncertain, self.values(point))
@@ -102,6 +107,16 @@ class Family:
                     f"{own[what]} where the nominal plant has {usual[what]}"
                 )
         return model
+
+
+def as_points(coordinates: Array) -> list[Point]:
+    """Return the rows of an array as points."""
+    return list(map(tuple, (coordinates + 0.0).tolist()))
+
+
+def sample(dimension: int, count: int) -> tuple[Array, int]:
+    """Return the core's sample of the unit cube; the ranges may also have no width at all."""
+    return samples.sample(dimension, count) if dimension else (np.zeros((1, 0)), 0)
 
 
 def _slots(diagram: Any) -> list[Slot]:

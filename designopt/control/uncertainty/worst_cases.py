@@ -11,9 +11,9 @@ from designopt._arrays import Array
 from designopt.control.goals.relaxable import Relaxable
 from designopt.control.loops.kinds import close
 from designopt.control.loops.plant_model import Capability
-from designopt.control.uncertainty.bench import Bench, as_points
+from designopt.control.uncertainty.bench import Bench
 from designopt.control.uncertainty.climbing import NOISE, Climber, Landscape
-from designopt.control.uncertainty.family import Point
+from designopt.control.uncertainty.family import Point, as_points, sample
 from designopt.control.uncertainty.gauges import (
     Abscissa,
     Approach,
@@ -29,7 +29,7 @@ from designopt.status import Halt
 
 _QUICK_SAMPLES = 17, 49, 32  # for one parameter, two, and more; as many corners come with the last
 _SAMPLES_EACH, _MOST_SAMPLES = 200, 600  # of the thorough search, for each parameter and in all
-_HILLS = 4  # of the sample, which the thorough search climbs for each gauge
+_HILLS = 0.25  # that the thorough search climbs, times the square root of the size of its sample
 _MOST_SEEDS = 6  # earlier worst cases that are climbed again
 _CONTENDER = 0.1  # of the spread of the heights: a seed further below the top is left alone
 _WINDOW = 0.75  # in octaves, to either side of a peak that is followed beneath a higher one
@@ -78,12 +78,13 @@ class RangeSearch:
 
     def __init__(self, bench: Bench, thorough: bool, seeds: Sequence[Point] = ()) -> None:
         self.bench, self.thorough, self.family = bench, thorough, bench.specimens.family
-        self.seeds = list(dict.fromkeys([self.family.centre, *seeds]))
+        self.seeds = list(dict.fromkeys([*seeds, self.family.centre]))
         dimension = self.family.dimension
         most = self.family.uncertain.samples or min(_SAMPLES_EACH * dimension, _MOST_SAMPLES)
         few = min(_QUICK_SAMPLES[min(dimension, len(_QUICK_SAMPLES)) - 1], most)
-        self.coarse = [*self.seeds, *as_points(_sample(dimension, few)[0])]
-        self.sample, self.side = _sample(dimension, most if thorough else few)
+        self.coarse = [*self.seeds, *self.family.spread(few)]
+        self.sample, self.side = sample(dimension, most if thorough else few)
+        self.hills = max(1, round(_HILLS * most**0.5))
         self.points = [*self.coarse, *as_points(self.sample)]
 
     def gauge(self, goal: int) -> Gauge:
@@ -185,7 +186,7 @@ class RangeSearch:
         if self.thorough:
             first = len(self.coarse)
             chosen += list(
-                first + samples.hilltops(self.sample, self.side, heights[first:], _HILLS)
+                first + samples.hilltops(self.sample, self.side, heights[first:], self.hills)
             )
         return np.array([self.points[k] for k in chosen])
 
@@ -249,10 +250,6 @@ def _ranked(
     ranked = sorted(ends, key=lambda point: -heights[point])
     worst = next(each for each in [*seeds, *ranked, *heights] if heights.get(each, np.nan) >= bar)
     return [(heights[point], point) for point in dict.fromkeys([worst, *ranked])]
-
-
-def _sample(dimension: int, count: int) -> tuple[Array, int]:
-    return samples.sample(dimension, count) if dimension else (np.zeros((1, 0)), 0)
 
 
 def _near(reading: Reading, place: float) -> float:
