@@ -73,6 +73,14 @@ def test_a_noisy_record_gives_a_design_that_holds_on_the_plant():
         assert "error is 0.1, or 1% of the response" in text
 
 
+def test_a_slow_wander_is_neither_a_resonance_nor_a_slow_pole():
+    for seed in range(4):
+        wander = 0.002 * np.random.default_rng(seed).normal(size=len(TIME)).cumsum()
+        plant = Plant.from_step(TIME, recorded(TWO_LAGS, 3, noise=0.004) + wander, STEP)
+        assert plant.system.dcgain() == pytest.approx(2, rel=0.02)
+        assert tune_pid(plant, starts=1).success
+
+
 @pytest.mark.parametrize(
     ("output", "words"),
     [

@@ -20,6 +20,7 @@ _UNBIASED = 3  # windows further on: one that no longer halves a misfit that las
 _ENDS = 40  # the residual is continued at the mean of this part of it, as one sample is noisy
 _STEEPEST_NOISE = 1.5  # the power with which its density falls: between pink noise's and a drift's
 _FEWEST_BINS = 32  # for a median that gives the noise to about 15%
+_FEWEST_CYCLES = 2.0  # in the record; the fit has absorbed slower noise
 
 _CHANCE = 3e-5  # that noise passes for a resonance, in an octave and a window
 _CLEAR = 2.5  # multiples of the noise by which a gain exceeds the model's; chance gives 0.2%
@@ -199,5 +200,9 @@ def _noise_density(residual: Array, angles: Array) -> Array:
     clear = min(int(centres.searchsorted(1.5 * _FEWEST_BINS)), len(centres) - 1)
     most = medians[clear] * (centres[clear] / centres[:clear]) ** _STEEPEST_NOISE
     medians[:clear] = np.minimum(medians[:clear], most)
-    density = np.interp(angles, 2 * np.pi * centres / len(residual), medians)
+    bins = np.maximum(angles * len(residual) / (2 * np.pi), _FEWEST_CYCLES)
+    # The slow wander of a real process goes on rising below the lowest median.
+    rise = max(medians[0] / (medians[clear] + TINY), 1.0)
+    slope = np.log(rise) / np.log(centres[clear] / centres[0]) if clear else 0.0
+    density = np.interp(bins, centres, medians) * np.maximum(centres[0] / bins, 1) ** slope
     return np.asarray(np.maximum(density, np.median(power)))

@@ -29,6 +29,7 @@ _GUESSES = np.geomspace(0.002, 1, 10)  # of the time scale, as shares of the rec
 _DELAY_SHARES = 0.05, 0.3, 0.7  # of that time scale
 _LEAD_GUESSES = -0.5, 0.7, 2.0  # in longest lags: an inverse response, a slow tail, an overshoot
 _SHORTEST_LEAD = 2.0  # samples; a faster zero would only undo the least delay that is allowed
+_SLOWEST_WITH_ZERO = 0.3  # record lengths; a slower pole with a zero would fit any drift
 _MOST_LEAD = 10.0  # longest lags; beyond that the output returns to where it began
 
 _WINDOWS = 40  # over which the residual is averaged, to tell a wrong shape from noise
@@ -238,6 +239,7 @@ def _bounds(record: Record, form: Form) -> tuple[Array, Array]:
         lower[1] = np.log(_FASTEST_GROWTH)
     if form.has_zero:
         lower[-2], upper[-2] = -_MOST_LEAD, _MOST_LEAD
+        upper[1:-2] = np.log(_SLOWEST_WITH_ZERO)
     size = 1 + form.lags + 2 * form.oscillates + form.has_zero
     return lower[:size], upper[:size]
 
