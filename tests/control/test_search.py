@@ -1,5 +1,7 @@
 """The search finds the good optimum, whatever the seed, and a richer structure is never worse."""
 
+from types import SimpleNamespace
+
 import control
 import numpy as np
 import pytest
@@ -26,6 +28,7 @@ from designopt.control.structures.variables import Variables
 from designopt.control.synthesis import local, nesting, search, starts
 from designopt.control.synthesis.candidate import Candidate
 from designopt.solving.racing import Race
+from designopt.solving.stopping import NoProgress
 from tests.control.judges import LAGS, WOOD_BERRY, s
 
 MODE = 400 * np.pi
@@ -165,3 +168,63 @@ def test_a_vanishing_integral_gain_blocks_no_run(monkeypatch):
     assert screened() == pytest.approx(85207, rel=1e-3)
     monkeypatch.setattr(local, "floors", lambda loops, x: 0 * x)
     assert screened() < 8e4
+
+
+def test_a_floor_that_keeps_a_run_infeasible_is_lowered(monkeypatch):
+    class Integral(Goal):
+        limit = 1e-5
+
+        def values(self, loop):
+            return loop.parameters["ki"]
+
+    def violation():
+        pi = PID("PI", initial={"kp": 0.3, "ki": 0.1})
+        solver = local_solver(Plant(LAGS, delay=1), pi, IntegralGain(), Integral())
+        x = solver.problem.loops.variables.initial
+        return solver.screen(Candidate(x, x, solver.problem.rank_at(x)), None).rank[0]
+
+    assert violation() == 0
+    monkeypatch.setattr(local, "_MOST_FLOORS", 1)
+    assert violation() > 0
+
+
+def local_solver(plant, structure, objective, *constraints):
+    idle = {"constraints": constraints, "starts": 1, "max_iterations": 0}
+    problem = tune(plant, structure, objective, **idle)._problem
+    return local.LocalSolver(problem, UNLIMITED, 1e-4, 100, lambda loop: True)
+
+
+def test_a_violation_of_round_off_size_does_not_lower_a_rank():
+    limit = IntegralGain(limit=0.2 * (1 + 1e-7))
+    solver = local_solver(LAGS, PID("I", bounds={"ki": (0.1, 0.2)}), PeakGain("S"), limit)
+    x = np.array([0.2])
+    assert (rank := solver.problem.rank_at(x))[0] > 0
+    assert solver.screen(Candidate(x, x, rank), None).rank[0] == 0
+
+
+def test_a_spare_pole_is_put_beyond_those_that_a_goal_sees():
+    solver = local_solver(1 / (s + 1), FixedOrder(1), DecayRate())
+    variables = solver.problem.loops.variables
+    contained = simpler(variables.structure, variables.plant)
+    fewer = Variables(contained.structure, variables.plant)
+    best = Candidate(np.array([9.0]), np.ones(1), (0.0, -10.0))
+    assert nesting._embedded(solver.problem, contained, fewer, best).rank[1] == pytest.approx(-10)
+
+
+def test_a_dear_plant_waits_less_for_small_gains():
+    def criterion(cost):
+        solver = local_solver(LAGS, PID("PI"), PeakGain("S"))
+        solver.problem.loops.cost = cost
+        return solver._settling(0, solver._share, 0.0)[1]
+
+    assert criterion(1.0) == NoProgress(10, pytest.approx(3e-4))
+    assert criterion(100.0) == NoProgress(4, pytest.approx(1.5e-2))
+
+
+@pytest.mark.parametrize(("gain", "has_zero"), [(1.0, True), (8 - 1e-8, False)])
+def test_a_start_on_the_brink_of_instability_sets_no_scale(gain, has_zero):
+    solver = local_solver(LAGS, StaticGain(), PeakGain("S"))
+    x = np.array([gain])
+    first = SimpleNamespace(x=x, fun=solver.problem.rank_at(x)[1])
+    race = SimpleNamespace(entries=[SimpleNamespace(result=SimpleNamespace(history=[first]))])
+    assert (search._negligible(solver.problem.loops, race) > 0) == has_zero
