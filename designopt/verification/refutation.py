@@ -16,6 +16,7 @@ _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to cha
 # the most that any does.
 _INERT = 1e-3
 _DRIFT = 1e-12  # of psi, per width: round-off grows as a step crosses a plateau
+_SHRINKING = 10.0 ** -np.arange(1, 16, 2)  # down to femtofarads, from a start of one
 _MOST_DIPS = 3  # steps that look back for a fall before the rise
 # Widths that a correction may have. A longer one comes from a slope that all but vanishes.
 _LONGEST_CORRECTION = 100.0
@@ -63,7 +64,25 @@ class Refuter:
             return better
         directions, bend = self._flat_directions(found)
         rays = (self._climb(sign * each, bend=bend) for each in directions for sign in (1, -1))
-        return next(filter(None, rays), None)
+        return next(filter(None, rays), None) or self._shrunk(directions)
+
+    def _shrunk(self, directions: list[Array]) -> Stack | None:
+        """Divide the variables of each flat direction, and all of x, by powers of ten.
+
+        Steps along a line pass over the decades near zero, where a value in nanofarads lies.
+        """
+        x = self.here.x
+        shares = np.abs(np.reshape(directions, (-1, x.size))) / np.where(x != 0, np.abs(x), np.inf)
+        moving = shares > _INERT * shares.max(axis=1, keepdims=True)
+        masks = np.unique(np.vstack((moving, (x != 0) & bool(directions))), axis=0)
+        for mask in masks[masks.any(axis=1)]:
+            for factor in _SHRINKING:
+                better, rise = self.trial(x * mask * (factor - 1))
+                if better:
+                    return better
+                if not rise <= self.gain:
+                    break
+        return None
 
     def _saddle(self, found: Curvature) -> Stack | None:
         """Follow negative curvature that was too faint at this width, or that was blocked.

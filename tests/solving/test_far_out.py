@@ -121,3 +121,14 @@ def test_a_constraint_that_is_not_felt_near_the_start_is_not_infeasible(radius):
     orbit = NonlinearConstraint(lambda x: x @ x, radius**2, radius**2)
     result = do.minimize(sum, [1, 1], constraints=orbit)
     assert (result.success, result.fun) == (True, pytest.approx(-np.sqrt(2) * radius))
+
+
+def test_a_plateau_that_ends_many_decades_nearer_to_zero():
+    """An inductor and a capacitor for 1 GHz and 50 ohms, from 1 H and 1 F."""
+
+    def mismatch(x):
+        return (1e-9 / (2 * np.pi * np.sqrt(x[0] * x[1])) - 1) ** 2 + (x[0] / x[1] / 2500 - 1) ** 2
+
+    assert not do.verify(mismatch, [250, 0.1], bounds=[(0, None)] * 2).success
+    result = do.minimize(mismatch, [1, 1], bounds=[(0, None)] * 2)
+    assert not result.success or result.fun == pytest.approx(0, abs=1e-12)
