@@ -19,6 +19,7 @@ from designopt.control.goals.step import StepMeter
 from designopt.control.goals.transient_meter import TransientMeter
 from designopt.control.linsys.response import INFINITE, continuous_poles, gains
 from designopt.control.loop_drawing import draw_loop_gain
+from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.spread import SPREAD, SpreadDesign
 from designopt.control.step_drawing import draw_transient
@@ -26,6 +27,7 @@ from designopt.control.synthesis.problem import plant_name
 from designopt.control.synthesis.terms import Term
 
 _BEFORE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1.2, "zorder": 1}
+_LEVELLED = 0.7  # of a curve's limit, as at a corner frequency
 LIMIT: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.6}
 
 
@@ -94,6 +96,9 @@ def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
     marks = [each.worst_at for _, each in group if 0 < each.worst_at < np.inf]
     low, high = first.model.span[0], min(first.model.span[1], first.model.sizing().fastest)
     near = [low, high, *marks, *first.frequencies()]
+    for term, each in group:  # a peak at an end is shown where the curve has levelled off
+        if each.worst_at in (0, np.inf) and each.value < np.inf:
+            near.append(_levelled(term.meter, design.loops[term.plant], each))
     # The models in a diagram act beyond its data.
     known = design.loops[group[0][0].plant].band if first.model.network else first.model.band
     view = max(min(near) / 30, known[0]), min(max(near) * 30, known[1])
@@ -131,6 +136,18 @@ def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
     finished(ax)
 
 
+def _levelled(meter: Any, loop: Loop, reached: Achievement) -> float:
+    """Return the frequency from which a curve stays near its value at zero or at infinity."""
+    omega = smooth(loop, loop.frequencies(thorough=True))
+    omega = omega[(omega >= meter.band[0]) & (omega <= meter.band[1])]
+    omega = omega[:: 1 if reached.worst_at else -1]
+    if not omega.size:
+        return loop.model.span[0]
+    values = gains(meter.matrices(loop, omega))
+    # With a delay the curve may ripple for ever, so the first time that it comes close will do.
+    return float(omega[np.argmax(values >= _LEVELLED * values[-len(values) // 20 :].max())])
+
+
 def _envelope(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
     meters: dict[int, Any] = {term.plant: term.meter for term, _ in group}
     goal: Any = group[0][0].goal
@@ -138,7 +155,7 @@ def _envelope(ax: Axes, design: Design, earlier: list[Loop | None], group: Group
         meter = meters[index]
         times = instants(loop, meter.horizon)
         responses = loop.steps(meter.channel, meter.horizon).at(times)
-        draw_steps(ax, loop, times, responses, style, (goal.inputs, goal.outputs))
+        draw_steps(ax, loop, times, responses, style, meter.channel, (goal.inputs, goal.outputs))
     for boundary in meter.boundaries if goal.limit is not None else ():
         times = np.linspace(boundary.start, meter.horizon, 400)
         ax.plot(times, boundary.at(times), label="envelope", **LIMIT)
@@ -158,10 +175,11 @@ def draw_steps(
     times: Array,
     responses: Array,
     style: dict[str, Any],
+    channel: Channel,
     chosen: tuple[Any, Any],
 ) -> None:
     """Draw every entry; `chosen` are the inputs and outputs as the user named them."""
-    names = [
+    names = loop.model.labels(channel) or [
         range(size) if each is None else np.arange(10**4)[each] if isinstance(each, slice) else each
         for each, size in zip(chosen, responses.shape[:0:-1], strict=True)
     ]
@@ -169,7 +187,10 @@ def draw_steps(
     for k, (i, j) in enumerate(entries):
         own: dict[str, Any] = dict(style, drawstyle="steps-post" if loop.dt else "default")
         if len(entries) > 1 and style["label"] == "tuned":
-            source, target = (np.ravel(each)[n] for each, n in zip(names, (j, i), strict=True))
+            # Stacked channels repeat the chosen outputs.
+            source, target = (
+                np.take(e, n, mode="wrap") for e, n in zip(names, (j, i), strict=True)
+            )
             own |= {"color": f"C{k}", "label": plain(f"input {source} to output {target}")}
         elif loop.dt:
             own["linestyle"] = "-"

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from designopt._arrays import Array
+from designopt._plotting import plain
 from designopt.control.design import Achievement
 from designopt.control.goals.loop_scan import LoopScan
 from designopt.control.goals.loop_shape import ShapeMeter
@@ -69,10 +70,12 @@ def _bode(
     for scan, style in scans:
         omega = _frequencies(scan, view)
         logarithms = log_gain(scan.at(omega)).T
+        names = scan.loop.model.labels(scan.channel)
         for index, logarithm in enumerate(logarithms):
             own = dict(style)
             if len(logarithms) > 1 and style["label"] == "tuned":
-                own |= {"color": f"C{index}", "label": f"loop {index}"}
+                label = f"loop at {names[0][index]}" if names else f"loop {index}"
+                own |= {"color": f"C{index}", "label": plain(label)}
             ax.plot(omega, _DECIBELS * logarithm.real, **own)
             phase = np.degrees(logarithm.imag) - 180
             phase[1:][np.abs(np.diff(phase)) > 180] = np.nan

@@ -226,7 +226,8 @@ def step(
     ax = _plotting.axes(ax)
     for _, loop, style in curves:
         times = instants(loop, horizon)
-        draw_steps(ax, loop, times, responses(loop, times), style, (inputs, outputs))
+        chosen = loop.model.interconnection.channel(channel, **signals)
+        draw_steps(ax, loop, times, responses(loop, times), style, chosen, (inputs, outputs))
     name = channel_title(channel, inputs, outputs, at, opened) if design.blocks else channel
     title = _plotting.plain(f"step response of {name or 'w to z'}")
     ax.set(xlabel="time", xlim=(0, horizon), title=title)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from designopt._arrays import Array
+from designopt._plotting import plain
 from designopt.control.design import Achievement
 from designopt.control.goals.error_integrals import IntegralMeter
 from designopt.control.goals.step_time_meters import (
@@ -106,7 +107,9 @@ def _draw(
     values = responses.function(trace.entry)(times) / trace.scale.value + _final(meter, trace)
     if several and style["label"] == "tuned" and responses.final.size > 1:
         i, j = trace.entry
-        own |= {"color": f"C{i * responses.final.shape[1] + j}", "label": f"entry {i}, {j}"}
+        names = responses.loop.model.labels(responses.channel)
+        label = f"input {names[0][j]} to output {names[1][i]}" if names else f"entry {i}, {j}"
+        own |= {"color": f"C{i * responses.final.shape[1] + j}", "label": plain(label)}
     held = bool(responses.dt) and not isinstance(meter, RiseMeter)
     ax.plot(times, values, drawstyle="steps-post" if held else "default", **own)
     if isinstance(meter, IntegralMeter) and style["label"] not in ("before", SPREAD):

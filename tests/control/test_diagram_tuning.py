@@ -220,7 +220,7 @@ FAULTS = [
     (lambda: run(goal=PeakGain("S", at="yy")), "got 'yy'. Did you mean 'y'"),
     (lambda: run(goal=PeakGain(inputs="r", outputs="y", opened="x")), "opened must name .* 'x'"),
     (lambda: run(goal=PeakGain("KS", at="y")), "needs inputs= and outputs="),
-    (lambda: run(goal=DiskMargin()), "at must name signals of the diagram, which has u, y, r, e"),
+    (lambda: run(goal=DiskMargin()), "needs at=, the signal where .*: one of u, y, r, e"),
     (lambda: run(goal=DiskMargin(at="r")), "none passes through 'r'"),
     (lambda: run(goal=DiskMargin(at="y", opened="y")), "must not share a signal, got 'y'"),
     (lambda: run(goal=DiskMargin(at="y", opened="u")), "through 'y' with 'u' opened"),

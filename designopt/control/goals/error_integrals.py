@@ -10,8 +10,11 @@ from designopt.control.goals.meter import Meter
 from designopt.control.goals.signals import OnChannel
 from designopt.control.goals.traces import Reading, Responses
 from designopt.control.goals.transient_meter import Piece, TransientMeter
+from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.steps import Doubt
+
+_MOTIONLESS = 0.01  # of its final value: a response that stays closer has no transient to speak of
 
 
 @attrs.define(eq=False, slots=False)
@@ -118,6 +121,15 @@ class IntegralMeter(TransientMeter):
         slopes = weights * (np.sign(distances) if self.power == 1 else 2 * distances)
         moving = responses.transient.summed_gradient(times, slopes)
         return (moving - np.tensordot(slopes.sum(axis=0), responses.final_gradient))[None]
+
+    def cautions(self, loop: Loop) -> list[str]:
+        responses = Responses(loop, self.channel, 0, thorough=False)
+        if not responses.size < _MOTIONLESS * (offset := np.abs(responses.final).max()):
+            return []
+        return [
+            f"An offset does not count in the {self.title}, and the response just stays at "
+            f"{offset:.3g}: use integral action, or limit the gain at low frequency."
+        ]
 
     def spread(self, responses: Responses, value: float, doubt: Doubt) -> float:
         if doubt.time >= responses.times[-1]:

@@ -53,7 +53,7 @@ class LoopScan:
         hints: Sequence[tuple[float, float]] = (),
         plain_solves: bool = False,
     ) -> None:
-        self.loop, self.thorough = loop, thorough
+        self.loop, self.channel, self.thorough = loop, channel, thorough
         self.system = loop.realisation(channel) if thorough else None
         self._response, self._plain_solves = loop.curve(channel), plain_solves
         self._widest = loop.resolution or np.inf

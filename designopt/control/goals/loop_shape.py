@@ -135,3 +135,11 @@ class ShapeMeter(Meter):
 
     def verified(self, loop: Loop) -> tuple[float, Any]:
         return max(self.below.verified(loop), self.above.verified(loop), key=lambda each: each[0])
+
+    def why_infinite(self, loop: Loop) -> str:
+        value, omega = self.below.verified(loop)
+        if value < np.inf:
+            return "The target has a zero that the loop gain lacks, so T / target has no bound."
+        if omega:
+            return f"The target has a pole at {omega:.4g} rad/s that the loop gain lacks."
+        return "The target has more integrators than the loop gain, so target S has no bound."

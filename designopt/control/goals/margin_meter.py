@@ -29,6 +29,7 @@ _STEEP = 1e4
 # would set the scale of a constraint.
 _RELEVANT = 3.0
 TOUCHING = 1e-9  # a smaller gap, in log gain or radians, counts as a crossover
+LARGEST_FACTOR = 1e8  # beyond this, round-off in S is all that is left of L or of 1 / L
 _MOST_HINTS = 8
 _MISSED = 1e-8  # the share by which a thorough search must lower the margin to have found more
 _THREE = np.array([[-1.0], [0.0], [1.0]])
@@ -51,6 +52,9 @@ class Sites(NamedTuple):
         log(-L) there.
     sign : ndarray
         0 at crossovers and near misses.
+    share : ndarray
+        The multiple of `omega` at which `logarithm` is taken. A site where it is not 1 guides the
+        search, and is no part of the margin.
     """
 
     index: Rows  # type: ignore[assignment]
@@ -60,6 +64,7 @@ class Sites(NamedTuple):
     logarithm: Array
     sign: Array
     rate: Array
+    share: Array
 
     def where(self, chosen: Any) -> "Sites":
         """Keep some of the sites."""
@@ -78,7 +83,7 @@ class MarginMeter(Meter):
     boundary = Boundary.CIRCLE
 
     def __init__(self, model: PlantModel, channel: Channel, limit: float | None) -> None:
-        self.model, self.channel = model, channel
+        self.model, self.channel, self.limit = model, channel, limit
         self.size = abs(limit or self.typical())
 
     @abstractmethod
@@ -109,7 +114,9 @@ class MarginMeter(Meter):
         """Return points of the grid as crossovers that do not move."""
         zeros, logarithm = np.zeros(len(positions)), log_gain(scan.values[positions, index])
         indices = np.full(len(positions), index)
-        return Sites(indices, scan.grid[positions], zeros, zeros, logarithm, zeros, zeros)
+        return Sites(
+            indices, scan.grid[positions], zeros, zeros, logarithm, zeros, zeros, zeros + 1
+        )
 
     def without_margin(self, site: Sites, rate: float, sign: float = 1.0) -> Sites:
         """Return the site, as one that leaves no margin unless ``rate * (sign |L| - 1) > 0``."""
@@ -132,7 +139,7 @@ class MarginMeter(Meter):
             omega, spacing, direction = scan.encounters(index, self.boundary)
             logarithm, zeros = log_gain(scan.at(omega)[:, index]), np.zeros(len(omega))
             indices = np.full(len(omega), index)
-            inner = Sites(indices, omega, spacing, direction, logarithm, zeros, zeros)
+            inner = Sites(indices, omega, spacing, direction, logarithm, zeros, zeros, zeros + 1)
             inner = self._penalised(inner)
             parts += [inner, *self.at_the_ends(scan, index, inner)]
         return Sites.joined(parts)
@@ -155,7 +162,7 @@ class MarginMeter(Meter):
         if self not in loop.memo:
             scan = LoopScan.of(loop, self.channel, True)
             sites = self.sites(scan)
-            real = sites.where(self.margins(sites) < INFINITE)
+            real = sites.where((self.margins(sites) < INFINITE) & (sites.share == 1))
             if scan.system is not None and real.omega.size:
                 # Only plain solves keep their accuracy on a stiff loop, so they have the last word.
                 plain = LoopScan(loop, self.channel, True, plain_solves=True)
@@ -167,7 +174,8 @@ class MarginMeter(Meter):
 
     def worst(self, loop: Loop) -> Sites:
         """Return the site that sets the margin, or none if that is infinite."""
-        margins = self.margins(sites := self.thorough(loop))
+        sites = self.thorough(loop)
+        margins = self.margins(sites := sites.where(sites.share == 1))
         least = np.argsort(margins)[:1]
         return sites.where(least[margins[least] < INFINITE])
 
@@ -224,14 +232,22 @@ class MarginPieces(LoopPieces):
         gaps = np.where(sites.sign == 0, meter.boundary.gap(logarithm), levels)
         return -meter.measures(sites) - sites.rate * gaps
 
-    def _around(self, loop: Loop, omega: Array) -> Array:
+    def _around(self, loop: Loop, omega: Array, share: Array | float = 1.0) -> Array:
         """Return S_ii a step below, at and a step above each site, shape (3, sites)."""
         index = np.tile(self.sites.index, 3)
-        response = loop.curve(self.meter.channel)(self._three(omega))
+        response = loop.curve(self.meter.channel)(self._three(omega, share))
         return response[np.arange(len(index)), index, index].reshape(3, -1)
 
-    def _three(self, omega: Array) -> Array:
-        return (omega + _THREE * STEP * self.sites.spacing).ravel()
+    def _three(self, omega: Array, share: Array | float) -> Array:
+        return (share * (omega + _THREE * STEP * self.sites.spacing)).ravel()
+
+    def _changes(self, share: Array | float) -> tuple[Array, Array]:
+        """Return `_around` for this loop, and its derivatives in the packed controller."""
+        loop, sites, count = self.loop, self.sites, len(self.sites.omega)
+        left, right = loop.sensitivities(self.meter.channel, self._three(sites.omega, share))
+        each, index = np.arange(3 * count), np.tile(sites.index, 3)
+        changes = (left[each, index, :, None] * right[each, None, :, index]).reshape(3, count, -1)
+        return self._around(loop, sites.omega, share), changes
 
     def _condition(self, sides: Array) -> Array:
         """Return what vanishes at each site: the side at a crossing, and its slope at a turn."""
@@ -257,29 +273,31 @@ class MarginPieces(LoopPieces):
             omega = omega + STEP * sites.spacing * steps * (self._condition(side(around)) - start)
             omega = np.clip(omega, lowest, highest)
             around = self._around(loop, omega)
+        if (sites.share != 1).any():
+            around = self._around(loop, omega, sites.share)
         return self._values(log_gain(around[1]), omega)
 
     def differentiate(self) -> Array:
         """Add to each piece's gradient at a fixed frequency the effect of that frequency moving."""
         loop, meter, sites = self.loop, self.meter, self.sites
-        if not (count := len(sites.omega)):
+        if not sites.omega.size:
             return np.zeros((1, loop.x.size))
-        around = self._around(loop, sites.omega)
-        left, right = loop.sensitivities(meter.channel, self._three(sites.omega))
-        each, index = np.arange(3 * count), np.tile(sites.index, 3)
-        changes = (left[each, index, :, None] * right[each, None, :, index]).reshape(3, count, -1)
+        around, changes = self._changes(1.0)
+        # A change dS of the three values changes their sides by -Re(value dS).
+        conditions = self._condition(-meter.boundary.value * changes.transpose(2, 0, 1))
+        moves = self._steps_per_unit(around) * conditions
+        if (sites.share != 1).any():
+            around, changes = self._changes(sites.share)
         by_logarithm, by_omega = meter.slopes(sites.logarithm, sites.omega)
         by_logarithm = np.where(
             sites.sign == 0,
             by_logarithm + sites.rate * meter.boundary.value,
             sites.rate * sites.sign * np.exp(sites.logarithm.real),
         )
+        by_omega = by_omega * (sites.sign == 0)
         by_sensitivity = by_logarithm * log_gain_slope(around[1])
         along = (by_sensitivity * _slope(around)).real + by_omega * STEP * sites.spacing
-        # A change dS of the three values changes their sides by -Re(value dS).
-        conditions = self._condition(-meter.boundary.value * changes.transpose(2, 0, 1))
-        total = by_sensitivity * changes[1].T + along * self._steps_per_unit(around) * conditions
-        return -loop.chained(total.T)
+        return -loop.chained((by_sensitivity * changes[1].T + along * moves).T)
 
     def follow(self, earlier: Pieces, rows: Rows) -> Rows:
         assert isinstance(earlier, MarginPieces)
@@ -289,6 +307,7 @@ class MarginPieces(LoopPieces):
         omega = old.omega[rows, None]
         distances = np.abs(omega - new.omega) / (omega + new.omega + 1e-300)
         distances += 0.5 * (old.direction[rows, None] != new.direction)
+        distances += (old.share[rows, None] == 1) != (new.share == 1)
         return (distances + 2 * (old.index[rows, None] != new.index)).argmin(axis=1)
 
     def refined(self) -> Pieces:

@@ -6,15 +6,15 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.control.fields import NOT_NEGATIVE
+from designopt.control.goals.crossover_meter import CrossoverMeter
 from designopt.control.goals.loop_scan import REACH, LoopScan
-from designopt.control.goals.margin_meter import TOUCHING, MarginMeter, Sites
+from designopt.control.goals.margin_meter import LARGEST_FACTOR, MarginMeter, Sites
 from designopt.control.goals.signals import AtBreak
-from designopt.control.linsys.crossovers import Boundary, log_gain
-from designopt.control.linsys.response import INFINITE
+from designopt.control.linsys.crossovers import Boundary
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
 
-_LARGEST_FACTOR = 1e8  # beyond this, round-off in S is all that is left of L or of 1 / L
 _REAL = 1e-3  # radians of phase that remain where zero frequency is only approached
 
 
@@ -36,7 +36,7 @@ class GainMarginMeter(MarginMeter):
         return self._finite(sites) & (np.abs(sites.logarithm.imag) < np.pi / 2)
 
     def _finite(self, sites: Sites) -> Array:
-        return np.abs(sites.logarithm.real) < np.log(_LARGEST_FACTOR)
+        return np.abs(sites.logarithm.real) < np.log(LARGEST_FACTOR)
 
     def at_the_ends(self, scan: LoopScan, index: int, inner: Sites) -> list[Sites]:
         ends = self.on_grid(scan, index, [0, -1])
@@ -59,6 +59,14 @@ class PhaseMarginMeter(MarginMeter):
     def slopes(self, logarithm: Array, omega: Array) -> tuple[Any, Any]:
         return -1j * np.degrees(np.sign(logarithm.imag)), 0.0
 
+    def cautions(self, loop: Loop) -> list[str]:
+        if not 0 < (limit := self.limit or 0.0) <= np.pi:
+            return []
+        return [
+            f"A phase margin is in degrees, so the limit {limit:.4g} asks for next to none; "
+            f"{limit:.4g} radians are {np.degrees(limit):.4g} degrees."
+        ]
+
 
 class DelayMarginMeter(MarginMeter):
     """Measures the delay that turns L to -1 where |L| = 1."""
@@ -76,35 +84,6 @@ class DelayMarginMeter(MarginMeter):
         # No delay acts at zero frequency. At the top, a gain that reaches one leaves no margin.
         top = self.without_margin(self.on_grid(scan, index, [-1]), rate=-1)
         return [top.where(top.logarithm.real > -REACH)]
-
-
-class CrossoverMeter(MarginMeter):
-    """Measures the frequency where |L| falls through 1."""
-
-    def typical(self) -> float:
-        return self.model.sizing().omega
-
-    def measure(self, logarithm: Array, omega: Array) -> Array:
-        return omega
-
-    def slopes(self, logarithm: Array, omega: Array) -> tuple[Any, Any]:
-        return 0.0, 1.0
-
-    def counts(self, sites: Sites) -> Array:
-        return (sites.direction <= 0) & (sites.omega < INFINITE)
-
-    def at_the_ends(self, scan: LoopScan, index: int, inner: Sites) -> list[Sites]:
-        logarithms = log_gain(scan.values[:, index])
-        gains = logarithms.real
-        if (inner.rate == 0).any() or gains[0] > TOUCHING:
-            return super().at_the_ends(scan, index, inner)
-        # The way to a crossover is to raise the peak of the gain, but not a negative steady gain:
-        # that would reach -1, which is the edge of stability.
-        steady = gains[0] >= gains.max() - np.log(_LARGEST_FACTOR)
-        negative = steady and abs(logarithms[0].imag) < np.pi / 2
-        position = 0 if negative or gains.max() >= 0 else int(gains.argmax())
-        site = self.on_grid(scan, index, [position])
-        return [self.without_margin(site, rate=1, sign=-1 if negative else 1)]
 
 
 @attrs.define(eq=False, slots=False)
@@ -220,10 +199,15 @@ class Crossover(_Margin):
     """The lowest frequency at which the loop gain falls through 1, in rad/s. More is better.
 
     With several loops it is that of the slowest. A loop gain that starts below 1 and never falls
-    through it gives zero.
+    through it gives zero. One that rises through 1 on the way, as in an AC-coupled loop, gets a
+    warning.
 
     Parameters
     ----------
+    decades : float
+        For how far below the crossover the gain must be above 1. The search holds it there, and a
+        loop that falls short does not meet the goal, whatever the value: a resonance that pokes
+        through 0 dB gives no bandwidth. Use 0 for a loop that only damps one.
     at, opened, limit, name, plants
         As for `GainMargin`.
 
@@ -236,3 +220,11 @@ class Crossover(_Margin):
     """
 
     _kind, _name, _unit = CrossoverMeter, "crossover", "rad/s"
+
+    decades: Any = attrs.field(default=1.0, kw_only=True, validator=NOT_NEGATIVE)
+
+    def _meter(self, model: PlantModel) -> MarginMeter:
+        meter = super()._meter(model)
+        assert isinstance(meter, CrossoverMeter)
+        meter.decades = float(self.decades)
+        return meter

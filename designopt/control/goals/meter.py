@@ -51,6 +51,18 @@ class Meter(ABC):
         """Return how this loop gets its value in a way that has no optimum, if it does."""
         return ""
 
+    def shortfall(self, loop: Loop) -> str:
+        """Return a sentence on how this loop misses the goal, if the value does not show that."""
+        return ""
+
+    def why_infinite(self, loop: Loop) -> str:
+        """Return a sentence on why the value is infinite, if that is known."""
+        return ""
+
+    def cautions(self, loop: Loop) -> list[str]:
+        """Return sentences on how the value, or the limit, may mislead."""
+        return []
+
     def defined_around(self, loop: Loop) -> bool:
         """Return whether the goal has a value on the stable loops close to this one."""
         return True

@@ -67,8 +67,8 @@ def channel_title(channel: Any, inputs: Any, outputs: Any, at: Any, opened: Any 
     text = f"[{'; '.join(channel)}]" if isinstance(channel, list | tuple) else channel or ""
     text += _place(at)
     if inputs is not None or outputs is not None or not text:
-        source = "w" if inputs is None else f"input {inputs}"
-        target = "z" if outputs is None else f"output {outputs}"
+        source = "w" if inputs is None else f"input {_spelt(inputs)}"
+        target = "z" if outputs is None else f"output {_spelt(outputs)}"
         text = f"{text} {'all' if text and inputs is None else source} to "
         text += "all" if channel and outputs is None else target
     return text.strip() + _conditions(opened)

@@ -14,8 +14,10 @@ import numpy as np
 
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.relaxable import Relaxable
+from designopt.control.goals.slow_tail import slow_tails
 from designopt.control.goals.traces import Deviation, Reading, Responses
 from designopt.control.goals.transient_meter import Piece, TransientMeter
+from designopt.control.loops.loop import Loop
 from designopt.control.loops.steps import Doubt
 
 LOW, HIGH = 0.1, 0.9  # of the final value, between which a response rises
@@ -73,8 +75,18 @@ def _unseen(trace: Deviation, doubt: Doubt) -> float:
 class OvershootMeter(TransientMeter, Relaxable):
     """Finds the highest peaks. Those that are searched may lie below the final value."""
 
+    limit: float | None = None
     allowance: float | None = None
     unit = "time"
+
+    def cautions(self, loop: Loop) -> list[str]:
+        found = slow_tails(tracking(Responses(loop, self.channel, 0, thorough=False)), self.title)
+        if (limit := self.limit or 0.0) >= 1:
+            found.append(
+                f"An overshoot is a share, so the limit {limit:g} allows {100 * limit:g}%; "
+                f"for {limit:g}% write {limit / 100:g}."
+            )
+        return found
 
     def held_to(self, limit: float) -> Meter:
         # Every response comes as close as one likes to no overshoot, so that limit has no inside.
@@ -133,6 +145,9 @@ class _JumpingMeter(TransientMeter, Relaxable):
 @attrs.frozen(eq=False)
 class RiseMeter(_JumpingMeter):
     """Finds the first crossings of two levels."""
+
+    def cautions(self, loop: Loop) -> list[str]:
+        return slow_tails(tracking(Responses(loop, self.channel, 0, thorough=False)), self.title)
 
     def read(self, responses: Responses) -> list[Piece]:
         return [

@@ -58,7 +58,7 @@ class Overshoot(_OfTracking):
         return f"overshoot of {self._named()._signals()}"
 
     def _meter(self, model: PlantModel) -> Meter:
-        return OvershootMeter(self._stepped(model), self._title())
+        return OvershootMeter(self._stepped(model), self._title(), self.limit)
 
 
 @attrs.define(eq=False, slots=False)

@@ -78,12 +78,18 @@ class Responses:
         parts = max(min(parts, _MOST_SUBDIVIDED // len(grid)), 1)
         places = np.arange((len(grid) - 1) * parts + 1) / parts
         self.times = np.unique(self.on_samples(np.interp(places, np.arange(len(grid)), grid)))
+        self._still = False
         self.distances = self.at(self.times)
+        if np.abs(self.distances).max() <= transient.resolution:  # all of it is round-off
+            self._still, self.distances = True, np.zeros_like(self.distances)
+            self.final = self.final * (np.abs(self.final) > transient.resolution)
         self.size = float(np.abs(self.distances).max())
         self._traces: dict[Entry, tuple[Array, Array]] = {}
 
     def at(self, times: Array) -> Array:
         """Return the distances from the final values, shape (N, outputs, inputs)."""
+        if self._still:
+            return np.zeros((len(times), *self.final.shape))
         return self.transient.at(np.minimum(times, self.transient.grid[-1])) - self.final
 
     def on_samples(self, times: Array) -> Array:

@@ -24,7 +24,6 @@ from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.rational import ILL_POSED
 
 Assembler = Callable[[Network], PlantModel]
-TOO_MANY_TURNS = "the loop gain stays high over more turns of the delays than can be followed"
 
 
 class CutModel(PlantModel):

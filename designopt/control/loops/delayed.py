@@ -1,6 +1,7 @@
 """Loops around continuous-time models with exact delays."""
 
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, TypeAlias
 
 import attrs
 import numpy as np
@@ -26,6 +27,7 @@ from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
 from designopt.control.loops.simulated_steps import simulated_steps
+from designopt.control.loops.slow_delays import SlowDelays
 from designopt.control.loops.steps import StepResponse
 from designopt.problems.search.parabolas import polished_peaks, summits
 
@@ -35,11 +37,13 @@ _MOST_TURN = 1.5 * _TURN  # the same for the characteristic function; a wider in
 _DIVISIONS = np.array([0.25, 0.5, 0.75])
 _MOST_DIVISIONS = 16  # rounds, which resolve a closed-loop damping of about 1e-10
 _MOST_POINTS = 50_000  # a loop with more turns than these allow is not shown to be stable
+_MANY_POINTS = 5_000  # beyond these it pays to leave long delays out where they carry no gain
 _FIRST_STEP = 3.1  # of the even steps; below it the logarithmic grid is the finer one
 
 # The logarithmic grid, on which the loop gain is first looked at
 _PER_DECADE = 8
 _MARGIN = 10.0  # by which it reaches past the slowest and the fastest pole
+_FURTHER = np.logspace(0, 12, 12 * _PER_DECADE + 1)[1:]  # more than any two loops are apart
 _TOWARDS_ZERO = 10.0 ** np.arange(-7, -2, 0.5)  # of the slowest pole, to see the phase settle
 _INTEGRATOR = 1e-3  # of the slowest pole: one below it is at zero, but for round-off
 _LEAST_DAMPING = 1e-5  # an undamped pole is given this, so that it has a width to sample
@@ -56,6 +60,20 @@ _FEW_RIPPLES = 2  # periods that are sampled during the search, where there are 
 _MOST_FAR_PEAKS, _HUMP = 4, 1e-3
 _ENVELOPE = 1e-9  # the relative accuracy of such a peak
 _POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
+
+
+Reach: TypeAlias = tuple[float, float]
+TOO_MANY_TURNS = (
+    "the loop gain stays high over more turns of the delays than can be followed. If a fast loop "
+    "lies inside a slow one, tune each in a diagram of its own, or replace the delays by "
+    "control.pade"
+)
+
+
+def _end_of_contour(reach: Reach, spacing: float) -> float:
+    """Return how far to follow the phase, in steps of this size."""
+    safe, visible = reach
+    return float(np.clip(visible, safe + spacing * _FEWEST_BEYOND, safe + spacing * _MOST_BEYOND))
 
 
 class DelayedModel(PlantModel):
@@ -83,6 +101,11 @@ class DelayedModel(PlantModel):
         span = pole_span(self.poles, 0.0, (1 / float(self.delay.max()),), self.open_loop.size)
         assert span is not None
         self.own_span = span
+
+    @cached_property
+    def slow_delays(self) -> SlowDelays:
+        """The delays that the Nyquist criterion meets, by their lengths."""
+        return SlowDelays([self.delay[self.path]], self.longest)
 
     def _poles(self) -> Array:
         """Unequal delays along a shared unstable mode make it count more than once."""
@@ -136,15 +159,21 @@ class DelayedLoop(FrequencyDomainLoop):
         self._spacing = _TURN / self.model.longest
         self.resolution = _POLISHED * self._spacing
         self._coarse = self._logarithmic_grid(poles)
-        if (end := self._end_of_contour(poles)) is None:
+        reach = self._reach(poles)
+        if reach is None and self.model.slow_delays.splits:
+            # A loop with a short delay can cross over far above every pole and the long delay.
+            self._coarse = np.append(self._coarse, self._coarse[-1] * _FURTHER)
+            if (reach := self._reach(poles)) is not None:
+                self._coarse = self._coarse[self._coarse <= _MARGIN * max(reach)]
+        if reach is None:
             return False
-        self._resolved = end
-        even = self._spacing * np.arange(_FIRST_STEP, end / self._spacing)
-        omega = np.unique(np.concatenate([self._coarse[self._coarse <= end], even]))
-        if (followed := self._followed(omega, poles)) is None:
+        followed = None
+        if reach[0] > _MANY_POINTS * self._spacing and self.model.slow_delays.splits:
+            followed = self._followed_by_parts(reach, poles)
+        if (followed := followed or self._followed_evenly(reach, poles)) is None:
             return False
-        self._grid, phases = followed
-        top = self._grid[-1:]
+        omega, phases = followed
+        self._grid, top = omega[omega <= self._resolved], omega[-1:]
         last = remaining_phase(self.around(top).difference[0]) + pole_phase(top, poles, 0.0)[0]
         return unstable_zeros(phases, last, len(poles), 0.0) == 0
 
@@ -156,9 +185,9 @@ class DelayedLoop(FrequencyDomainLoop):
         grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
         return _OFF_ROUND * np.unique(np.concatenate([grid, low * _TOWARDS_ZERO]))
 
-    def _end_of_contour(self, poles: Array) -> float | None:
-        """Return how far the phase must be followed; None if the loop gain falls too late."""
-        coarse, spacing = self._coarse, self._spacing
+    def _reach(self, poles: Array) -> Reach | None:
+        """Return how far the loop gain can encircle, and is visible; None if it never falls."""
+        coarse = self._coarse
         at_infinity = self.around(np.array([INFINITE])).loop_gain()[0]
         if not at_infinity < 1:
             return None
@@ -168,11 +197,53 @@ class DelayedLoop(FrequencyDomainLoop):
         small = gain < max(_SAFE_GAIN, (1 + at_infinity) / 2)
         large = np.flatnonzero(~small | (coarse < undamped.max(initial=0.0)))
         safe = large[-1] + 1 if large.size else 0
-        if safe == len(coarse) or coarse[safe] > _MOST_POINTS * spacing:
+        if safe == len(coarse):
             return None
-        visible = coarse[gain > _VISIBLE_GAIN].max(initial=0.0)
-        nearest, farthest = coarse[safe] + spacing * np.array([_FEWEST_BEYOND, _MOST_BEYOND])
-        return float(np.clip(visible, nearest, farthest))
+        return coarse[safe], coarse[gain > _VISIBLE_GAIN].max(initial=0.0)
+
+    def _even_grid(self, end: float, spacing: float) -> Array:
+        even = spacing * np.arange(_FIRST_STEP, end / spacing)
+        return np.union1d(self._coarse[self._coarse <= end], even)
+
+    def _followed_evenly(self, reach: Reach, poles: Array) -> tuple[Array, Array] | None:
+        """Follow every turn of the longest delay."""
+        if reach[0] > _MOST_POINTS * self._spacing:
+            if self.model.slow_delays.splits:  # a fast loop may well be stable
+                self.doubt = TOO_MANY_TURNS
+            return None
+        self._resolved = _end_of_contour(reach, self._spacing)
+        return self._followed(self._even_grid(self._resolved, self._spacing), poles)
+
+    def _followed_by_parts(self, reach: Reach, poles: Array) -> tuple[Array, Array] | None:
+        """Follow each delay only as far as the gain through it counts.
+
+        That gain peaks where the fast loops resonate, which only their phase shows. So the grid is
+        extended until it holds no more such frequencies.
+        """
+        delays = self.model.slow_delays
+        lengths = np.array([delays.longest, *(left for _, left in delays.splits)])
+        # An undelayed loop is given as many steps as one that turns once on its way.
+        spacings, ends = _TURN / np.where(lengths > 0, lengths, 1 / reach[0]), 0 * lengths
+        # Past the last turn of the longer delays, the shortest is followed as a single one is.
+        ends[-1] = _end_of_contour(reach, spacings[-1])
+        omega, followed = self._coarse[self._coarse <= ends[-1]], None
+        for _ in range(_MOST_DIVISIONS):
+            felt = delays.felt(self.around(omega))[:-1]
+            needed = np.array([omega[1:][felt >= each].max(initial=0.0) for each in lengths])
+            if followed is not None and (needed <= ends).all():
+                self._resolved = ends[0]
+                self._coarse = np.union1d(self._coarse, omega[omega > ends[0]])
+                return followed
+            wanted = needed + _FEWEST_BEYOND * spacings
+            ends = np.maximum(ends, np.minimum(wanted, ends[-1]))
+            ends[0] = max(ends[0], min(_MOST_BEYOND * spacings[0], ends[-1]))
+            if (ends / spacings).sum() > _MOST_POINTS:
+                break
+            grid = np.unique(np.concatenate([*map(self._even_grid, ends, spacings)]))
+            if (followed := self._followed(grid, poles)) is None:
+                break
+            omega = followed[0]
+        return None
 
     def _followed(self, omega: Array, poles: Array) -> tuple[Array, Array] | None:
         """Return a grid that resolves the characteristic function's phase, and that phase."""
@@ -218,7 +289,7 @@ class DelayedLoop(FrequencyDomainLoop):
         """Polish the peaks of the ripple's envelope, as of a fast loop inside a delayed one."""
         far = self._coarse[max(self._coarse.searchsorted(self._resolved) - 2, 0) :]
         # The loop around a plain plant has fallen off by then, so only a last look is needed.
-        if len(far) < 3 or not (thorough or self.model.network):
+        if len(far) < 3 or not (thorough or self.model.network or self.model.slow_delays.splits):
             return np.zeros(0)
 
         def envelope(omega: Array) -> Array:

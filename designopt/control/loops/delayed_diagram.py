@@ -1,19 +1,21 @@
 """Diagrams whose blocks are models, some with continuous-time delays."""
 
+from functools import cached_property
+
 import numpy as np
 
 from designopt._arrays import Array
 from designopt.control.loops.cut import (
-    TOO_MANY_TURNS,
     Assembler,
     CutLoop,
     CutModel,
     side_by_side_responses,
 )
-from designopt.control.loops.delayed import DelayedLoop, DelayedModel
+from designopt.control.loops.delayed import TOO_MANY_TURNS, DelayedLoop, DelayedModel
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import Network, PlantModel
 from designopt.control.loops.rational import RationalModel
+from designopt.control.loops.slow_delays import SlowDelays
 
 _MOST_RIPPLES = 8  # a delay shorter than this share of them all is seen by the thorough search
 
@@ -33,6 +35,10 @@ class DelayedDiagram(CutModel, DelayedModel):
         self.rational_at = self._undelayed
 
     survey = PlantModel.survey
+
+    @cached_property
+    def slow_delays(self) -> SlowDelays:
+        return SlowDelays([each.delay for each in self.opaque], self.longest)
 
     def _undelayed(self, s: Array) -> Array:
         """Return the blocks' responses side by side, at complex points and without their delays."""

@@ -1,5 +1,6 @@
 """A block diagram as the user describes it."""
 
+import difflib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -132,13 +133,17 @@ class Diagram:
     blocks : list of systems, Plant, Slot and Unmodelled
         Python-control systems, which may be data or a `control.summing_junction`; a `Plant` around
         one, for delays; and at least one `Slot`. They must share one time base.
+    inputs : str or list of str, optional
+        The external inputs. If they are given, any other signal that no block drives is an error.
+        Otherwise `tune` refuses those that look like misspellings.
     name : str, optional
         What reports call the diagram, if there are several.
 
     Raises
     ------
     ValueError
-        If two blocks drive one signal, or two slots share a name.
+        If two blocks drive one signal, two slots share a name, or `inputs` are not the signals that
+        no block drives.
 
     Examples
     --------
@@ -156,6 +161,12 @@ class Diagram:
     """
 
     blocks: tuple[Part, ...] = attrs.field(converter=_blocks)
+    inputs: Any = attrs.field(
+        default=None,
+        kw_only=True,
+        converter=_as_tuple,
+        validator=attrs.validators.optional(_signal_names),
+    )
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -178,6 +189,23 @@ class Diagram:
                     )
                 drivers[signal] = block_title(self, index)
         _require_whole_vectors(self)
+        if self.inputs is not None:
+            _require_declared_inputs(self, list(drivers))
+
+
+def _require_declared_inputs(diagram: Diagram, driven: list[str]) -> None:
+    external = [name for read, _ in terminals(diagram) for name in read if name not in driven]
+    if wrong := [name for name in diagram.inputs if not entries(name, external)]:
+        raise ValueError(
+            f"inputs must be signals that a block reads and none drives, got {wrong[0]!r}"
+        )
+    declared = {each for name in diagram.inputs for each in entries(name, external)}
+    if loose := [name for name in external if name not in declared]:
+        close = difflib.get_close_matches(loose[0], driven, 1)
+        raise ValueError(
+            f"no block drives the signal {loose[0]!r}, and it is not among the inputs"
+            + (f". Did you mean {close[0]!r}?" if close else "")
+        )
 
 
 def block_title(diagram: Diagram, index: int) -> str:

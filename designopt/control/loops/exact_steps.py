@@ -15,6 +15,7 @@ from designopt.control.loops.steps import Doubt, StepResponse, Transient
 
 _TURN = 0.6  # radians of the fastest living mode between neighbouring times
 _DIED_OUT = 1e-10  # of the response's size
+_ROUND_OFF = 1e-14  # of the terms of a sum
 _MOST_TIMES = 2_000, 8_000, 25_000, 500_000  # of a transient's grid, by effort
 # Samples are passed over only where at least this many can be. Straight lines between neighbours
 # then leave the modes' curves by about a millionth.
@@ -115,6 +116,10 @@ class _ExactTransient(ExactSteps, Transient):
             residues = left[channel.rows].T[:, :, None] * right[:, None, channel.columns]
             self.amplitudes = residues / (whole.poles - bool(dt))[:, None, None]
             self.final = d - self.amplitudes.sum(axis=0).real
+            # The same sums without their signs show what is left of paths that cancel.
+            vectors, inverse, _ = map(np.abs, whole.vectors)
+            paths = np.abs(c) @ (vectors / np.abs(whole.poles - bool(dt))) @ (inverse @ np.abs(b))
+            self.resolution = _ROUND_OFF * float(paths.max(initial=0.0))
         else:
             self.final = d - c @ np.linalg.solve(a - bool(dt) * np.eye(len(a)), b)
             # Where k poles meet, t^k / k! delays their decay by about 2.5 k time constants.

@@ -44,6 +44,8 @@ class Graph:
         The other fixed blocks, and the controllers.
     external, unread : tuple of str
         The signals that no block drives, and those that none reads.
+    declared : bool
+        Whether the user has listed the external ones.
     opened : tuple of int
         The signals that are cut.
     perturbations : tuple of Perturbation
@@ -56,6 +58,7 @@ class Graph:
     slots: tuple[Ports, ...]
     external: tuple[str, ...]
     unread: tuple[str, ...]
+    declared: bool = False
     opened: tuple[int, ...] = ()
     perturbations: tuple[Perturbation, ...] = ()
     memo: dict[Any, Any] = attrs.field(factory=dict, init=False, repr=False)  # the plans of flows

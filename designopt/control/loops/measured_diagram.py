@@ -12,13 +12,12 @@ from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import continuous_poles, points, search_grid
 from designopt.control.linsys.time_scales import ON_BOUNDARY, pole_span
 from designopt.control.loops.cut import (
-    TOO_MANY_TURNS,
     Assembler,
     CutLoop,
     CutModel,
     side_by_side_responses,
 )
-from designopt.control.loops.delayed import DelayedModel
+from designopt.control.loops.delayed import TOO_MANY_TURNS, DelayedModel
 from designopt.control.loops.evidence import ABOVE, MAY_ENCIRCLE, SIGMAS, Evidence
 from designopt.control.loops.flow import Flow
 from designopt.control.loops.frequency_domain import Snapshot, perron_bound

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Rows
+from designopt.control.loops.diagram import entries
 from designopt.control.loops.graph import Graph
 from designopt.control.loops.interconnection import Channel, Interconnection, picked
 
@@ -57,6 +58,11 @@ class DiagramInterconnection(Interconnection):
         return Channel(np.concatenate(parts), columns, (len(rows),) * len(parts))
 
     def sensitivity(self, at: Any) -> Channel:
+        if at == "output" and not entries(at, self.graph.visible):  # the goals' default
+            raise ValueError(
+                "in a diagram this goal needs at=, the signal where the loop is broken: one of "
+                + ", ".join(self.graph.visible)
+            )
         return self.channel("S", at=at)
 
     def _between(self, inputs: Any, outputs: Any) -> Channel:

@@ -83,6 +83,7 @@ def network_of(
         slots=tuple(slots[name] for name in order),
         external=tuple(name for name in signals if name not in driven),
         unread=tuple(name for name in signals if name not in read),
+        declared=diagram.inputs is not None,
         perturbations=tuple(perturbations),
     )
     return Network(

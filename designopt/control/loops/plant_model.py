@@ -16,6 +16,7 @@ from designopt.control.linsys.response import points
 from designopt.control.linsys.time_scales import survey_grid
 from designopt.control.loops.flow import Flow
 from designopt.control.loops.graph import Graph, Ports
+from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.named_signals import DiagramInterconnection
 from designopt.control.loops.plant import Plant, fit_of, interconnection_of
 from designopt.control.structures.structure import Sizing
@@ -154,6 +155,12 @@ class PlantModel(ABC):
             return ""
         graph = self.network.graph
         return graph.ill_posed([*self.network.rational_blocks(), (graph.controller, controller)])
+
+    def labels(self, channel: Channel) -> tuple[list[str], list[str]] | None:
+        """Return the names of a channel's inputs and outputs, if it is a diagram's."""
+        if self.network is None:
+            return None
+        return self.network.graph.named(channel.columns), self.network.graph.named(channel.rows)
 
     def state_space(self) -> Matrices | None:
         """Return the matrices of the user's system, if it is rational."""

@@ -23,6 +23,9 @@ _MOST_PARTS = 1000  # into which the longest delay is cut, to find a divisor of 
 _ERROR = 1e-7
 _ROUGHNESS = 10 * _ERROR
 _DIED_OUT = 1e-8  # some times the simulation's round-off
+# Paths that cancel leave their round-off, so a response is given at least this share of their size.
+_CANCELLED = 1e-3
+_NUDGE = 1e-6  # the relative change of the blocks that shows those paths
 _SLOW = 10.0 ** np.arange(-5, -0.9, 0.5)  # frequencies, times the time simulated
 _FASTEST = 2.0  # radians in a step, beyond which an oscillation is soon damped
 _UNEVEN = 5.0  # this ratio of successive changes shows a pole within half a shift of the axis
@@ -64,6 +67,17 @@ class _SimulatedSteps(StepResponse):
     def runs(self) -> list["_Run"]:
         """The simulations that reach the horizon."""
         return list(self._simulations())
+
+    @cached_property
+    def least_size(self) -> float:
+        """A share of the size of the paths that add up to the response, however they cancel."""
+        s = (1 + 1j) * np.geomspace(*self.loop.model.span, 5)
+        blocks = self.undelayed(s) * np.exp(-s[:, None, None] * self.delays)
+        both, random = (blocks, self.loop.controller_at(s)), np.random.default_rng(0)
+        nudged = (each * (1 + _NUDGE * random.uniform(-1, 1, each.shape)) for each in both)
+        first, second = (self.loop.snapshot_of(*e).response(self.channel) for e in (both, nudged))
+        changes = np.abs(second - first)
+        return float(_CANCELLED / _NUDGE * changes[np.isfinite(changes)].max(initial=0.0))
 
     def _simulations(self) -> Iterator["_Run"]:
         unit, earlier = _divisor(self.delays), None
@@ -120,6 +134,7 @@ class _SimulatedTransient(_SimulatedSteps, Transient):
             distances = np.concatenate([each.distances(self.final) for each in self.runs])
             ends = np.concatenate([each.ends for each in self.runs])
             floor = _DIED_OUT * max(run.size, np.abs(self.final).max())
+            self.resolution = 2 * floor
             self.horizon = ends[distances > floor].max(initial=ends[0])
             # The frequency response leaves the final value by at most omega times the integral of
             # the distance. If it does by more, a slow part of the response has yet to show.
@@ -216,7 +231,7 @@ class _Run(_Evaluation):
         self._own = slice(round(self.start / radau.step), None)
         self.ends = radau.step * np.arange(1, count + 1)[self._own]
         self.size: float = np.abs(self.stages[self._own]).max(
-            initial=earlier.size if earlier else 0
+            initial=earlier.size if earlier else steps.least_size
         )
         self.excess = radau.roughness(self.stages)[self._own].max() / _ROUGHNESS
         self.lost = 0.0

@@ -52,6 +52,8 @@ class Transient(StepResponse):
     final : ndarray, shape (outputs, inputs)
     final_frequency : float
         Where the frequency response is `final`: zero, or next to it if the loop has no value there.
+    resolution : float
+        A response that is no larger is not told from zero.
     complete : bool
         Whether more effort would change nothing.
     doubts : list of Doubt
@@ -59,6 +61,7 @@ class Transient(StepResponse):
 
     final: Array
     final_frequency: float
+    resolution: float = 0.0
     complete: bool
     doubts: list[Doubt]
 

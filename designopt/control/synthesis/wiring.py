@@ -6,8 +6,9 @@ loop that the user did not mean.
 
 import numpy as np
 
+from designopt._arrays import Array
 from designopt.control.goals.goal import extent_of
-from designopt.control.loops.graph import Graph
+from designopt.control.loops.graph import Graph, stacked
 from designopt.control.loops.surroundings import loop_through
 from designopt.control.structures.combinations import is_given
 from designopt.control.structures.slots import Slots
@@ -53,12 +54,58 @@ def require_sound_wiring(problem: TuningProblem) -> None:
 
 
 def _require_no_misspelling(graph: Graph, inputs_of_goals: set[str]) -> None:
+    if graph.declared:
+        return
+    driven = [name for name in graph.visible if name not in graph.external]
     for read in (name for name in graph.external if name not in inputs_of_goals):
-        if driven := next((each for each in graph.unread if _is_a_slip(read, each)), None):
-            raise ValueError(
-                f"no block drives the signal {read!r}, and none reads {driven!r}; correct the "
-                "spelling or, if they are different signals, rename one"
-            )
+        if meant := next((each for each in driven if _may_mean(graph, read, each)), None):
+            fault = f"and none reads {meant!r}" if meant in graph.unread else f"only {meant!r}"
+        elif slot := _slot_without_feedback(graph, read):
+            fault = f"which is subtracted before the slot {slot!r} in the place of a measurement"
+            fault += f".{graph.loose_ends()}".removesuffix(".")
+        else:
+            continue
+        raise ValueError(
+            f"no block drives the signal {read!r}, {fault}; correct the name or, if it is right, "
+            "list the external inputs as Diagram(..., inputs=[...])"
+        )
+
+
+def _sums(graph: Graph, name: str) -> Array:
+    """Return a signal's gain to each node, through static blocks that add it to another."""
+    gains = graph.constant[:, graph.signals.index(name)]
+    return gains * (np.count_nonzero(graph.constant, axis=1) > 1)
+
+
+def _may_mean(graph: Graph, read: str, driven: str) -> bool:
+    """Whether a signal that nothing drives is likely to be a misspelling of a driven one."""
+    if not _is_a_slip(read, driven):
+        return False
+    sums, (first, second) = _sums(graph, read), (read.lower(), driven.lower())
+    # Related signals are often told apart by a last letter, as "dist" and "disp" or "posr" are.
+    suffix = first != second and first[:-1] in (second, second[:-1])
+    subtracted = bool((sums < 0).any())
+    if driven in graph.unread:
+        # An input that is added upstream of an output is a disturbance, not feedback from it.
+        upstream = graph.paths()[graph.signals.index(driven), graph.signals.index(read)]
+        return not (suffix and upstream and sums.any() and not subtracted)
+    # A signal that is in use needs more to go on, since "id_ref" and "iq_ref" are both right.
+    if (sums * _sums(graph, driven)).any():
+        return False
+    return (sorted(first) == sorted(second) and first != second) or (subtracted and not suffix)
+
+
+def _slot_without_feedback(graph: Graph, read: str) -> str | None:
+    """Return a slot whose error has this signal where a measurement should be, if there is one."""
+    direct, errors = graph.paths([]), np.flatnonzero(_sums(graph, read) < 0)
+    for slot in graph.slots:
+        for error in errors[direct[np.ix_(slot.inputs, errors)].any(axis=0)]:
+            # A static plant leads straight from the slot's own output.
+            measured = stacked([*graph.blocks, slot]).outputs
+            minus = graph.named(np.flatnonzero(graph.constant[error] < 0))
+            if not direct[np.ix_(slot.inputs, measured)].any() and minus == [read]:
+                return slot.name
+    return None
 
 
 def _is_a_slip(first: str, second: str) -> bool:

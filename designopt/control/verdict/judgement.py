@@ -58,9 +58,11 @@ def judged_design(
     costs = [t.offset + t.factor * m[0] for t, m in zip(problem.terms, measured, strict=True)]
     count = len(problem.objectives)
     worst, violation = float(np.max(costs[:count])), float(np.max(costs[count:], initial=0.0))
+    sound = stable and not opened and not hurried and interruption is None
+    shortfalls = [_shortfall(term, found, loops) if sound else "" for term in problem.terms]
     goals = tuple(
-        _achievement(term, each, cost, None if term in problem.constraints else worst)
-        for term, each, cost in zip(problem.terms, measured, costs, strict=True)
+        _achievement(term, each, cost, None if term in problem.constraints else worst, bool(short))
+        for term, each, cost, short in zip(problem.terms, measured, costs, shortfalls, strict=True)
     )
     if interruption is not None:
         status = DesignStatus.INTERRUPTED
@@ -74,7 +76,7 @@ def judged_design(
         status, message = DesignStatus.UNSTABLE, opened or fragile
     else:
         status, message = (
-            _fault(problem, found, loops, goals)
+            _fault(problem, found, loops, goals, next(filter(None, shortfalls), ""))
             or _unfinished(problem, found, loops, worst, hurried)
             or _ending(found)
         )
@@ -99,9 +101,10 @@ def judged_design(
             message += f" Soft limits not met: {listing(soft)}."
         if found.strayed:
             message += f" From another start the objective is unbounded: {found.strayed}."
-        warnings = (each for pair in zip(loops, feedbacks, strict=True) for each in cautions(*pair))
+        warnings = [each for pair in zip(loops, feedbacks, strict=True) for each in cautions(*pair)]
+        warnings += [each for t in problem.terms for each in t.meter.cautions(t.loop_among(loops))]
         # One of each kind, whichever plant shows it first
-        kinds = {each[:20]: each for each in reversed(list(warnings))}
+        kinds = {each[:20]: each for each in reversed(warnings)}
         message = " ".join([message, *reversed(kinds.values())])
     return with_verdict(design, status, message)
 
@@ -169,7 +172,16 @@ def _assumptions(loops: list[Loop]) -> tuple[str, ...]:
     )
 
 
-def _achievement(term: Term, found: Measurement, cost: float, worst: float | None) -> Achievement:
+def _shortfall(term: Term, found: SearchResult, loops: list[Loop]) -> str:
+    """Return how a goal is missed whatever its value. One that is only measured asks nothing."""
+    assert term.goal is not None
+    asks = found.starts or term.goal.limit is not None
+    return term.meter.shortfall(term.loop_among(loops)) if asks else ""
+
+
+def _achievement(
+    term: Term, found: Measurement, cost: float, worst: float | None, short: bool
+) -> Achievement:
     goal, (badness, point, attained) = term.goal, found
     assert goal is not None
     sign, met = -1 if goal.maximise else 1, badness < inf
@@ -185,7 +197,7 @@ def _achievement(term: Term, found: Measurement, cost: float, worst: float | Non
         limit=goal.limit,
         maximise=goal.maximise,
         hard=worst is None,
-        met=bool(met),
+        met=bool(met) and not short,
         binding=bool(binding and badness < inf),
         worst_at=point,
         unit=term.meter.unit,
@@ -228,16 +240,25 @@ def _budget(found: SearchResult) -> DesignStatus | None:
 
 
 def _fault(
-    problem: TuningProblem, found: SearchResult, loops: list[Loop], goals: tuple[Achievement, ...]
+    problem: TuningProblem,
+    found: SearchResult,
+    loops: list[Loop],
+    goals: tuple[Achievement, ...],
+    shortfall: str,
 ) -> Verdict | None:
     """Return what is wrong with a controller that stabilises, however it was found."""
     if undefined := [goal.name for goal in goals if np.isnan(goal.value)]:
         return DesignStatus.UNDEFINED, f"Undefined: {listing(undefined)} is NaN on this loop."
-    # Infinite room is no fault, and neither is a margin that nothing limits.
-    judged = [g for g in goals if not (g.met and (g.hard or g.maximise))]
-    if infinite := [goal.name for goal in judged if not abs(goal.value) < inf]:
-        message = f"Infinite: {listing(infinite)}."
-        if any("weighted" in name for name in infinite):
+    # Infinite room is no fault, nor a margin that nothing limits, nor a controller without poles.
+    if infinite := [
+        (goal.name, term.meter.why_infinite(term.loop_among(loops)))
+        for term, goal in zip(problem.terms, goals, strict=True)
+        if not abs(goal.value) < inf
+        and not (goal.met and (goal.hard or goal.maximise or not term.meter.of_plant))
+    ]:
+        names, reasons = zip(*infinite, strict=True)
+        message = f"Infinite: {listing(names)}. {next(filter(None, reasons), '')}".strip()
+        if any("weighted" in name for name in names):
             message += (
                 " A weight that grows without limit needs a channel that vanishes there, as S does "
                 "at zero frequency with an integrator in the loop."
@@ -251,7 +272,10 @@ def _fault(
         budget = _budget(found)
         advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
         message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
-        return budget or DesignStatus.INFEASIBLE, message
+        return budget or DesignStatus.INFEASIBLE, f"{message} {shortfall}".strip()
+    if shortfall:
+        unmet = [goal.name for goal in goals if not goal.met]
+        return _budget(found) or DesignStatus.INFEASIBLE, f"Not met: {listing(unmet)}. {shortfall}"
     if reservation := _reservation(problem, loops):
         return DesignStatus.UNVERIFIED, f"Not verified: {reservation}."
     return None
