@@ -35,13 +35,15 @@ def factorised(a, dt):
 @pytest.mark.parametrize("dt", [0, 1])
 def test_round_off_makes_no_close_pair_of_poles_stable(dt):
     rng = np.random.default_rng(0)
-    for _ in range(40):
+    for _ in range(1000):  # in a few of them the two poles come out exactly equal
         turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
         pair = np.array([[-2e-9, 1, 0], [3e-17, -2e-9, 1], [0, 0, -0.5]])
         a = turn @ pair @ turn.T + dt * np.eye(3)
-        # In exact fractions. So close to z = 1, a - 1 has the same verdict as in continuous time.
-        bottom = polynomials(a - dt * np.eye(3), np.ones((3, 1)), np.ones((1, 3)), [[0]])[1]
-        assert hurwitz(bottom) or not factorised(a, dt).stable
+        if factorised(a, dt).stable:
+            # In exact fractions. So close to z = 1, a - 1 has the verdict of continuous time.
+            assert hurwitz(
+                polynomials(a - dt * np.eye(3), np.ones((3, 1)), np.ones((1, 3)), [[0]])[1]
+            )
 
 
 @pytest.mark.parametrize("dt", [0, 1])

@@ -137,7 +137,7 @@ def test_a_start_is_dropped_in_a_poorer_basin(runs):
 
 def test_a_run_without_steps_is_cut_short(runs, monkeypatch):
     def endless(rule, line):
-        return min(0.5**k for k in range(1000) if line(0.5**k) < np.inf or k) * 0.0
+        return 0.0 * len([line(1 / k) for k in range(1, 1000)])
 
     monkeypatch.setattr(Watchdog, "search", endless)
     tune(LAGS, PID("PI"), PeakGain("GS"), starts=1, tol=1e-3)

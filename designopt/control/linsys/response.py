@@ -85,13 +85,16 @@ class Factorised:
         errors = _SAFETY * self.round_off * conditions
         if (margins > errors).all():
             return True
+        terms = np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
         # The condition number of a repeated pole is infinite, but its copies show their scatter.
         gaps = np.abs(self.poles[:, None] - self.poles) + np.diag(np.full(len(errors), np.inf))
-        scatter = _SAFETY * np.maximum(gaps.min(axis=1), _EQUAL * self.round_off)
+        nearest = np.maximum(gaps.min(axis=1), EPS * np.abs(self.poles))
+        # They may meet by chance. A first-order error times the gap is the scatter squared.
+        split = np.sqrt(EPS * np.where(conditions < np.inf, terms * nearest, self.size**2))
+        scatter = _SAFETY * np.maximum(np.maximum(nearest, split), _EQUAL * self.round_off)
         clear = margins > np.minimum(errors, scatter)
         # In a stiff system a slow pole can be far more accurate than the norm of `a` suggests.
         again = np.sum((left @ self.system.a) * right.T, axis=1)
-        terms = np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
         errors = _SAFETY * EPS * terms + _RESIDUALS * np.abs(again - self.poles)
         return bool((clear | (margins > errors)).all())
 
