@@ -25,6 +25,7 @@ from designopt.control.structures.filters import LeadLag, LowPass, Notch
 from designopt.control.structures.structure import Parameter, Structure
 from designopt.control.structures.youla import Youla
 from designopt.control.tune import tune, tune_hinf, tune_pid
+from designopt.control.uncertainty.margin import robust_stability
 from designopt.control.uncertainty.uncertain import Uncertain
 
 __all__ = [
@@ -69,6 +70,7 @@ __all__ = [
     "Unmodelled",
     "Youla",
     "hinf_norm",
+    "robust_stability",
     "tune",
     "tune_hinf",
     "tune_pid",

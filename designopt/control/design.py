@@ -39,7 +39,8 @@ class DesignStatus(enum.StrEnum):
     WRONG_GRADIENT
         A goal's gradients, or what a structure claims, are false.
     UNVERIFIED
-        The data, or the precision of the arithmetic, do not support the result.
+        The data, or the precision of the arithmetic, do not support the result, or a proof that
+        was asked for could not be had.
     STALLED
         No step makes progress, and nothing shows an optimum.
     MAX_ITERATIONS, MAX_TIME
@@ -93,6 +94,8 @@ class Achievement:
     parameters : dict
         For an `Uncertain` plant, its parameters where the goal is worst, or where the loop is
         unstable. It is empty for other plants, and for a goal on the controller alone.
+    bound : float or None
+        With ``certify=True``, a value that the goal is proved never to be worse than.
 
     Examples
     --------
@@ -115,6 +118,7 @@ class Achievement:
     worst_at: Any
     unit: str
     parameters: dict[str, float] = attrs.field(factory=dict, hash=False)
+    bound: float | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -145,6 +149,9 @@ class Design:
     success : bool
         Whether the loops are stable, the constraints hold, and the objective either converged or
         ceased to fall; `status` says which.
+    certified : bool
+        Whether stability and all peak gains are proved, over all the ranges of uncertain plants.
+        It needs ``certify=True``. Other goals are searched, and the message names them.
     status : DesignStatus
         An enum whose members equal strings, such as "converged" or "unstable".
     message : str
@@ -184,6 +191,7 @@ class Design:
     parameters: dict[str, Any]
     value: float
     stable: bool
+    certified: bool = False
     status: DesignStatus
     message: str
     assumptions: tuple[str, ...]

@@ -32,6 +32,7 @@ from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
 from designopt.control.synthesis.wiring import require_sound_wiring
+from designopt.control.uncertainty.certification import certified, with_proofs
 from designopt.control.uncertainty.conclusion import robust_design
 from designopt.control.uncertainty.exchange import Exchange
 from designopt.control.uncertainty.scenarios import RobustProblem
@@ -76,6 +77,7 @@ def tune(
     max_time: float | None = None,
     progress: bool = False,
     workers: Any = None,
+    certify: bool = False,
 ) -> Design:
     """Tune a controller of fixed structure for the worst case over goals and plants.
 
@@ -112,6 +114,10 @@ def tune(
         Spreads the starts, large plants, and the search of an `Uncertain` plant's ranges. The
         design is unchanged. It pays with a large `starts`, since by default they are made a few at
         a time.
+    certify : bool
+        Prove stability and the peak gains, with rounding accounted for, and go on tuning after any
+        counterexample. An `Uncertain` plant's function must return plain coefficients or matrices.
+        A design that cannot be proved is no success, and its message says why.
 
     Returns
     -------
@@ -152,7 +158,8 @@ def tune(
             solver = LocalSolver(robust.nominal, budget, float(tol), int(max_iterations), is_sound)
             report = stack.enter_context(round_bar("tune")) if progress else None
             exchange = Exchange(robust, solver, int(seed), starts and int(starts), mapper, report)
-            return _well_posed(robust_design(exchange), len(listed(plants)))
+            design = robust_design(exchange, certified if certify else None)
+            return _well_posed(design, len(listed(plants)))
         loops = prepared_loops(plants, controller, objectives, constraints)
         models, variables = loops.models, loops.variables
         problem = TuningProblem.of(loops, listed(objectives), listed(constraints))
@@ -169,6 +176,7 @@ def tune(
                 solver = LocalSolver(problem, budget, float(tol), int(max_iterations), is_sound)
                 found = nested_search(solver, int(seed), starts and int(starts), mapper, show)
             design = judged_design(problem, found)
+            design = with_proofs(design, problem, budget.deadline) if certify else design
         except BaseException as error:
             _attach_design(error, problem, found)
             raise

@@ -39,7 +39,7 @@ class Weight:
         self.matrices: Matrices | None = None
         self.poles, self.singular, self.stable = np.zeros(0, complex), False, True
         self.trivial, self.excess, self.corner = value is None, 0, 0.0
-        self.own_dt = dt
+        self.given, self.own_dt = value, dt
         if isinstance(value, control.FrequencyResponseData):
             raise TypeError(f"{what} cannot be data; pass a function of omega that interpolates")
         if isinstance(value, control.LTI):

@@ -1,6 +1,7 @@
 """From the rounds of the exchange method to a `Design`, with one row for each goal and plant."""
 
 import contextlib
+from collections.abc import Callable
 from functools import partial
 from math import inf
 
@@ -22,13 +23,16 @@ from designopt.control.verdict.judgement import judged_design, with_verdict
 from designopt.report import counted
 
 
-def robust_design(exchange: Exchange) -> Design:
-    """Run the rounds. An exception carries the best design so far."""
+def robust_design(
+    exchange: Exchange, finish: Callable[[Exchange, Trial], Design] | None = None
+) -> Design:
+    """Run the rounds, which `finish` may continue. An exception carries the best design so far."""
     problem, variables = exchange.problem, exchange.problem.variables
     require_sound_wiring(problem.nominal)
     initial = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
     try:
-        return concluded(problem, exchange.run(initial))
+        trial = exchange.run(initial)
+        return concluded(problem, trial) if finish is None else finish(exchange, trial)
     except BaseException as error:
         reached = interrupted(error) or exchange.latest or initial
         trial = exchange.best or Trial(reached, tuple(exchange.scenarios))
@@ -38,7 +42,11 @@ def robust_design(exchange: Exchange) -> Design:
 
 
 def concluded(
-    robust: RobustProblem, trial: Trial, interruption: BaseException | None = None
+    robust: RobustProblem,
+    trial: Trial,
+    interruption: BaseException | None = None,
+    *,
+    proving: bool = False,
 ) -> Design:
     """Judge a controller on its scenarios, and on the worst plants that its search found."""
     worst: dict[tuple[int, int], Scenario] = {}
@@ -75,7 +83,7 @@ def concluded(
         assumptions=assumptions,
         families=families,
     )
-    return _with_coverage(design, trial)
+    return _with_coverage(design, trial, proving)
 
 
 def _placed(
@@ -126,7 +134,7 @@ def _height(term: Term, x: Array) -> float:
     return (pieces.refined() if isinstance(term.goal, RobustStability) else pieces).value
 
 
-def _with_coverage(design: Design, trial: Trial) -> Design:
+def _with_coverage(design: Design, trial: Trial, proving: bool) -> Design:
     """Say how the ranges were searched. Only a whole, thorough search allows a success."""
     survey, status, message = trial.survey, design.status, design.message
     if status is DesignStatus.UNSTABLE or not all(loop.stable for loop in design.loops):
@@ -146,7 +154,7 @@ def _with_coverage(design: Design, trial: Trial) -> Design:
                 f"Stalled: worse plants were still turning up after {MOST_ROUNDS} rounds of adding "
                 "scenarios; this is the best controller so far."
             )
-        return with_verdict(design, status, f"{message} {note}")
+        return with_verdict(design, status, message if proving else f"{message} {note}")
     if status is not DesignStatus.INTERRUPTED:
         status = DesignStatus.MAX_TIME
         message = "Stopped at max_time" + "; this is the best controller so far" * bool(

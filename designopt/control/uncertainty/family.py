@@ -90,6 +90,10 @@ class Family:
             self.locate(error, point)
             raise
 
+    def model_for(self, values: Array) -> PlantModel:
+        """Return the plant for some parameters, which may lie outside the ranges."""
+        return self._prepared(plant_at(self.uncertain, values))
+
     def locate(self, error: Exception, point: Point) -> None:
         """Note on an error the plant at which it arose."""
         error.add_note(f"This is for {self.label} with {described(self.parameters(point), 17)}.")
