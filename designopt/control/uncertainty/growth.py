@@ -9,6 +9,8 @@ import numpy as np
 
 from designopt._arrays import EPS, Array
 from designopt._budget import Budget
+from designopt.control.goals.goal import meter_of
+from designopt.control.goals.robust import stability_constraints
 from designopt.control.loops.kinds import close
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import PlantModel
@@ -19,6 +21,7 @@ from designopt.control.uncertainty.uncertain import Uncertain, box_of
 from designopt.control.uncertainty.worst_cases import RangeSearch
 from designopt.control.verdict.stability import is_sound
 from designopt.problems.search import samples
+from designopt.report import number
 from designopt.status import Halt, Status
 
 LARGEST = 1000.0  # times the ranges; a loop that survives this has no margin to speak of
@@ -36,7 +39,7 @@ class Growth:
     """The search for the smallest multiple of the ranges that holds an unstable plant.
 
     Outside the given ranges the function need not give a plant. Each end of a range stops where it
-    ceases to, and the others grow on.
+    ceases to, and the others grow on. Unmodelled dynamics keep their size.
 
     Attributes
     ----------
@@ -57,6 +60,7 @@ class Growth:
         lower, self.nominal, upper = box_of(family.uncertain)
         self.given = np.array((lower, upper))
         self.stops = np.array([[-inf], [inf]]).repeat(lower.size, axis=1)
+        self._mu = stability_constraints([family.nominal], variables, [])
         self.values: Array | None = None
         self.upper, self.searched, self.count = inf, 0.0, 0
 
@@ -77,8 +81,11 @@ class Growth:
 
     def size_of(self, values: Array) -> float:
         """Return the least size that holds some parameters."""
+        return float(self._sizes(values).max())
+
+    def _sizes(self, values: Array) -> Array:
         widths = self.given - self.nominal
-        return float(np.max((values - self.nominal) / np.where(widths, widths, inf))) + 0.0
+        return np.max((values - self.nominal) / np.where(widths, widths, inf), axis=0) + 0.0
 
     def loop(self, values: Array) -> Loop | None:
         """Return the loop for some parameters; None if, outside the ranges, they give no plant."""
@@ -93,15 +100,36 @@ class Growth:
     def _outside(self, values: Array) -> bool:
         return bool(((values < self.given[0]) | (values > self.given[1])).any())
 
+    def fault(self, loop: Loop) -> str:
+        """Return how a loop falls short of stability, as the end of a sentence; nothing if not."""
+        if not loop.stable:
+            return f"is not shown to be stable: {loop.doubt}" if loop.doubt else "is unstable"
+        if not is_sound(loop):
+            return "is within round-off of instability"
+        for goal in self._mu:
+            if not (mu := meter_of(goal, loop.model).verified(loop)[0]) < 1:
+                return f"does not tolerate its unmodelled dynamics: mu is {number(mu, 5)}"
+        return ""
+
     def _unstable(self, values: Array) -> bool:
         loop = self.loop(values)
-        return loop is not None and not (loop.stable and is_sound(loop))
+        return loop is not None and bool(self.fault(loop))
 
     def offer(self, values: Array) -> bool:
         """Lower `upper` to a crossing on the way to some parameters, if they destabilise."""
         if not self._unstable(values):
             return False
+        # A parameter that plays no part, as when a mass turns negative, must not set the size.
+        fewer = values
+        for index in np.argsort(-self._sizes(values)):
+            trial = np.where(np.arange(values.size) == index, self.nominal, fewer)
+            if fewer[index] != trial[index] and self._unstable(trial):
+                fewer = trial
+        for each in [fewer, values][: 1 + (fewer is not values)]:
+            self._bisect_towards(each)
+        return True
 
+    def _bisect_towards(self, values: Array) -> None:
         def along(share: float) -> Array:
             return values if share == 1 else self.nominal + share * (values - self.nominal)
 
@@ -109,10 +137,9 @@ class Growth:
         # Right at the crossing the verdict may be round-off's.
         if self._unstable(along(past := min(share * (1 + _BISECTED), 1.0))):
             share = past
-        if (size := self.size_of(along(share))) < self.upper:
+        if (size := self.size_of(along(share))) < self.upper * (1 - 2 * _BISECTED):
             self.upper, self.values = size, along(share)
             self.searched = min(self.searched, size * (1 - _CLOSEST))
-        return True
 
     def grow(self) -> None:
         """Grow the ranges until a quick search finds instability, and close in on it."""
@@ -167,11 +194,13 @@ class Growth:
         seeds = (
             [] if self.values is None else [family.point(np.clip(self.values, *self.ends(size)))]
         )
-        specimens = Specimens(family, self.variables)
+        specimens = Specimens(family, self.variables, self._mu)
         bench = Bench(specimens, self.variables.initial, budget=self.budget)
-        found = RangeSearch(bench, thorough, seeds).run()
+        found = RangeSearch(bench, thorough, seeds).run(range(len(self._mu)))
         self.count += found.count
-        unstable = found.unstable is not None and self.offer(family.used(found.unstable))
+        suspects = [peaks[0][1] for peaks in found.peaks.values() if peaks and peaks[0][0] >= 1]
+        suspects += [] if found.unstable is None else [found.unstable]
+        unstable = any(self.offer(family.used(each)) for each in suspects)
         if not found.complete:
             raise Halt(Status.MAX_TIME)
         if not unstable:

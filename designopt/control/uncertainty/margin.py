@@ -18,7 +18,6 @@ from designopt.control.uncertainty.growth import LARGEST, Growth
 from designopt.control.uncertainty.proofs.claims import MOST_WORK
 from designopt.control.uncertainty.proofs.prover import Prover
 from designopt.control.uncertainty.uncertain import Uncertain, named
-from designopt.control.verdict.stability import is_sound
 from designopt.enclosures.certificate import rounded
 from designopt.enclosures.trace import UntraceableError
 from designopt.report import Report, Table, counted, described, listing, number
@@ -75,7 +74,7 @@ def robust_stability(
     Any kind of plant is searched. If the function returns plain ``(num, den)`` or
     ``(A, B, C, D)``, stability is also proved up to just below the margin, with rounding accounted
     for. An end of a range stops growing where the function ceases to give a plant, as a delay
-    does at zero.
+    does at zero. Unmodelled dynamics keep their size, and the loop must tolerate them.
 
     Parameters
     ----------
@@ -115,8 +114,8 @@ def robust_stability(
         growth = Growth(Family(uncertain, loops.models[0]), loops.variables, budget)
         nominal = growth.loop(growth.nominal)
         assert nominal is not None
-        if not (nominal.stable and is_sound(nominal)) or nominal.reservation:
-            return _without_margin(uncertain, nominal)
+        if (fault := growth.fault(nominal)) or nominal.reservation:
+            return _without_margin(uncertain, fault or f"is not verified: {nominal.reservation}")
         scalar = isinstance(controller, control.TransferFunction) and controller.issiso()
         scalar = scalar and nominal.controller.issiso()
         bound, late = _LowerBound(growth, controller if scalar else nominal.controller), False
@@ -148,6 +147,8 @@ class _LowerBound:
             target = self._target
             if self._proves(target, _FIRST_SHARE) or self._target == target:
                 break
+        if 0 < self.size < 1 < self.growth.upper:  # whether the given ranges are stable matters most
+            self._proves(1.0, _LATER_SHARE)
         return self.size > 0
 
     def further_in(self) -> None:
@@ -184,11 +185,9 @@ class _LowerBound:
         return attempt.proved
 
 
-def _without_margin(uncertain: Uncertain, loop: Loop) -> StabilityMargin:
-    why = loop.doubt or loop.reservation
-    state = f"is not shown to be stable: {why}" if why else "is unstable"
+def _without_margin(uncertain: Uncertain, fault: str) -> StabilityMargin:
     nominal = dict(uncertain.nominal)
-    message = f"No margin: the nominal loop, with {described(nominal)}, {state}."
+    message = f"No margin: the nominal loop, with {described(nominal)}, {fault}."
     return StabilityMargin(lower=0.0, upper=0.0, parameters=nominal, message=message, blocks=())
 
 
@@ -234,10 +233,8 @@ def _finding(growth: Growth) -> str:
     if growth.values is None:
         return f"No unstable plant was found up to {number(growth.searched, 4)} times the ranges."
     loop = growth.loop(growth.values)
-    size = f"{rounded(growth.upper, digits=6)} times the ranges"
-    if loop is not None and loop.doubt:
-        return f"At {size} the loop is no longer shown to be stable: {loop.doubt}."
-    return f"The loop is unstable at {size}."
+    assert loop is not None
+    return f"At {rounded(growth.upper, digits=6)} times the ranges the loop {growth.fault(loop)}."
 
 
 def _proof(growth: Growth, bound: _LowerBound, lower: float) -> str:

@@ -48,6 +48,8 @@ class Prover:
 
     def __init__(self, uncertain: Uncertain, model: PlantModel, controller: Any) -> None:
         self._uncertain, self._dt, wiring = uncertain, model.dt, model.interconnection
+        if wiring.perturbations:
+            raise UntraceableError("A plant with unmodelled dynamics has no proof.")
         if added := options_of(uncertain).keys() - _HARMLESS_OPTIONS:
             raise UntraceableError(f"A plant with {min(added)}= has no proof.")
         shape = wiring.read.shape[1], len(wiring.drive)
@@ -71,7 +73,7 @@ class Prover:
         if meter.offset is not None:
             tops = tops + exact.constants(meter.offset) * self._characteristic[:, None, None]
         after = exact.side_by_side([_exact(each) for each in meter.weighting.outputs])
-        before = _exact(meter.weighting.input)
+        before = exact.side_by_side([_exact(each) for each in meter.weighting.inputs])
         tops = after.numerators @ tops @ before.numerators
         bottom = self._characteristic * (after.denominator * before.denominator)
         cofactors = np.vstack((bottom, tops.reshape(len(tops), -1).T))
