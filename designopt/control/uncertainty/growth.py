@@ -170,9 +170,10 @@ class Growth:
         size = 1.0
         for _ in range(_MOST_SEARCHES):
             top = min(self.upper * (1 - _CLOSEST), LARGEST)
-            if self._search(min(size, top), True):
+            size = top if size * _GROWTH > top else size  # the last sample then covers it well
+            if self._search(size, True):
                 self.close_in()
-            elif size >= top:
+            elif size == top:
                 return
             else:
                 size *= 10
