@@ -72,7 +72,7 @@ def _worth_proving(design: Design) -> bool:
 
 
 def _unproved(design: Design) -> Design:
-    return with_verdict(design, design.status, f"{design.message} No proof was tried.")
+    return with_verdict(design, design.status, f"{design.message} Nothing was proved.")
 
 
 class _Proofs:
@@ -181,22 +181,21 @@ class _Proofs:
             if goal.bound is None and term.meter.of_plant
         ]
         scope = " for all parameters in the ranges" * bool(self.families)
-        sentences = [
-            f"Proved{scope}: {'; '.join(proved)}." * bool(proved),
-            *self._obstacles,
-            f"Only searched: {listing(searched)}." * bool(searched),
-        ]
-        status, message = design.status, design.message
+        status, sentences = design.status, [design.message]
         if self._obstacles:
             status = DesignStatus.MAX_TIME if self._late else DesignStatus.UNVERIFIED
-            message = f"Not certified. Without a proof the verdict is this. {message}"
+            sentences = [*self._obstacles]
         if self.counterexamples:
-            message = f"Not certified: {_MOST_ROUNDS} rounds of proofs still found worse plants."
+            sentences.append(f"Such plants were still turning up after {_MOST_ROUNDS} proofs.")
+        sentences += [f"Proved{scope}: {'; '.join(proved)}."] * bool(proved)
+        sentences += [f"Only searched: {listing(searched)}."] * bool(searched)
+        if self._obstacles and not self.counterexamples:
+            sentences.append(f"Without certify the verdict would be: {design.message}")
         stable = not self._unstable
         design = attrs.evolve(
             design, goals=tuple(goals), certified=not self._obstacles, stable=stable
         )
-        return with_verdict(design, status, " ".join(filter(None, [message, *sentences])))
+        return with_verdict(design, status, " ".join(sentences))
 
 
 def _bound(goal: Achievement) -> float:

@@ -20,7 +20,6 @@ from designopt.control.uncertainty.family import Family, Point
 from designopt.control.uncertainty.uncertain import Uncertain, box_of
 from designopt.control.uncertainty.worst_cases import RangeSearch
 from designopt.control.verdict.stability import is_sound
-from designopt.problems.search import samples
 from designopt.report import number
 from designopt.status import Halt, Status
 
@@ -180,9 +179,7 @@ class Growth:
 
     def reservation(self) -> tuple[float, str]:
         """Return the least size at which a few stable loops rest on data that do not show them."""
-        dimension = self.family.dimension
-        spread = samples.sample(dimension, _AUDITED)[0].tolist() if dimension else []
-        points = [self.family.values(tuple(each)) for each in spread]
+        points = [self.family.values(each) for each in self.family.spread(_AUDITED)]
         if self.values is not None:
             points += [self.nominal + share * (self.values - self.nominal) for share in (0.5, 0.9)]
         loops = [(self.size_of(q), self.loop(q)) for q in points if self.size_of(q) < self.upper]

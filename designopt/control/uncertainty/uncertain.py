@@ -188,4 +188,11 @@ def _as_plant(given: Any) -> Plant | Diagram:
             "the function of an Uncertain must return one python-control system, Plant or Diagram, "
             f"or (num, den) or (A, B, C, D), got {given!r:.60}"
         )
-    return Plant(control.tf(*given) if len(given) < 4 else control.ss(*given))
+    return Plant(control.tf(*map(_numbers, given)) if len(given) < 4 else control.ss(*given))
+
+
+def _numbers(value: Any) -> Any:
+    """python-control refuses a coefficient that is an array of no dimensions, as np.where gives."""
+    if isinstance(value, list | tuple):
+        return [_numbers(each) for each in value]
+    return value[()] if isinstance(value, np.ndarray) else value
