@@ -64,7 +64,7 @@ def test_a_delay_stops_at_zero_and_grows_on_upwards():
 
     margin = robust_stability(Uncertain(loop, {"delay": (0.1, 1.1)}, samples=4), {"C": one})
     assert margin.parameters["delay"] == pytest.approx(np.pi / 2, rel=1e-5)
-    assert "delay stops at 0," in str(margin)
+    assert "delay stops at 0," in margin.message
 
 
 def test_a_mass_that_turns_negative_ends_the_margin_unless_the_function_refuses_it():

@@ -207,20 +207,25 @@ class Growth:
 
     def _find_stops(self, size: float) -> None:
         """Move each end alone to where it is at a size, and stop it if the plant ends first."""
-        for (side, index), end in np.ndenumerate(self.ends(size)):
-            start = self.given[side, index]
+        ends = self.ends(size)
+        moved = np.where(np.eye(len(self.nominal), dtype=bool), ends[:, None], self.nominal)
+        for (side, index), end in np.ndenumerate(ends):
+            start = float(self.given[side, index])
             if end == start or np.isfinite(self.stops[side, index]):
                 continue
 
-            def lacking(value: float, index: int = index) -> bool:
-                values = self.nominal.copy()
+            def lacking(value: float, others: Array = self.nominal, index: int = index) -> bool:
+                values = others.copy()
                 values[index] = value
                 return self.loop(values) is None
 
             if not lacking(end):
                 continue
             step = _EDGE * (start - self.nominal[index])
-            last, _ = _bisected(lacking, start, float(end), 0.0, abs(step))
+            last, beyond = _bisected(lacking, start, float(end), 0.0, abs(step))
+            # A limit that moves with another parameter is no end of this one's range.
+            if not all(lacking(beyond, others) for others in [*moved[0], *moved[1]]):
+                continue
             # Most often a delay or a root ends at zero, and zero itself is allowed.
             at_zero = abs(last) <= abs(step) and not lacking(0.0)
             inside = last - step if abs(last - start) > abs(step) else start

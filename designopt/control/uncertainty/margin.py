@@ -116,9 +116,7 @@ def robust_stability(
         assert nominal is not None
         if (fault := growth.fault(nominal)) or nominal.reservation:
             return _without_margin(uncertain, fault or f"is not verified: {nominal.reservation}")
-        scalar = isinstance(controller, control.TransferFunction) and controller.issiso()
-        scalar = scalar and nominal.controller.issiso()
-        bound, late = _LowerBound(growth, controller if scalar else nominal.controller), False
+        bound, late = _LowerBound(growth, _as_given(controller, nominal.controller)), False
         try:
             growth.grow()
             if not bound.next_to_the_margin():
@@ -127,6 +125,14 @@ def robust_stability(
         except Halt:
             late = True
         return _margin(growth, bound, nominal, late)
+
+
+def _as_given(controller: Any, realised: control.StateSpace) -> Any:
+    """Return the user's own numbers, unless only a realisation says what the modes are."""
+    scalar = isinstance(controller, control.TransferFunction) and controller.issiso()
+    exact = scalar or isinstance(controller, control.StateSpace)
+    fits = exact and (controller.noutputs, controller.ninputs) == realised.D.shape
+    return controller if fits else realised
 
 
 class _LowerBound:
@@ -147,14 +153,16 @@ class _LowerBound:
             target = self._target
             if self._proves(target, _FIRST_SHARE) or self._target == target:
                 break
-        if 0 < self.size < 1 < self.growth.upper:  # whether the given ranges are stable matters most
+        if (
+            0 < self.size < 1 < self.growth.upper
+        ):  # whether the given ranges are stable matters most
             self._proves(1.0, _LATER_SHARE)
         return self.size > 0
 
     def further_in(self) -> None:
         """Spend what is left on smaller sizes: the given ranges first, and then by bisection."""
-        failed = inf if self._traceable else 0.0
-        while self._spent < 1:
+        failed = inf
+        while self._traceable and self._spent < 1:
             failed = min(failed, self._target)
             if failed <= max(self.size * (1 + _GAP), _SMALLEST * min(self._target, 1.0)):
                 return
@@ -172,7 +180,8 @@ class _LowerBound:
                 work=inf if timed else share * MOST_WORK, deadline=now + share * left
             )
         except UntraceableError as refusal:
-            self.obstacle, self._traceable, self._spent = str(refusal), False, inf
+            # What cannot be traced may lie on a branch that the given ranges do not take.
+            self.obstacle, self._traceable = str(refusal), size > 1
             return False
         self.boxes += attempt.boxes
         self._spent += 0.0 if timed else attempt.work / MOST_WORK
@@ -204,6 +213,7 @@ def _margin(growth: Growth, bound: _LowerBound, nominal: Loop, late: bool) -> St
     else:
         verdict = "Undecided." if late or doubtful <= 1 else "Robustly stable, by search."
     sentences = [verdict, _finding(growth), _proof(growth, bound, lower)]
+    sentences += _stops(growth)
     if late:
         sentences.append("Stopped at max_time, so the margin may be smaller.")
     if doubt:
@@ -221,7 +231,7 @@ def _margin(growth: Growth, bound: _LowerBound, nominal: Loop, late: bool) -> St
     assumed = nominal.assumptions()
     blocks = (
         Table(header, list(zip(*columns, strict=True)), "<><<>"),
-        "\n".join(_notes(growth, parameters)),
+        "\n".join(_changes_of_sign(uncertain, parameters)),
         "\n".join(["Stability rests on these assumptions:", *assumed]) * bool(assumed),
     )
     return StabilityMargin(
@@ -247,14 +257,17 @@ def _proof(growth: Growth, bound: _LowerBound, lower: float) -> str:
     return text.rstrip()
 
 
-def _notes(growth: Growth, parameters: dict[str, float]) -> list[str]:
+def _stops(growth: Growth) -> list[str]:
     uncertain, ends = growth.family.uncertain, growth.ends(min(growth.upper, LARGEST))
-    notes = [
+    return [
         f"The range of {list(uncertain.ranges)[index]} stops at {number(ends[side, index], 4)}, "
         f"{('below', 'above')[side]} which the function gives no plant."
         for side, index in np.argwhere(ends == growth.stops)
     ]
-    return notes + [
+
+
+def _changes_of_sign(uncertain: Uncertain, parameters: dict[str, float]) -> list[str]:
+    return [
         f"The instability begins where {name} changes sign. If it cannot, let the function raise "
         "ValueError there, and the other ends will grow on."
         for name, value in parameters.items()

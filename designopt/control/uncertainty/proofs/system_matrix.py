@@ -109,18 +109,22 @@ class SystemMatrix:
     def _require_traceable(self) -> None:
         samples = cross_check.sample_points(self.lower[None], self.upper[None])
         try:
-            self.confirm(np.vstack((self.nominal, samples)))
+            self.confirm(samples)
         except UntraceableError as refusal:
             self._rebinds = False
             try:
-                self.confirm(np.vstack((self.nominal, samples)))
+                self.confirm(samples)
             except UntraceableError:
                 raise refusal from None
 
     def confirm(self, points: Array) -> None:
         """Refuse a function that gives other values at some points when it is traced."""
+        points = np.vstack((self.nominal, points))  # the function may raise at all the others
         bounds = cross_check.point_bounds(self.entries, points)[0]
-        cross_check.require_agreement(bounds, np.array([self._plain(each) for each in points]))
+        plain = np.array([self._plain(each) for each in points])
+        # Where the function raises, one undefined entry is enough to block a proof.
+        blocked = np.isnan(plain).all(axis=1) & ~np.isfinite(bounds).all(axis=(0, 2))
+        cross_check.require_agreement(bounds[:, ~blocked], plain[~blocked])
 
     def _ratios(self, places: list[Array], used: Array) -> tuple[_Matrix, int, bool]:
         """Give each entry of a transfer matrix a partial state: den x = u, y = num x."""
