@@ -221,7 +221,7 @@ class Growth:
 
             if not lacking(end):
                 continue
-            step = _EDGE * (start - self.nominal[index])
+            step = _EDGE * float(start - self.nominal[index])
             last, beyond = _bisected(lacking, start, float(end), 0.0, abs(step))
             # A limit that moves with another parameter is no end of this one's range.
             if not all(lacking(beyond, others) for others in [*moved[0], *moved[1]]):
