@@ -11,15 +11,20 @@ from typing import NamedTuple
 
 import attrs
 
-from designopt import Context
 from designopt._budget import Budget
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.nesting import nested_search
 from designopt.control.synthesis.search import SearchResult
 from designopt.control.synthesis.starts import starts_for
-from designopt.control.uncertainty.climbing import NOISE
-from designopt.control.uncertainty.scenarios import RobustProblem, Scenario, Survey, distance
+from designopt.control.uncertainty.scenarios import RobustProblem, Scenario, Survey
+from designopt.control.uncertainty.selection import (
+    GAP,
+    SETTLED_GAP,
+    Pruning,
+    overall_rank,
+    worse_plants,
+)
 from designopt.parallel.workers import Map
 from designopt.solving.stopping import Rank, ranks_agree
 
@@ -27,16 +32,7 @@ MOST_ROUNDS = 60
 _MOST_RACES = 3  # of all the starts; another is due only if the last one changed the scenarios
 _MOST_UNBOUNDED = 4  # rounds in a row, after which more scenarios are unlikely to give an optimum
 _TUNING_SHARE = 0.7  # of the time left; the rest is for searching the ranges with the result
-_TOLERATED = 7e-7  # a violation between what the solver leaves and what the verdict allows
-# By what share a plant must be worse than the scenarios to join them, if `tol` is no coarser. A run
-# that only settled is itself less accurate, and one that misses its constraints has little to gain.
-_GAP, _SETTLED_GAP, _INFEASIBLE_GAP = 1e-5, 1e-4, 1e-2
-_SAME_OPTIMUM = 5e-3
-_MOST_ADDED = 3  # for one goal in one round
-_NEAR = 0.05  # of the ranges: two such peaks make one scenario
-# A scenario leaves after so many rounds in which no goal came this close to binding on it. One that
-# a newer one has all but replaced leaves as soon as it does not bind.
-_IDLE_ROUNDS, _IDLE, _REPLACED = 2, 0.05, 1e-4
+_SAME_OPTIMUM = 5e-3  # as in a race of starts
 
 
 class Trial(NamedTuple):
@@ -46,6 +42,7 @@ class Trial(NamedTuple):
     scenarios: tuple[Scenario, ...]
     survey: Survey | None = None
     exhausted: bool = False  # whether the rounds ran out while worse plants were still turning up
+    cut_short: bool = False  # whether the time ran out before the rounds had ended
 
 
 class Exchange:
@@ -76,14 +73,13 @@ class Exchange:
         self.best: Trial | None = None
         self.latest: SearchResult | None = None
         self._seeds: dict[Scenario, None] = {}  # all that were ever worst, or close to it
-        self._rounds = 0
-        self._idle: dict[Scenario, int] = {}
-        self._dropped: set[Scenario] = set()  # one that returns stays, so that rounds cannot cycle
+        self._rounds, self._pruning = 0, Pruning(problem)
 
     def run(self, found: SearchResult) -> Trial:
         """Return the last trial, given the controller to evaluate if there is nothing to tune."""
         if not found.best.x.size:
-            return self._surveyed(found, True)
+            trial = self._surveyed(found, True)
+            return trial._replace(cut_short=not self._sound(trial))
         trial = self._exchanged(self._begun(), False)
         for _ in range(0 if self.starts == 1 else _MOST_RACES):
             if not self._sound(trial):
@@ -136,8 +132,8 @@ class Exchange:
                 return self._surveyed((self.best or trial).found, True)._replace(exhausted=True)
             if worse:
                 self._rounds += 1
-                self._drop_idle(found.best, worse)
-                self.scenarios += worse
+                self._seeds |= dict.fromkeys(self.scenarios)
+                self.scenarios = self._pruning.kept(self.scenarios, found.best, worse) + worse
                 found = self._restarted(found)
             thorough = not worse
         return Trial(found, tuple(self.scenarios))
@@ -191,17 +187,9 @@ class Exchange:
             best = again if _preferred(again, best) else best
         return best
 
-    def rank(self, trial: Trial) -> Rank:
-        """Return the violation and the objective of a controller over all the ranges."""
+    def _rank(self, trial: Trial) -> Rank:
         assert trial.survey is not None
-        violation, value = trial.found.best.rank
-        for goal, height, where in trial.survey.peaks():
-            cost = self.problem.cost(goal, where.plant, height)
-            if goal < len(self.problem.objectives):
-                value = max(value, cost)
-            elif cost > _TOLERATED:
-                violation = max(violation, cost)
-        return (inf, inf) if trial.survey.unstable else (violation, value)
+        return overall_rank(self.problem, trial.found.best, trial.survey)
 
     def _surveyed(self, found: SearchResult, thorough: bool) -> Trial:
         self.latest, seeds = found, [*self.scenarios, *self._seeds]
@@ -212,8 +200,8 @@ class Exchange:
             # What a quick search had made of the best controller may now have been refuted.
             if self.best is not None and self.best.found.best is found.best and survey.complete:
                 self.best = None
-        violation, value = rank = self.rank(trial)
-        if survey.complete and violation < inf and (not self.best or rank <= self.rank(self.best)):
+        violation, value = rank = self._rank(trial)
+        if survey.complete and violation < inf and (not self.best or rank <= self._rank(self.best)):
             self.best = trial
         if self.show is not None:
             count = len(self.scenarios) + len(self.problem.nominal.loops.models)
@@ -226,59 +214,13 @@ class Exchange:
         if self._sound(trial) or trial.exhausted or not (self._late or trial.found.late):
             return trial
         chosen = self.best or trial
-        return chosen._replace(found=attrs.evolve(chosen.found, late=True))
+        return chosen._replace(found=attrs.evolve(chosen.found, late=True), cut_short=True)
 
     def _worse(self, trial: Trial) -> list[Scenario]:
-        """Return the plants that are worse than the scenarios, by enough to matter."""
         assert trial.survey is not None
-        problem, best = self.problem, trial.found.best
-
-        def fresh(each: Scenario) -> bool:
-            return each not in self.scenarios and not problem.is_nominal(each)
-
-        if trial.survey.unstable:
-            return list(filter(fresh, trial.survey.unstable))
-        violation, value = best.rank
-        gap = max(self.solver.tol, _GAP if best.converged else _SETTLED_GAP)
-        bars = value + gap * abs(value) + trial.found.negligible, _TOLERATED
-        if violation > _TOLERATED:
-            bars = inf, violation * (1 + _INFEASIBLE_GAP)
-        chosen: dict[tuple[int, int], list[Scenario]] = {}
-        for goal, height, where in trial.survey.peaks():
-            own, hard = chosen.setdefault((goal, where.plant), []), goal >= len(problem.objectives)
-            # If the search rates a scenario worse than tuning does, its neighbours add nothing.
-            heights = trial.survey.findings[where.plant].heights[goal]
-            known = max(
-                heights.get(each.point, -inf)
-                for each in [
-                    *self.scenarios,
-                    Scenario(where.plant, problem.families[where.plant].centre),
-                ]
-                if each.plant == where.plant
-            )
-            above = problem.cost(goal, where.plant, height) > bars[hard]
-            above = above and height - known > NOISE * abs(known)
-            if above and fresh(where) and all(distance(where, each) > _NEAR for each in own):
-                own.append(where)
-        return list(dict.fromkeys(each for own in chosen.values() for each in own[:_MOST_ADDED]))
-
-    def _drop_idle(self, best: Candidate, coming: list[Scenario]) -> None:
-        """Let go of the scenarios that have ceased to matter. They remain seeds of the search."""
-        problem = self.problem.on(self.scenarios)
-        given, (_, value) = len(self.problem.nominal.loops.models), best.rank
-        slack = dict.fromkeys(self.scenarios, inf)
-        for term in (each for each in problem.terms if each.plant >= given):
-            cost = term.pieces(best.x, Context.unbounded(best.x.size)).value
-            room = -cost if term in problem.constraints else (value - cost) / (abs(value) or 1.0)
-            scenario = self.scenarios[term.plant - given]
-            slack[scenario] = min(slack[scenario], room)
-        for each, room in slack.items():
-            self._idle[each] = self._idle.get(each, 0) + 1 if room > _IDLE else 0
-            replaced = room > _REPLACED and any(distance(each, new) < _NEAR for new in coming)
-            if (replaced or self._idle[each] >= _IDLE_ROUNDS) and each not in self._dropped:
-                self.scenarios.remove(each)
-                self._dropped.add(each)
-                self._seeds |= {} if replaced else {each: None}
+        return worse_plants(
+            self.problem, self.scenarios, trial.found, trial.survey, self.solver.tol
+        )
 
 
 def _finished(candidate: Candidate) -> bool:
@@ -288,9 +230,9 @@ def _finished(candidate: Candidate) -> bool:
 def _preferred(first: Candidate, second: Candidate) -> bool:
     """Whether the first is the better one or, if they are as good, the more surely an optimum."""
     sure = [(each.converged, _finished(each)) for each in (first, second)]
-    if ranks_agree(first.rank, second.rank, _SETTLED_GAP) and sure[0] != sure[1]:
+    if ranks_agree(first.rank, second.rank, SETTLED_GAP) and sure[0] != sure[1]:
         return sure[0] > sure[1]
-    return first.rank < second.rank and not ranks_agree(first.rank, second.rank, _GAP)
+    return first.rank < second.rank and not ranks_agree(first.rank, second.rank, GAP)
 
 
 def _counted_with(found: SearchResult, raced: SearchResult) -> SearchResult:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
 
 from designopt._arrays import Array
 from designopt._budget import Budget
@@ -130,10 +129,3 @@ class RobustProblem:
             bench = Bench(specimens, x, mapper, budget)
             findings[i] = RangeSearch(bench, thorough, points).run(goals)
         return Survey(findings, thorough)
-
-
-def distance(first: Scenario, second: Scenario) -> float:
-    """Return by what share of its range any parameter differs between two scenarios."""
-    if first.plant != second.plant:
-        return np.inf
-    return float(np.abs(np.subtract(first.point, second.point)).max(initial=0.0))

@@ -85,7 +85,12 @@ class RangeSearch:
         self.coarse = [*self.seeds, *self.family.spread(few)]
         self.sample, self.side = sample(dimension, most if thorough else few)
         self.hills = max(1, round(_HILLS * most**0.5))
-        self.points = [*self.coarse, *as_points(self.sample)]
+        self.least_stable: list[Point] = []
+
+    @property
+    def points(self) -> list[Point]:
+        """Where every gauge is read before it is climbed."""
+        return [*self.coarse, *as_points(self.sample), *self.least_stable]
 
     def gauge(self, goal: int) -> Gauge:
         """Return what measures a goal in this search."""
@@ -116,6 +121,8 @@ class RangeSearch:
     def _instability(self, goals: Sequence[int]) -> Point | None:
         bench = self.bench
         bench.take(self.coarse, [Abscissa()])
+        if self.thorough and all(bench.stable.values()):
+            RangeSearch(bench, False, self.seeds)._summits(Abscissa(), Abscissa())  # often enough
         if (point := self._most_unstable()) is not None:
             return point
         gauges: list[Gauge] = [Abscissa(), PoleBarrier()] if self.thorough else [Abscissa()]
@@ -125,13 +132,13 @@ class RangeSearch:
             gauges.append(Approach())
         # The goals are read now, to close each loop once.
         bench.take(self.points, [*gauges, *map(self.gauge, goals)])
-        least_stable: list[Point] = []
-        for gauge in gauges:
-            if all(bench.stable.values()):
-                least_stable += self._summits(gauge, gauge)[:_AUDITED]
+        ends = [self._summits(each, each) for each in gauges if all(bench.stable.values())]
         if (point := self._most_unstable()) is not None or not self.thorough:
             return point
-        return next((each for each in least_stable if not self._sound(each)), None)
+        # A resonance that is too low to show in the sample is highest where it is least damped.
+        self.least_stable = list(dict.fromkeys(each for own in ends for each in own))
+        audited = (each for own in ends for each in own[:_AUDITED])
+        return next((each for each in audited if not self._sound(each)), None)
 
     def _sound(self, point: Point) -> bool:
         specimens = self.bench.specimens
@@ -185,10 +192,9 @@ class RangeSearch:
         chosen = [heights.argmax(), *close_by[np.argsort(-seeded[close_by])][:_MOST_SEEDS]]
         if self.thorough:
             first = len(self.coarse)
-            chosen += list(
-                first + samples.hilltops(self.sample, self.side, heights[first:], self.hills)
-            )
-        return np.array([self.points[k] for k in chosen])
+            sampled = heights[first : first + len(self.sample)]
+            chosen += list(first + samples.hilltops(self.sample, self.side, sampled, self.hills))
+        return np.array(self.points)[chosen]
 
     def _beneath(self, guide: Gauge, ends: list[Point]) -> Iterator[tuple[Point, Landscape, Array]]:
         """Yield what may rise above the top, with a start and some of its heights.
@@ -199,7 +205,7 @@ class RangeSearch:
         jumping = isinstance(guide, GoalPeaks) and guide.level is not None
         if not self.thorough and not jumping:
             return
-        points = [*ends, *self.coarse]
+        points = [*ends, *self.least_stable, *self.coarse]
         whole = self._landscape(guide, lambda reading: reading.height)
         tops = whole(np.array(points))
         if jumping and tops.max() > -inf:
