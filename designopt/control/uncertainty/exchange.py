@@ -200,14 +200,25 @@ class Exchange:
             # What a quick search had made of the best controller may now have been refuted.
             if self.best is not None and self.best.found.best is found.best and survey.complete:
                 self.best = None
-        violation, value = rank = self._rank(trial)
-        if survey.complete and violation < inf and (not self.best or rank <= self._rank(self.best)):
+        rank = self._rank(trial)
+        if survey.complete and rank[0] < inf and (not self.best or rank <= self._rank(self.best)):
             self.best = trial
         if self.show is not None:
-            count = len(self.scenarios) + len(self.problem.nominal.loops.models)
-            state = "unstable" if survey.unstable else f"worst case {value:.8g}"
-            self.show(f"scenarios {count}, {state}", 0.0 if survey.unstable else violation)
+            self.show(*self._progress(trial))
         return trial
+
+    def _progress(self, trial: Trial) -> tuple[str, float]:
+        """Return a line on a round, and the violation."""
+        assert trial.survey is not None
+        nominal, best = self.problem.nominal, trial.found.best
+        scenarios = f"scenarios {len(trial.scenarios) + len(nominal.loops.models)}"
+        if trial.survey.unstable:
+            return f"{scenarios}, unstable", 0.0
+        if not best.x.size:  # no run has ranked a fixed controller
+            best = attrs.evolve(best, rank=nominal.rank_at(best.x))
+        violation, value = overall_rank(self.problem, best, trial.survey)
+        negated = self.problem.objectives[0].maximise and not nominal.scaled
+        return f"{scenarios}, worst case {-value if negated else value:.8g}", violation
 
     def _fallback(self, trial: Trial) -> Trial:
         """Return the best controller so far, if the time ran out before a better one was shown."""
