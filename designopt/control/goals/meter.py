@@ -27,6 +27,7 @@ class Meter(ABC):
     unit = ""  # of the points in the pieces' labels
     of_plant = True  # False if it looks at the controller alone
     robust = False  # True if it allows for the plant's unmodelled dynamics
+    accuracy = 0.0  # the share by which the pieces may round off a kink
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
     strict = False  # True if a limit of zero must not even be reached
 

@@ -4,27 +4,21 @@ The scalings are optimised at each frequency, inside the meter, so they need no 
 The bound then is a curve like any other gain, and the search sees nothing but the controller.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from designopt import Context, Pieces
-from designopt._arrays import Array, Rows
+from designopt._arrays import Array
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.meter import Measurement
+from designopt.control.goals.mu_pieces import SEARCH_EXPONENT, BoundCurve, MuPieces
 from designopt.control.goals.singular import SingularPieces
 from designopt.control.goals.weights import Weighting
-from designopt.control.linsys.curvature import Expansion
 from designopt.control.linsys.mu import (
     SHARPEST,
     Blocks,
-    Bound,
-    closed_form,
-    derivative,
-    upper_bound,
 )
-from designopt.control.linsys.mu_curvature import bound_hessians
 from designopt.control.linsys.mu_lower import lower_bound
 from designopt.control.linsys.mu_sweep import sweep
 from designopt.control.linsys.peaks import Band, Curve, highest
@@ -33,56 +27,13 @@ from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
-# During the search, kinks where singular values meet are rounded off from above, by about 0.02%.
-_SEARCH_EXPONENT = 4000.0
-_ON_GRID, _THOROUGH, _AT_PEAKS = 1e-5, 1e-8, 1e-9  # tolerances of the scalings
+_ON_GRID, _THOROUGH = 1e-5, 1e-8  # tolerances of the scalings
 # No frequency exceeds the reported peak by this share. If that takes too many tests, the next share
 # is tried, and is added to the value.
 CONFIRMED = 1e-4
 _SHARES = CONFIRMED, 1e-3, 1e-2, 1e-1
 _ROUGHLY = (5e-2,)  # for the end of a run
 _MOST_PEAKS = 20  # that the grid has missed, each higher than the last
-
-
-class BoundCurve:
-    """The bound as a function of frequency, shape (N, 1, 1).
-
-    The scalings start from those at the frequencies next door, or at first from those which the
-    last such curve left in `memory`.
-    """
-
-    def __init__(
-        self, structured: Curve, blocks: Blocks, tolerance: float, exponent: float, memory: Any
-    ) -> None:
-        self.structured, self.blocks, self.memory = structured, blocks, memory
-        self.tolerance, self.exponent = tolerance, exponent
-        self.places, self.offsets = np.zeros(0), np.zeros((0, len(blocks.rows)))
-
-    def __call__(self, omega: Array) -> Array:
-        m = self.structured(omega)
-        if (values := closed_form(m, self.blocks)) is None:
-            bound = _bound_near(m, omega, self.blocks, self.tolerance, self.exponent, self.memory)
-            values, finite = bound.values, bound.values < np.inf
-            places = np.concatenate([self.places, _place(omega[finite])])
-            self.places, order = np.unique(places, return_index=True)
-            self.offsets = np.concatenate([self.offsets, bound.offsets[finite]])[order]
-            if self.places.size:
-                self.memory["scalings"] = self.places, self.offsets
-        return values[:, None, None]
-
-
-def _place(omega: Array) -> Array:
-    return np.log(omega + 1 / INFINITE)
-
-
-def _bound_near(
-    m: Array, omega: Array, blocks: Blocks, tolerance: float, exponent: float, memory: Any
-) -> Bound:
-    if "scalings" not in memory:
-        return upper_bound(m, blocks, tolerance, exponent)
-    places, known = memory["scalings"]
-    offsets = np.stack([np.interp(_place(omega), places, each) for each in known.T], axis=1)
-    return upper_bound(m, blocks, tolerance, exponent, offsets)
 
 
 class MuMeter(GainMeter):
@@ -98,6 +49,8 @@ class MuMeter(GainMeter):
     ) -> None:
         super().__init__(model, channel, weighting, band)
         self.blocks = blocks
+        if sum(blocks.rows) + sum(blocks.columns) > 4:  # there is no closed form
+            self.accuracy = 1 / SEARCH_EXPONENT
 
     def structured(self, loop: Loop, raw: Curve | None = None) -> Curve:
         """Return the weighted channel M, whose bound is the `curve`."""
@@ -117,7 +70,7 @@ class MuMeter(GainMeter):
 
     def searched_curve(self, loop: Loop, context: Context) -> Curve:
         structured = self.structured(loop)
-        return BoundCurve(structured, self.blocks, _ON_GRID, _SEARCH_EXPONENT, context.memory)
+        return BoundCurve(structured, self.blocks, _ON_GRID, SEARCH_EXPONENT, context.memory)
 
     def pieces_at(
         self, loop: Loop, context: Context, omega: Array, peaks: int, ends: Band = (0.0, 0.0)
@@ -190,35 +143,3 @@ class MuMeter(GainMeter):
         bound = BoundCurve(curve, blocks, _THOROUGH, SHARPEST, {})
         top, omega = highest(bound, grid, None, loop.dt, loop.resolution)
         return np.array([omega] if top >= 1 else []), top < 1
-
-
-class MuPieces(SingularPieces):
-    """One piece at each frequency: the bound there, with its scalings kept optimal."""
-
-    meter: MuMeter
-
-    def _matrices(self) -> Array:
-        self._m = self.meter.structured(self.loop)(self.omega)
-        if (values := closed_form(self._m, self.meter.blocks)) is None:
-            values = self._bound.values
-        return values[:, None, None]
-
-    @cached_property
-    def _bound(self) -> Bound:
-        blocks, memory = self.meter.blocks, self.context.memory
-        return _bound_near(self._m, self.omega, blocks, _AT_PEAKS, _SEARCH_EXPONENT, memory)
-
-    def values_on(self, loop: Loop) -> Array:
-        return MuPieces(self.meter, loop, self.context, self.omega, self.peaks).values
-
-    def differentiate(self) -> Array:
-        meter, loop = self.meter, self.loop
-        dual = derivative(self._m, meter.blocks, self._bound, _SEARCH_EXPONENT)
-        if meter.reciprocal:
-            dual = dual / (self.gains[:, None, None] ** 2 + 1e-300)
-        left, right = meter.factors(loop, self.omega)
-        return self.without_round_off(loop.chained(left.mT @ dual @ right.mT))
-
-    def _peak_hessians(self, terms: Expansion, rows: Rows, moving: Array) -> Array:
-        bound, jacobian = Bound(*(e[rows] for e in self._bound)), self.loop.controller_jacobian
-        return bound_hessians(terms, self.meter.blocks, bound, _SEARCH_EXPONENT, jacobian, moving)

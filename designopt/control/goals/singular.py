@@ -87,8 +87,7 @@ class SingularPieces(LoopPieces):
         ends: Band = (0.0, 0.0),
     ) -> None:
         self.meter, self.omega, self.peaks, self.ends = meter, omega, peaks, ends
-        self.loop, self.context = loop, context
-        matrices = self._matrices()
+        matrices = meter.matrices(loop, omega)
         self.sites = np.arange(len(omega))  # the frequency of each row; the top vectors come first
         self.frames: dict[int, tuple[int, Array]] = {}  # by site: its first cut, and its subspace
         if not np.isfinite(matrices).all():
@@ -101,9 +100,6 @@ class SingularPieces(LoopPieces):
         self.images = np.matvec(matrices[self.sites], self.vectors)
         self.gains = np.sqrt(np.vecdot(self.images, self.images).real)
         super().__init__(loop, self._oriented(self.gains), context)
-
-    def _matrices(self) -> Array:
-        return self.meter.matrices(self.loop, self.omega)
 
     def _oriented(self, gains: Array) -> Array:
         return -1 / (gains + 1e-300) if self.meter.reciprocal else gains

@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.control.linsys.mu import Blocks, upper_bound
+from designopt.control.linsys.matrices import inverses
+from designopt.control.linsys.mu import Blocks, members, upper_bound
 
 _STARTS = 24  # mixtures of the scaled matrix's singular vectors
 _MOST_STEPS = 150
@@ -41,6 +42,29 @@ def lower_bound(m: Array, blocks: Blocks) -> tuple[float, Array]:
         if not 0 < level < upper * (1 - _TIGHT):
             break
     return value, best
+
+
+def aligned(m: Array, vectors: Array, blocks: Blocks) -> tuple[Array, Array]:
+    """Return the perturbations that feed each M v back along v, and the last block's unit input."""
+    rows, columns = members(blocks.rows), members(blocks.columns)
+    images, inputs = (
+        each / (np.sqrt(np.abs(each) ** 2 @ own.T) @ own + 1e-300)
+        for each, own in ((np.matvec(m, vectors), rows), (vectors, columns))
+    )
+    deltas = inputs[:, :, None] * images[:, None].conj() * (columns.T @ rows)
+    return deltas[:, : -blocks.columns[-1], : -blocks.rows[-1]], inputs[:, -blocks.columns[-1] :]
+
+
+def perturbed_gains(m: Array, deltas: Array, inputs: Array) -> tuple[Array, Array]:
+    """Return the size of the response to each input with Delta closed, and its derivative in M."""
+    columns, rows = deltas.shape[1:]
+    around = deltas @ inverses(np.eye(rows) - m[:, :rows, :columns] @ deltas)
+    right = np.concatenate([np.matvec(around @ m[:, :rows, columns:], inputs), inputs], axis=1)
+    images = np.matvec(m[:, rows:], right)
+    sizes = np.linalg.norm(images, axis=1)
+    outputs = (images / (sizes[:, None] + 1e-300)).conj()[:, None]
+    left = np.concatenate([outputs @ m[:, rows:, :columns] @ around, outputs], axis=2)
+    return sizes, left.mT * right[:, None]
 
 
 def _ascent(m: Array, blocks: Blocks) -> tuple[float, Array]:

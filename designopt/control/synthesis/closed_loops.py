@@ -24,6 +24,7 @@ STIFFEST = 1e8
 # A plant with fewer states is closed in less time than it takes to send it to a worker.
 _WORTH_SENDING = 150
 _DEAR_STATES = 50  # at which the eigenvalues cost as much as the rest of an evaluation
+_SCALINGS = 3  # evaluations that it costs to find the scalings for several perturbed signals
 _MOST_DOUBTS = 100  # several line searches' worth
 # Of each parameter's size. A run that the data hold back is refused steps far shorter than this.
 _NEAR = 0.1
@@ -44,6 +45,10 @@ class ClosedLoops:
         self.models, self.variables = models, variables
         # About how many times a small plant's an evaluation costs
         self.cost = 1 + (max((model.states for model in models), default=0) / _DEAR_STATES) ** 3
+        self.cost += _SCALINGS * any(
+            sum(len(each.rows) for each in model.interconnection.perturbations) > 1
+            for model in models
+        )
         # The latest points at which data could not show a loop to be stable, and why
         self.doubts: deque[tuple[Array, str]] = deque(maxlen=_MOST_DOUBTS)
         self.openings: dict[PlantModel, tuple[int, Opening]] = {}

@@ -189,7 +189,8 @@ class LocalSolver:
     @property
     def _wanted_share(self) -> float:
         """The gain over some iterations that is not worth them; more where each is dear."""
-        return 3 * self.tol * min(self.problem.loops.cost**2, _MOST_COARSENING)
+        rounded = max(term.meter.accuracy for term in self.problem.objectives)
+        return max(3 * self.tol * min(self.problem.loops.cost**2, _MOST_COARSENING), rounded)
 
     @property
     def _share(self) -> float:
