@@ -14,6 +14,7 @@ from designopt.control.goals.controller import ControllerPoleMeter
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.loop_shape import ShapeMeter
 from designopt.control.goals.margin_meter import MarginMeter
+from designopt.control.goals.mu_meter import MuMeter
 from designopt.control.goals.poles import PoleMeter
 from designopt.control.goals.step import StepMeter
 from designopt.control.goals.transient_meter import TransientMeter
@@ -28,6 +29,8 @@ from designopt.control.synthesis.terms import Term
 
 _BEFORE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 1.2, "zorder": 1}
 _LEVELLED = 0.7  # of a curve's limit, as at a corner frequency
+_UNPERTURBED: dict[str, Any] = {"linestyle": "-.", "linewidth": 1, "label": "unperturbed"}
+_LOST: dict[str, Any] = {"color": "firebrick", "alpha": 0.12, "label": "no bound"}
 LIMIT: dict[str, Any] = {"color": "firebrick", "linestyle": ":", "linewidth": 1.6}
 
 
@@ -74,7 +77,7 @@ Group = list[tuple[Term, Achievement]]
 def draw_goal(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
     """Draw one goal, on all of its plants, in the way that suits it."""
     drawers: dict[type, Any] = {GainMeter: _gain, StepMeter: _envelope, PoleMeter: _poles}
-    drawers[ControllerPoleMeter] = _controller_poles
+    drawers |= {ControllerPoleMeter: _controller_poles, MuMeter: _gain}
     default = _transient if isinstance(group[0][0].meter, TransientMeter) else _bars
     default = _loop_gain if isinstance(group[0][0].meter, MarginMeter | ShapeMeter) else default
     drawers.get(type(group[0][0].meter), default)(ax, design, earlier, group)
@@ -93,7 +96,7 @@ def _transient(ax: Axes, design: Design, earlier: list[Loop | None], group: Grou
 def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) -> None:
     meters: dict[int, Any] = {term.plant: term.meter for term, _ in group}
     first, limit = meters[group[0][0].plant], group[0][1].limit
-    marks = [each.worst_at for _, each in group if 0 < each.worst_at < np.inf]
+    marks = [each.worst_at for _, each in group if 0 < (each.worst_at or 0) < np.inf]
     low, high = first.model.span[0], min(first.model.span[1], first.model.sizing().fastest)
     near = [low, high, *marks, *first.frequencies()]
     for term, each in group:  # a peak at an end is shown where the curve has levelled off
@@ -112,6 +115,11 @@ def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
         ax.loglog(omega, 1 / values if meter.reciprocal else values, **style)
         if loop is design.loops[index]:
             shown.append(1 / values if meter.reciprocal else values)
+            if isinstance(meter, MuMeter) and meter.blocks.skewed and style["label"] != SPREAD:
+                shown.append(meter.nominal(loop, omega))
+                ax.loglog(omega, shown[-1], **(style | _UNPERTURBED))
+            if meter.robust and (lost := np.isinf(values)).any():
+                ax.fill_between(omega, 0, 1, lost, transform=ax.get_xaxis_transform(), **_LOST)
     for _, each in group:
         if each.value < np.inf:
             where = np.clip(each.worst_at, *view)
@@ -123,7 +131,8 @@ def _gain(ax: Axes, design: Design, earlier: list[Loop | None], group: Group) ->
         ax.axvspan(*band, color="0.93", zorder=0, label="band")
     # At most a decade and a half on the side of the curve that does not matter
     values = np.concatenate([*shown, [] if limit is None else [limit]])
-    bottom, top = values[values > 0].min(initial=values.max() or 1.0), values.max() or 1.0
+    top = values[values < np.inf].max(initial=0.0) or 1.0
+    bottom = values[values > 0].min(initial=top)
     if first.reciprocal:
         ax.set_ylim(bottom / 1.5, min(top, 10 * bottom) * 1.5)
     else:

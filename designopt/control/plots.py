@@ -27,6 +27,7 @@ from designopt.control.drawing import (
 )
 from designopt.control.goals.gain import DiskMargin, PeakGain
 from designopt.control.goals.goal import Goal, opening_of, title_of
+from designopt.control.goals.robust import qualified
 from designopt.control.goals.signals import AtBreak, OnChannel, channel_title
 from designopt.control.linsys.matrices import inverses, products
 from designopt.control.loops.kinds import close
@@ -55,7 +56,7 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
         A controller to compare with; "start" is the one that the tuning began from, and a diagram
         takes a dict with a system for each slot. Loops that it leaves unstable are not drawn.
     axes : sequence of Axes, optional
-        One for each goal, the objectives first.
+        One for each goal, the objectives first. Unmodelled dynamics add one for robust stability.
 
     Returns
     -------
@@ -91,7 +92,11 @@ def goals(design: Design, *, before: Any = None, axes: Sequence[Axes] | None = N
         if isinstance(design, SpreadDesign):
             shown, drawn = design.focused(group), design.widened(group)
         draw_goal(ax, *_as_seen(term.goal, shown, earlier, [t.plant for t, _ in drawn]), drawn)
-        ax.set_title(_plotting.plain(textwrap.fill(title_of(term.goal), _TITLE_WIDTH)))
+        title, models = title_of(term.goal), problem.loops.models
+        title = max(
+            (qualified(title, term.goal, t.meter, models[t.plant]) for t, _ in group), key=len
+        )
+        ax.set_title(_plotting.plain(textwrap.fill(title, _TITLE_WIDTH)))
     return panels
 
 

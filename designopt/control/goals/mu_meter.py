@@ -22,7 +22,7 @@ from designopt.control.linsys.mu import (
 from designopt.control.linsys.mu_lower import lower_bound
 from designopt.control.linsys.mu_sweep import sweep
 from designopt.control.linsys.peaks import Band, Curve, highest
-from designopt.control.linsys.response import INFINITE
+from designopt.control.linsys.response import INFINITE, gains
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
@@ -71,6 +71,14 @@ class MuMeter(GainMeter):
     def searched_curve(self, loop: Loop, context: Context) -> Curve:
         structured = self.structured(loop)
         return BoundCurve(structured, self.blocks, _ON_GRID, SEARCH_EXPONENT, context.memory)
+
+    def matrices(self, loop: Loop, omega: Array) -> Array:
+        return self.searched_curve(loop, Context.unbounded(loop.x.size))(omega)
+
+    def nominal(self, loop: Loop, omega: Array) -> Array:
+        """Return the gain of the last block alone, which is the goal's without perturbations."""
+        rows, columns = self.blocks.rows[-1], self.blocks.columns[-1]
+        return gains(self.structured(loop)(omega)[:, -rows:, -columns:])
 
     def pieces_at(
         self, loop: Loop, context: Context, omega: Array, peaks: int, ends: Band = (0.0, 0.0)
