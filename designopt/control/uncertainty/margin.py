@@ -18,6 +18,7 @@ from designopt.control.uncertainty.growth import LARGEST, Growth
 from designopt.control.uncertainty.proofs.claims import MOST_WORK
 from designopt.control.uncertainty.proofs.prover import Prover
 from designopt.control.uncertainty.uncertain import Uncertain, named
+from designopt.enclosures.branch_and_bound import Reason
 from designopt.enclosures.certificate import rounded
 from designopt.enclosures.trace import UntraceableError
 from designopt.report import Report, Table, counted, described, listing, number
@@ -141,6 +142,7 @@ class _LowerBound:
     def __init__(self, growth: Growth, controller: Any) -> None:
         self.growth, self.controller = growth, controller
         self.size, self.boxes, self.obstacle = 0.0, 0, ""
+        self.refuted = inf  # the least size of a counterexample that no computed loop confirms
         self._traceable, self._spent = True, 0.0
 
     @property
@@ -189,6 +191,9 @@ class _LowerBound:
             self.size = size
         elif attempt.parameters is not None and growth.offer(attempt.parameters):
             growth.close_in()
+        elif attempt.reason is Reason.REFUTED and attempt.parameters is not None:
+            self.refuted = min(self.refuted, growth.size_of(attempt.parameters))
+            self.obstacle = prover.obstacle(attempt)
         else:
             self.obstacle = self.obstacle or prover.obstacle(attempt)
         return attempt.proved
@@ -211,7 +216,8 @@ def _margin(growth: Growth, bound: _LowerBound, nominal: Loop, late: bool) -> St
     elif lower >= 1:
         verdict = "Robustly stable, by proof."
     else:
-        verdict = "Undecided." if late or doubtful <= 1 else "Robustly stable, by search."
+        undecided = late or min(doubtful, bound.refuted) <= 1
+        verdict = "Undecided." if undecided else "Robustly stable, by search."
     sentences = [verdict, _finding(growth), _proof(growth, bound, lower)]
     sentences += _stops(growth)
     if late:

@@ -25,7 +25,7 @@ from designopt.enclosures.tracing import enclose
 # Work is counted in products of two coefficients. The bounds and the shares of one product of
 # models cost as much as this many more, and what a box takes beside its products as this many.
 _PRODUCT_OVERHEAD, _BOX_OVERHEAD = 100, 40
-# Without max_time a proof that cannot close must still end; this takes about half a minute.
+# Without max_time a proof that cannot close must still end; this takes about a minute at most.
 MOST_WORK = 5e9
 # The first counterexample may lie at the foot of a narrow peak, or on the shore of an island, so
 # some more work goes into a better one: boxes for stability, and higher limits for a gain.

@@ -19,13 +19,17 @@ from designopt.enclosures.trace import UntraceableError
 from designopt.report import described
 
 _HARMLESS_OPTIONS = {"nmeas", "ncon", "unstable_poles"}
+_NO_ENCLOSURE = (
+    "Near {place} the plant may be undefined, or round-off hides the answer, as it does for a pole "
+    "on the boundary of stability and for a loop of high order."
+)
 _OBSTACLES = {
     Reason.MAX_TIME: "The proof reached max_time after {boxes:,} boxes.",
     Reason.MAX_BOXES: "The proof gave up after {boxes:,} boxes; max_time can allow more.",
     Reason.ROUND_OFF: "Round-off hides the answer near {place}.",
     Reason.UNRESOLVED: "The answer stays open in the narrowest box near {place}.",
-    Reason.UNBOUNDED: "The plant may be undefined, or a pole on the boundary, near {place}.",
-    Reason.UNDEFINED: "The plant may be undefined, or a pole on the boundary, near {place}.",
+    Reason.UNBOUNDED: _NO_ENCLOSURE,
+    Reason.UNDEFINED: _NO_ENCLOSURE,
     Reason.REFUTED: (
         "It fails at {place}, where the computed loop does not show it: by round-off, or through a "
         "pole that cancels or is repeated in (num, den)."
