@@ -68,7 +68,7 @@ class Review:
             if not self.model.pieces.fixed:
                 self.model.pieces.accept(rows)  # the probes' searches start from these peaks
             stack = Stack(self._posed(point), merit.problem.polyhedron, self._evaluate)
-            self.finding = examine(stack, merit.tol, rows, direction.factor)
+            self.finding = examine(stack, merit.tol, rows, direction.factor, run.options.scaled)
         if self.finding.better is not None:
             self.better = self.finding.better.point
             if isinstance(self.better.objective, _Violations):

@@ -61,6 +61,8 @@ class Options:
     screening : bool
         Whether the run only serves to rank its start. It then ends as `Status.STOPPED` where
         another would be verified, and so is never a success.
+    scaled : bool
+        Whether the variables start near their proper sizes, which spares the verifier some probes.
     """
 
     algorithm: Algorithm
@@ -73,6 +75,7 @@ class Options:
     stop: Sequence[StoppingCriterion] = ()
     warm_start: bool = True
     screening: bool = False
+    scaled: bool = False
 
 
 class Run:

@@ -60,22 +60,27 @@ class Finding:
     narrow: bool = False
 
 
-def examine(here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None = None) -> Finding:
+def examine(
+    here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None = None, scaled: bool = False
+) -> Finding:
     """Try to refute a point whose index sets have been searched thoroughly.
 
     The rows in `hint`, and the factor `guide` of an inverse Hessian, suggest where to look first.
-    Neither can make a point pass.
+    Neither can make a point pass. If the variables are known to be `scaled`, none of them can be
+    inert merely for being far from its proper size, so inert ones are only moved together.
     """
     near = Neighbourhood(here, tol, hint)
     if violated_rows(here, tol, near.sizes).size:
         return Finding("infeasible", better=corrected(here, near.sizes))
-    finding = _last_checks(near, _refute(near, guide), screen=True)
+    finding = _last_checks(near, _refute(near, guide, scaled), screen=True)
     if finding.fault in ("refuted", "slope"):
-        return _second_look(near, finding, guide)
+        return _second_look(near, finding, guide, scaled)
     return finding
 
 
-def _second_look(near: Neighbourhood, finding: Finding, guide: Array | None) -> Finding:
+def _second_look(
+    near: Neighbourhood, finding: Finding, guide: Array | None, scaled: bool
+) -> Finding:
     """Judge a point that failed again, with allowances for noise, zeros and kinks."""
     here, tol = near.here, near.tol
     finding.noise = noise_in(here, near.rows, near.sizes)
@@ -93,7 +98,7 @@ def _second_look(near: Neighbourhood, finding: Finding, guide: Array | None) -> 
     if abs(here.value) <= near.limit and near.roughness > EPS:
         # With no slopes left, the error of differences is a share of the curvature.
         near.error = near.error + near.precision * near.variation
-    finding = _refute(near, guide)
+    finding = _refute(near, guide, scaled)
     finding.noise = np.array([levels.get(row, 0.0) for row in near.rows.tolist()])
     if too_noisy and not finding.better:
         return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise))
@@ -111,17 +116,17 @@ def _second_look(near: Neighbourhood, finding: Finding, guide: Array | None) -> 
     return finding
 
 
-def _refute(near: Neighbourhood, guide: Array | None) -> Finding:
+def _refute(near: Neighbourhood, guide: Array | None, scaled: bool) -> Finding:
     """Estimate the further decrease, and try to earn it or any other with real steps."""
     found = measure(near, guide)
     # If the estimate is already too large, any real gain lets the solver go on.
     search = Refuter(near, near.limit / (4 if found.decrease > near.limit else 1))
     finding = Finding("", "", None, found.decrease, near.rows, near.multipliers)
     finding.narrow = bool(np.count_nonzero(found.unresolved) > 1 and near.is_sloping(near.residual))
-    better = search.along(found) or follow_valleys(search, found)
+    better = search.along(found, scaled) or follow_valleys(search, found)
     if not better and (sizes := near.wider_sizes(found.effects)) is not None:
         wide = Refuter(_resized(near, sizes), search.gain)
-        better = wide.along(measure(wide.near, None))
+        better = wide.along(measure(wide.near, None), scaled)
     if better:
         finding.fault, finding.better = "refuted", search.with_zeros(better)
         gain = near.here.value - finding.better.value

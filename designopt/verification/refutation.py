@@ -45,7 +45,7 @@ class Refuter:
         slopes = np.abs(np.concatenate((self.near.sample, self.near.gradients))).max(axis=0)
         return [index for index in sorted(self.unfelt) if not slopes[index]]
 
-    def along(self, found: Curvature) -> Stack | None:
+    def along(self, found: Curvature, scaled: bool) -> Stack | None:
         """Try the Newton step, the softest axes and the inert variables."""
         near = self.near
         if found.decrease > near.limit:
@@ -62,9 +62,9 @@ class Refuter:
                     return better
         if found.curvatures.min(initial=0.0) < -found.error and (better := self._saddle(found)):
             return better
-        directions, bend = self._flat_directions(found)
+        directions, bend = self._flat_directions(found, scaled)
         rays = (self._climb(sign * each, bend=bend) for each in directions for sign in (1, -1))
-        return next(filter(None, rays), None) or self._shrunk(directions)
+        return next(filter(None, rays), None) or (None if scaled else self._shrunk(directions))
 
     def _shrunk(self, directions: list[Array]) -> Stack | None:
         """Divide the variables of each flat direction, and all of x, by powers of ten.
@@ -100,7 +100,7 @@ class Refuter:
                 return better
         return None
 
-    def _flat_directions(self, found: Curvature) -> tuple[list[Array], float]:
+    def _flat_directions(self, found: Curvature, scaled: bool) -> tuple[list[Array], float]:
         """Return the directions in which little seems to change, and their largest curvature."""
         near, context = self.near, self.here.polyhedron.context
         is_bound = near.rows >= self.here.values.size - self.here.polyhedron.sides[-1].index.size
@@ -109,7 +109,9 @@ class Refuter:
         bend, faint = found.curvatures[:1].max(initial=faint), max(faint, found.error)
         inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
         soft = found.axes[found.curvatures <= faint]
-        directions = list(np.diag(self.sizes)[inert[:_MOST_INERT]])
+        directions = list(
+            np.diag(self.sizes)[inert[: _MOST_INERT * (not scaled or inert.size == 1)]]
+        )
         if inert.size > 1:
             # Away from the nearer bound, since products of zeros grow only if all move
             inwards = np.where(context.upper - self.here.x < self.here.x - context.lower, -1, 1)

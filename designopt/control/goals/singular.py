@@ -105,8 +105,7 @@ class SingularPieces(LoopPieces):
         return -1 / (gains + 1e-300) if self.meter.reciprocal else gains
 
     def _singular_vectors(self, matrices: Array, remembered: Any) -> Array:
-        _, sizes, adjoints = np.linalg.svd(matrices, full_matrices=False)
-        bases = adjoints.conj()
+        sizes, bases = _right_singular(matrices)
         ranks = (sizes[:, :_MOST_MERGED] > _CLOSE * sizes[:, 0].max()).sum(axis=1)
         vectors, sites = [bases[:, 0]], [self.sites]
         merged = np.flatnonzero(ranks > 1)
@@ -197,6 +196,16 @@ class SingularPieces(LoopPieces):
 
     def coverage(self) -> str:
         return self.meter.coverage(self.loop)
+
+
+def _right_singular(matrices: Array) -> tuple[Array, Array]:
+    """Return the singular values, in falling order, and their right vectors as rows."""
+    if matrices.shape[1] < matrices.shape[2] or not 1e-100 < np.abs(matrices).max() < 1e100:
+        _, sizes, adjoints = np.linalg.svd(matrices, full_matrices=False)
+        return sizes, adjoints.conj()
+    # This takes half the time, and loses digits only in the small values, which are not used.
+    squares, vectors = np.linalg.eigh(matrices.conj().mT @ matrices)
+    return np.sqrt(np.abs(squares[:, ::-1])), vectors.mT[:, ::-1]
 
 
 def _distance(first: Any, second: Any) -> Any:

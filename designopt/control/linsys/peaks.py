@@ -37,7 +37,9 @@ def within(omega: Array, band: Band) -> Array:
         ends.append(low + (inside.min(initial=high) - low) * (1e-3 if low else 0.1))
         if high < INFINITE:
             ends.append(high - (high - inside.max(initial=low)) * 1e-2)
-    return np.unique(np.concatenate([inside, ends]))
+    omega = np.concatenate([inside, ends, [np.inf]])
+    omega.sort()  # np.unique would take twice as long
+    return omega[:-1][omega[1:] > omega[:-1]]
 
 
 def gains_on_grid(curve: Curve, grid: Array, subdivide: bool) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from math import frexp, ldexp, log10
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,7 +28,8 @@ _SAFETY = 4.0  # on first-order estimates of a pole's error
 _EQUAL = 1e5  # the condition number that is charged for poles which come out exactly equal
 _RESIDUALS = 10.0  # the error of a pole, in first-order corrections to it
 _FEW_STATES = 16  # up to which plain solves are faster than the Schur form
-_ACROSS = np.array([[-1.0], [0.0], [1.0]])
+_RESONANT = 0.7  # a pole whose imaginary part is less than this share of the real one has no peak
+_BEYOND = 8.0  # the factor past the slowest and the fastest pole at which a response is monotonic
 _NEAR_ORIGIN, _NEAR_NYQUIST = 0.8, 0.7  # distances from z = 0 and -1, where logarithmic grids fail
 
 
@@ -109,16 +111,13 @@ class Factorised:
         conditions = np.abs(inverse).max(axis=1)
         if singular or not conditions.max() < 1e100:
             inverse, conditions = np.linalg.pinv(real), np.full(len(real), np.inf)
-        right, left = real.astype(complex), inverse.astype(complex)
-        upper = np.flatnonzero(self.poles.imag > 0)
-        if upper.size:
-            lower = upper + 1
-            right[:, upper] = pair = real[:, upper] + 1j * real[:, lower]
-            right[:, lower] = pair.conj()
-            left[upper] = pair = 0.5 * inverse[upper] - 0.5j * inverse[lower]
-            left[lower] = pair.conj()
-            conditions[upper] = conditions[lower] = np.maximum(conditions[upper], conditions[lower])
-        return right, left, conditions
+        # LAPACK gives a conjugate pair's vector as its real part, and then its imaginary part.
+        signs, places = np.sign(self.poles.imag), np.arange(len(real))
+        first, second, turn = places - (signs < 0), places + (signs > 0), 1j * signs
+        right = real.take(first, 1) + turn * real.take(second, 1)
+        left = inverse.take(first, 0) - turn[:, None] * inverse.take(second, 0)
+        left /= 1 + np.abs(turn[:, None])
+        return right, left, np.maximum(conditions[first], conditions[second])
 
     @cached_property
     def modes(self) -> tuple[Array, Array]:
@@ -173,7 +172,9 @@ class Factorised:
 
 
 def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:
-    return (np.reciprocal(s[:, None] - poles) @ residues).reshape(-1, *d.shape) + d
+    total = (np.reciprocal(s[:, None] - poles) @ residues).reshape(-1, *d.shape)
+    total += d
+    return total
 
 
 def _back_substituted(system: Matrices, s: Array) -> Array:
@@ -221,17 +222,16 @@ def search_grid(poles: Array, dt: float, density: float = 3.0) -> Array:
     A resonance may be far narrower than any fixed grid, so each gets three points of its own.
     """
     roots = continuous_poles(poles, dt)
-    sizes = np.abs(roots)
-    sizes = sizes[sizes > 0] if sizes.any() else np.array([1 / dt if dt else 1.0])
-    low, high = np.log10(sizes.min() / 8), np.log10(sizes.max() * 8)
-    resonant = roots[
-        (roots.imag > 0.7 * np.abs(roots.real)) & (np.abs(poles + 1) >= 0.7 * bool(dt))
-    ]
-    centre, width = resonant.imag, np.abs(resonant.real)
-    width = np.minimum(np.maximum(width, 1e-15 * centre), 0.3 * centre)
-    # Rounded, so that repeated poles give the same points and not ones that differ by noise.
-    unit = np.exp2(np.floor(np.log2(width)) - 3)
-    parts = [(np.rint((centre + _ACROSS * width) / unit) * unit).ravel()]
+    sizes = [each for each in np.abs(roots).tolist() if each > 0] or [1 / dt if dt else 1.0]
+    low, high = log10(min(sizes)) - log10(_BEYOND), log10(max(sizes)) + log10(_BEYOND)
+    across = []  # there are few poles, so this is faster in plain Python
+    for root in (roots[np.abs(poles + 1) >= _NEAR_NYQUIST] if dt else roots).tolist():
+        if (centre := root.imag) > _RESONANT * (width := abs(root.real)):
+            width = min(max(width, 1e-15 * centre), 0.3 * centre)
+            # Rounded, so that repeated poles give the same points, not ones that differ by noise.
+            unit = ldexp(1.0, frexp(width)[1] - 4)
+            across += [round((centre + side) / unit) * unit for side in (-width, 0.0, width)]
+    parts = [np.array(across)]
     if dt:
         high = np.log10(np.pi / dt)
         low = min(low, high - 1)

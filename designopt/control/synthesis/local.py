@@ -148,6 +148,7 @@ class LocalSolver:
             algorithm=local_algorithm(candidate.scale, Watchdog(rise=0.0)),
             tol=self.tol,
             warm_start=warm,
+            scaled=True,
             max_iterations=self.max_iterations,
             stop=[
                 *self._settling(size // 2, self._share, 10 * self._share),
