@@ -105,8 +105,11 @@ def _second_look(
     if finding.fault == "slope":
         finding = _last_checks(near, finding, screen=False)
     if finding.fault == "slope":
-        # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is.
-        if abs(here.value) <= (apex := 0.1 * tol * (np.abs(near.sample) @ np.abs(here.x)).max()):
+        # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is. A piece
+        # that is far below the others is no part of it, and a negative psi has no such floor.
+        heights = 0.1 * tol * np.abs(near.sample) @ np.abs(here.x)
+        apex = heights[-near.levels[near.sampled] <= heights].max(initial=0.0)
+        if -near.limit <= here.value <= apex:
             near.limit = max(near.limit, abs(here.value), apex * (near.roughness > EPS))
         search = Refuter(near, near.limit)
         if isinstance(found := cut_through(search), Stack):

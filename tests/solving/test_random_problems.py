@@ -18,6 +18,15 @@ def test_no_verdict_is_false_and_stalls_are_rare(first):
     assert list(wrong.values()) in ([], [do.Status.STALLED]), wrong
 
 
+def test_a_steep_piece_makes_no_negative_worst_case_count_as_zero():
+    # It falls without end along a parabola, whose wall has a slope of 1e7 where the run sticks.
+    assert case(257033)[1].status in (
+        do.Status.UNBOUNDED,
+        do.Status.STALLED,
+        do.Status.MAX_ITERATIONS,
+    )
+
+
 def permuted(problem, start, variant, rng):
     order = rng.permutation(start.size)
 
