@@ -153,6 +153,12 @@ def test_an_island_is_told_from_a_near_miss_with_a_delay(excess):
     assert design.stable or abs(where(design.goals[0])[0] - 0.37) <= 0.01
 
 
+def test_a_loop_on_the_brink_inside_the_range_is_warned_of():
+    plant = Uncertain(lambda a: ([1e-7 + (a - 0.37) ** 2], [1, 1]), UNIT, samples=4)
+    design = tune(plant, 1 / s, BLIND)
+    assert design.stable and "very slow, with a time constant of 1e+07" in design.message
+
+
 def test_ranges_that_no_controller_stabilises_are_reported():
     plant = Uncertain(lambda k: ([k], [1, -1]), {"k": (-1, 2)}, samples=4)
     design = tune(plant, StaticGain(), PeakGain("T"), starts=1)

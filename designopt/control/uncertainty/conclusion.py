@@ -55,8 +55,8 @@ def concluded(
         for goal, _, where in trial.survey.peaks():
             worst.setdefault((goal, where.plant), where)
         found = trial.survey.findings.items()
-        suspects = [Scenario(i, each.doubtful) for i, each in found if each.doubtful is not None]
-        suspects = [*trial.survey.unstable, *suspects]
+        points = ((i, point) for i, each in found for point in (each.doubtful, each.slowest))
+        suspects = [*trial.survey.unstable, *(Scenario(i, p) for i, p in points if p is not None)]
     every = dict.fromkeys([*trial.scenarios, *suspects, *worst.values()])
     scenarios = [each for each in every if not robust.is_nominal(each)]
     problem, given = robust.on(scenarios), len(robust.nominal.loops.models)

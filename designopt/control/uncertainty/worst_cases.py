@@ -36,6 +36,7 @@ _WINDOW = 0.75  # in octaves, to either side of a peak that is followed beneath 
 _MOST_WINDOWS = 4
 _REACH = 2.0  # a peak may rise this many times as far above its best sample as that is above usual
 _AUDITED = 3  # of the least stable loops, on which the verdict's second opinion is asked
+_BRINK = 0.01  # of the nominal decay rate: the verdict is shown a slower loop, to warn of it
 
 
 @attrs.define(eq=False)
@@ -52,6 +53,8 @@ class Findings:
         For each goal, its heights at the seeds.
     doubtful : Point or None
         A plant whose data do not support a verdict.
+    slowest : Point or None
+        A plant whose loop is far closer to instability than the nominal one.
     count : int
         The plants that were looked at.
     complete : bool
@@ -62,6 +65,7 @@ class Findings:
     peaks: dict[int, list[tuple[float, Point]]] = attrs.Factory(dict)
     heights: dict[int, dict[Point, float]] = attrs.Factory(dict)
     doubtful: Point | None = None
+    slowest: Point | None = None
     count: int = 0
     complete: bool = True
 
@@ -110,6 +114,7 @@ class RangeSearch:
             found.complete = False
             found.unstable = next((p for p, stable in bench.stable.items() if not stable), None)
         if found.unstable is None:
+            found.slowest = self._slowest()
             for goal in goals:
                 readings = bench.readings.get(self.gauge(goal), {})
                 heights = {p: r.height if r.height < inf else inf for p, r in readings.items()}
@@ -139,6 +144,13 @@ class RangeSearch:
         self.least_stable = list(dict.fromkeys(each for own in ends for each in own))
         audited = (each for own in ends for each in own[:_AUDITED])
         return next((each for each in audited if not self._sound(each)), None)
+
+    def _slowest(self) -> Point | None:
+        readings = self.bench.readings.get(Abscissa(), {})
+        if (nominal := readings.get(self.family.centre)) is None:
+            return None
+        point = max(readings, key=lambda each: readings[each].height)
+        return point if readings[point].height > _BRINK * nominal.height else None
 
     def _sound(self, point: Point) -> bool:
         specimens = self.bench.specimens
