@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import certify, finite, parallel, report, scaling, semi_infinite
+from benchmarks import certify, finite, parallel, report, robust, scaling, semi_infinite
 from benchmarks.measure import Settings
 
 SUITES = {
@@ -26,6 +26,7 @@ SUITES = {
     "semi-infinite": semi_infinite.gridded,
     "remez": semi_infinite.remez,
     "certify": certify.proofs,
+    "robust": robust.scenarios,
     "scaling": scaling.scaling,
     "workers": parallel.workers,
 }
