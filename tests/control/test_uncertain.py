@@ -8,7 +8,7 @@ import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 import designopt.control as dc
 from designopt.control import PID, PeakGain, Plant, StaticGain, Uncertain, plots, tune
@@ -87,6 +87,17 @@ def test_a_worst_case_among_many_parameters_has_some_inside_and_some_at_their_en
     assert where(design.goals[0]) == pytest.approx(worst, abs=1e-3)
 
 
+def test_a_resonance_is_followed_beneath_a_higher_peak():
+    def plant(a):  # a lag of gain 1, beside a mode whose peak is higher only close to 0.37
+        mode = (1.001 - (a - 0.37) ** 2) * 2
+        matrix = [[-0.01, 0, 0], [0, 0, 1], [0, -1e4, -2]]
+        inputs, outputs = [[0.01, 0, 0], [0, 0, 0], [0, mode, 0]], np.diag([1, 1, 0])[:, [0, 2, 1]]
+        return Plant(control.ss(matrix, inputs, outputs, 0), nmeas=1, ncon=1)
+
+    design = tune(Uncertain(plant, UNIT, samples=4), 0 * ONE, PeakGain())
+    assert design.value == pytest.approx(1.001, rel=1e-6)
+
+
 def test_a_range_of_many_decades_is_searched_in_each():
     def plant(a):
         return servo(0.6 - 0.4 * np.exp(-(np.log(a / 3e-3) ** 2)))
@@ -151,6 +162,23 @@ def test_an_island_is_told_from_a_near_miss_with_a_delay(excess):
     design = tune(Uncertain(plant, UNIT, samples=8), ONE, dc.PeakGain("T", band=(0, 0.01)))
     assert design.stable == design.success == (excess < 0)
     assert design.stable or abs(where(design.goals[0])[0] - 0.37) <= 0.01
+
+
+def test_an_island_is_found_behind_a_slow_mode_of_the_same_frequency():
+    def plant(a):
+        closed = np.polymul([1, 1e-5, 1.1], [1, (a - 0.37) ** 2 - 1e-6, 1])
+        return closed[-1:], [*closed[:-1], 0]
+
+    design = tune(Uncertain(plant, UNIT, samples=4), ONE, BLIND)
+    assert not design.stable and abs(where(design.goals[0])[0] - 0.37) <= 1e-3
+
+
+def test_an_island_is_found_where_a_long_delay_turns_a_resonance_onto_minus_one():
+    def plant(delay):  # the gain exceeds 1 only within 5e-5 rad/s of 1 rad/s
+        return Plant(control.tf([0.01 * 1.00005, 0], [1, 0.01, 1]), delay=delay)
+
+    design = tune(Uncertain(plant, {"delay": (65, 68)}, samples=4), ONE, BLIND)
+    assert not design.stable and where(design.goals[0]) == pytest.approx([21 * np.pi], abs=0.02)
 
 
 def test_a_loop_on_the_brink_inside_the_range_is_warned_of():
@@ -253,18 +281,13 @@ def test_a_goal_for_another_plant_leaves_the_ranges_stable():
     assert design.stable and 0.49 < design.parameters["gain"].item() < 0.5
 
 
-def test_a_worst_case_that_moves_with_the_controller_is_followed():
-    def mismatch(gain, a):
-        return 0.5 + 0.3 * np.sin(3 * a) - gain * (1 + a)
+def test_a_worst_case_that_moves_is_followed_and_idle_scenarios_leave():
+    def plant(a):  # the norm 3 - a^2 + (2 a - 0.6) g is highest at a = g, and then least at 0.3
+        return [[-1]], [[1, 0]], [[3 - a**2], [1]], [[0, 2 * a - 0.6], [0, 0]]
 
-    def plant(a):  # a generalised plant whose closed loop is the mismatch over s + 1
-        return [[-1]], [[1, 0]], [[mismatch(0, a)], [1]], [[0, -1 - a], [0, 0]]
-
-    grid = np.linspace(0, 1, 20001)
-    best = minimize_scalar(lambda g: np.abs(mismatch(g, grid)).max(), bracket=(0, 1), tol=1e-10)
-    design = dc.tune_hinf(Uncertain(plant, UNIT, samples=8), 1, 1, starts=1, tol=1e-7)
-    assert design.success and design.value == pytest.approx(best.fun, rel=2e-5)
-    assert len(design.scenarios) <= 4
+    design = dc.tune_hinf(Uncertain(plant, UNIT, samples=4), 1, 1, starts=1, tol=1e-4)
+    assert design.success and design.value == pytest.approx(3 - 0.3**2, rel=2e-4)
+    assert {"a": 1} not in design.scenarios  # the worst plant of the first round
 
 
 # Budgets, workers and reports
