@@ -86,6 +86,7 @@ def test_the_sweep_sees_a_resonance_between_grid_points(height, below):
         0.0,
         Blocks((1, 1), (1, 1)),
         np.array([0, 1, 1e100]),
+        3000,
     )
     assert found.covered == below
     assert found.above == pytest.approx([] if below else [3], 1e-5)

@@ -15,10 +15,7 @@ from designopt.control.goals.meter import Measurement
 from designopt.control.goals.mu_pieces import SEARCH_EXPONENT, BoundCurve, MuPieces
 from designopt.control.goals.singular import SingularPieces
 from designopt.control.goals.weights import Weighting
-from designopt.control.linsys.mu import (
-    SHARPEST,
-    Blocks,
-)
+from designopt.control.linsys.mu import SHARPEST, Blocks
 from designopt.control.linsys.mu_lower import lower_bound
 from designopt.control.linsys.mu_sweep import sweep
 from designopt.control.linsys.peaks import Band, Curve, highest
@@ -28,11 +25,11 @@ from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability, PlantModel
 
 _ON_GRID, _THOROUGH = 1e-5, 1e-8  # tolerances of the scalings
-# No frequency exceeds the reported peak by this share. If that takes too many tests, the next share
-# is tried, and is added to the value.
 CONFIRMED = 1e-4
-_SHARES = CONFIRMED, 1e-3, 1e-2, 1e-1
-_ROUGHLY = (5e-2,)  # for the end of a run
+# The shares that are added to the peak in turn until it is shown to be a bound at all frequencies,
+# each with the most level-set tests that it is worth. The first fails where singular values meet.
+_SHARES = {1e-7: 200, CONFIRMED: 3000, 1e-3: 3000, 1e-2: 3000, 1e-1: 3000}
+_ROUGHLY = {5e-2: 3000}  # for the end of a run
 _MOST_PEAKS = 20  # that the grid has missed, each higher than the last
 
 
@@ -49,8 +46,9 @@ class MuMeter(GainMeter):
     ) -> None:
         super().__init__(model, channel, weighting, band)
         self.blocks = blocks
+        self.padding = 1.0  # of the pieces, which leaves room under a limit for the verdict's share
         if sum(blocks.rows) + sum(blocks.columns) > 4:  # there is no closed form
-            self.accuracy = 1 / SEARCH_EXPONENT
+            self.accuracy, self.padding = 1 / SEARCH_EXPONENT, 1 + CONFIRMED
 
     def structured(self, loop: Loop, raw: Curve | None = None) -> Curve:
         """Return the weighted channel M, whose bound is the `curve`."""
@@ -111,17 +109,17 @@ class MuMeter(GainMeter):
             return Measurement(value / excess, omega, min(-1 / (attained + 1e-300), value))
         return Measurement(value * excess, omega, min(attained, value))
 
-    def _confirmed(self, loop: Loop, shares: tuple[float, ...]) -> float:
+    def _confirmed(self, loop: Loop, shares: dict[float, int]) -> float:
         """Add to the grid any peak that it misses. Return the factor that makes its top a bound."""
         if loop.resolution is None:
             return 1.0
-        for share in shares:
+        for share, tests in shares.items():
             for _ in range(_MOST_PEAKS):
                 if not 0 < (value := self._highest(loop)[0]) < np.inf:
                     return 1.0
-                above, covered = self._swept(loop, value * (1 + share))
+                above, covered = self._swept(loop, value * (1 + share), tests)
                 if covered:
-                    return 1.0 if share <= CONFIRMED else 1 + share
+                    return 1 + share
                 if not above.size:
                     break
                 loop.memo[self, "missed"] = [*loop.memo.get((self, "missed"), ()), *above]
@@ -129,7 +127,7 @@ class MuMeter(GainMeter):
                 loop.memo.pop((self, False), None)
         return np.inf
 
-    def _swept(self, loop: Loop, level: float) -> tuple[Array, bool]:
+    def _swept(self, loop: Loop, level: float, tests: int) -> tuple[Array, bool]:
         """Return frequencies where the bound is above a level, and whether there are none.
 
         Near instability a worst-case gain has sharp peaks of its own. With the level divided out
@@ -145,7 +143,7 @@ class MuMeter(GainMeter):
 
         if (system := super()._system(loop)) is not None:
             system = system._replace(b=system.b * factors, d=system.d * factors)
-            return sweep(curve, system, loop.dt, blocks, grid)
+            return sweep(curve, system, loop.dt, blocks, grid, tests)
         if not self.blocks.skewed:
             return np.zeros(0), True
         bound = BoundCurve(curve, blocks, _THOROUGH, SHARPEST, {})

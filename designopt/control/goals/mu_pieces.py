@@ -80,6 +80,7 @@ class MuPieces(SingularPieces):
     ) -> None:
         self.meter, self.omega, self.peaks, self.ends = meter, omega, peaks, ends
         self.sites, self.frames, self.context = np.arange(len(omega)), {}, context
+        self._padding = meter.padding
         self.blocks, self.m = meter.blocks, meter.structured(loop)(omega)
         tops = closed_form(self.m, self.blocks)
         self.gains = self._bound.values if tops is None else tops
@@ -95,6 +96,9 @@ class MuPieces(SingularPieces):
     @cached_property
     def _bound(self) -> Bound:
         return self._bound_of(self.m)
+
+    def _oriented(self, gains: Array) -> Array:
+        return super()._oriented(self._padding * gains)
 
     def _bound_of(self, m: Array) -> Bound:
         memory = self.context.memory
@@ -120,9 +124,9 @@ class MuPieces(SingularPieces):
 
     def differentiate(self) -> Array:
         duals = derivative(self.m, self.blocks, self._bound, SEARCH_EXPONENT)
-        duals = np.concatenate([duals, self._cut_gains(self.m)[1]])
+        duals = self._padding * np.concatenate([duals, self._cut_gains(self.m)[1]])
         if self.meter.reciprocal:
-            duals = duals / (self.gains[:, None, None] ** 2 + 1e-300)
+            duals = duals / ((self._padding * self.gains[:, None, None]) ** 2 + 1e-300)
         left, right = (each[self.sites] for each in self.meter.factors(self.loop, self.omega))
         return self.without_round_off(self.loop.chained(left.mT @ duals @ right.mT))
 

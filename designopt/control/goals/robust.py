@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from designopt._arrays import Array
 from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.goal import BuiltIn, Goal, meter_of, opening_of
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.mu_meter import MuMeter
 from designopt.control.goals.weights import Weight, Weighting
+from designopt.control.linsys.crossovers import divided
 from designopt.control.linsys.mu import Blocks
 from designopt.control.linsys.peaks import Band
+from designopt.control.linsys.response import continuous_poles, gains
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.kinds import Opening
 from designopt.control.loops.plant_model import PlantModel
@@ -19,6 +22,8 @@ from designopt.control.structures.variables import Variables
 
 # What mu is held to. Stability needs it below 1, by more than the accuracy of its peak.
 MOST_MU = 0.999
+# A weight is probed at so many points between two of the data, and may rise by this factor there.
+_PARTS, _HIDDEN = 8, 1.02
 
 
 def _seen_by_perturbations(model: PlantModel) -> Channel:
@@ -43,6 +48,20 @@ def _sizes(model: PlantModel, weighting: Weighting) -> tuple[list[int], list[int
         [each.applied(omega, np.eye(each.size)[None]).shape[1] for each in weighting.outputs],
         [each.applied(omega, np.eye(each.size)[None]).shape[2] for each in weighting.inputs],
     )
+
+
+def _require_resolved(weight: Weight, data: Array) -> None:
+    """Refuse a weight with a peak between the frequencies at which alone stability is tested."""
+    resonances = np.abs(continuous_poles(weight.poles, weight.dt))
+    omega = np.concatenate([divided(data, _PARTS), resonances])
+    omega = omega[(omega > data[0]) & (omega < data[-1])]
+    after, seen = data.searchsorted(omega), gains(weight.at(data))
+    hidden = gains(weight.at(omega)) > _HIDDEN * np.maximum(seen[after - 1], seen[after])
+    if hidden.any():
+        raise ValueError(
+            f"{weight.what} peaks near {omega[hidden][-1]:.4g} rad/s, between two frequencies of "
+            "the data; measure there too, or widen the peak"
+        )
 
 
 def worst_case_meter(
@@ -86,6 +105,9 @@ class RobustStability(BuiltIn):
 
     def _meter(self, model: PlantModel) -> Meter:
         channel, weighting = self._extent(model), Weighting.of(*_weights(model))
+        if model.frequencies is not None:
+            for weight in weighting.inputs:
+                _require_resolved(weight, model.frequencies)
         weighting.product = "the loop that the unmodelled dynamics see, with their weight,"
         rows, columns = _sizes(model, weighting)
         meter = GainMeter(model, channel, weighting, None)  # for one block, mu is the gain

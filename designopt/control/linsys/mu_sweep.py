@@ -15,7 +15,6 @@ from designopt.control.linsys.mu import Blocks, upper_bound
 from designopt.control.linsys.peaks import Band, Curve, crossings
 from designopt.control.linsys.response import INFINITE, gains
 
-_MOST_TESTS = 3000
 _NARROWEST = 1e-13  # of a gap, relative to its frequency; round-off decides within it
 # The best scaling of a triangular matrix is infinite, and would ruin the Hamiltonian. Its logarithm
 # is cut to the first of these that costs at most a share of the room below 1.
@@ -29,10 +28,12 @@ class Sweep(NamedTuple):
     covered: bool
 
 
-def sweep(curve: Curve, system: Matrices, dt: float, blocks: Blocks, grid: Array) -> Sweep:
+def sweep(
+    curve: Curve, system: Matrices, dt: float, blocks: Blocks, grid: Array, most_tests: int
+) -> Sweep:
     """Cover the band between the ends of a sorted grid, for the `system` whose `curve` is given."""
     gaps, tests, on_grid = [(grid[0], grid[-1])], 0, curve(grid)
-    while gaps and tests < _MOST_TESTS:
+    while gaps and tests < most_tests:
         lows, highs = np.array(gaps).T
         # An infinite gap is entered at the grid's last point, or a little past its own start.
         inner = np.maximum(lows, grid[grid < INFINITE].max(initial=1.0))

@@ -186,7 +186,7 @@ class Loop(ABC):
         """Return what `stable` rests on, in whole sentences. A given model needs none."""
         sentences = self.model.assumptions()
         if self.model.interconnection.perturbations and self.model.frequencies is not None:
-            unseen = "The unmodelled dynamics cannot destabilise the loop outside the data's band."
+            unseen = "The unmodelled dynamics cannot destabilise the loop where there are no data."
             return [*sentences, unseen]
         return sentences
 
