@@ -11,6 +11,9 @@ from scipy.optimize import brentq, minimize, minimize_scalar
 import designopt.control as dc
 from designopt import Context
 from designopt.control import plots
+from designopt.control.linsys.matrices import Matrices
+from designopt.control.structures.further_state import with_further_state
+from designopt.control.structures.structure import Sizing
 
 s = control.tf("s")
 G, K, W = 1 / (s + 1) ** 2, 0.8 + 0.4 / s, (s + 0.2) / (0.5 * s + 1)
@@ -82,7 +85,7 @@ def test_independent_errors_are_milder_than_coupled_ones():
     # T = [[1, a], [-a, 1]] / (s + 1), of which mu is sqrt(1 + a^2) and one entry is 1.
     for uncertainty, mu in (0.05, 0.05 * 101**0.5), ([0.5, None], 0.5):
         design = dc.tune(dc.Plant(SATELLITE, uncertainty=uncertainty), UNIT, dc.DecayRate())
-        assert design.goals[1].value == pytest.approx(mu, 1e-7)
+        assert design.goals[1].value == pytest.approx(mu, 2e-7)  # 1e-7 is added for the bound
     triangular = control.ss(-np.eye(2), np.eye(2), [[1, 8], [0, 1]], 0, inputs=["v[0]", "v[1]"])
     triangular.set_outputs(["y[0]", "y[1]"])
     diagram = dc.Diagram(
@@ -95,7 +98,7 @@ def test_independent_errors_are_milder_than_coupled_ones():
     )
     coupled = dc.tune(diagram, {"C": -UNIT}, dc.DecayRate())
     apart = dc.tune(dc.Plant(triangular, uncertainty=0.6), UNIT, dc.DecayRate())
-    assert apart.stable and apart.goals[1].value == pytest.approx(0.3, 1e-7)
+    assert apart.stable and 0.3 <= apart.goals[1].value < 0.3 * (1 + 2e-7)
     t = control.feedback(triangular, np.eye(2))(1j * np.r_[0, OMEGA[::100]]).T
     assert coupled.goals[1].value == pytest.approx(0.6 * np.linalg.norm(t, 2, (1, 2)).max(), 1e-4)
     assert not coupled.stable
@@ -240,9 +243,30 @@ def test_the_hessian_follows_the_peak_and_the_scalings():
         (lambda: dc.Unmodelled(None, inputs="u", outputs="v"), TypeError, "a number"),
         (lambda: dc.Unmodelled(control.frd(W, [1, 2]), inputs="u", outputs="v"), TypeError, "data"),
         (lambda: dc.Plant(G, uncertainty=s**3), ValueError, "must be proper"),
+        (
+            lambda: dc.Plant(control.frd(G, OMEGA[::200]), uncertainty=1 / (s**2 + 1e-3 * s + 2)),
+            ValueError,
+            "peaks near 1.414 rad/s, between two frequencies",
+        ),
         (lambda: dc.DiskMargin(independent="yes"), TypeError, "independent"),
     ],
 )
 def test_bad_input(make, error, words):
     with pytest.raises(error, match=words):
         dc.tune(make(), K, dc.PeakGain("S"))
+
+
+@pytest.mark.parametrize("dt", [0.0, 0.1])
+def test_a_further_state_adds_one_mode_and_keeps_the_others(dt):
+    rng, points = np.random.default_rng(0), np.array([0.3j, 1 + 2j, -4.0])
+    shapes = {"A": (3, 3), "B": (3, 2), "C": (2, 3), "D": (2, 2)}
+    old = {name: rng.standard_normal(shape) for name, shape in shapes.items()}
+    sizing = Sizing(
+        nmeas=2, ncon=2, dt=dt, omega=1.0, gain=np.outer([1, 1e-2], [1, 1e3]), fastest=5.0
+    )
+    new, scales = with_further_state(old, 2.0, rng, plant=sizing)
+    change = Matrices(*new.values()).at(points) - Matrices(*old.values()).at(points)
+    residues = change * (points - (np.exp(-2 * dt) if dt else -2))[:, None, None]
+    assert residues == pytest.approx(np.array([np.outer(new["C"][:, 3], new["B"][3])] * 3))
+    assert residues.all() and np.count_nonzero(new["A"]) <= 6
+    assert all(scales[name].shape == new[name].shape and scales[name].min() > 0 for name in new)

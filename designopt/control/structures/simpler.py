@@ -1,7 +1,8 @@
 """The simpler structure that a built-in one contains."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple
 
 import attrs
 import control
@@ -18,22 +19,23 @@ from designopt.control.structures.controllers import (
     StaticGain,
 )
 from designopt.control.structures.filters import LeadLag, Notch
+from designopt.control.structures.further_state import Values, with_further_state
 from designopt.control.structures.slots import Slots
 from designopt.control.structures.structure import Parameter, Sizing, Structure, declared
-
-Values: TypeAlias = dict[str, Any]
 
 
 class Simpler(NamedTuple):
     """A structure, and how its controllers are those of a richer one.
 
     `embed` takes its parameters and the frequency of a spare pole, and returns the richer one's.
-    `unfiltered` says that all it lacks is a filter.
+    `unfiltered` says that all it lacks is a filter. `grow` takes a random generator too, and
+    returns parameters in which that pole is in use, with scales for some of them.
     """
 
     structure: Structure
     embed: Callable[[Values, float], Values]
     unfiltered: bool = False
+    grow: Callable[[Values, float, np.random.Generator], tuple[Values, Values]] | None = None
 
 
 def simpler(structure: Any, plant: Sizing) -> Simpler | None:
@@ -85,7 +87,8 @@ def _without_a_state(structure: FixedOrder, plant: Sizing) -> Simpler | None:
             "D": values["D"],
         }
 
-    return Simpler(FixedOrder(structure.order - 1, **_settings(structure, fits_any_order)), embed)
+    fewer = FixedOrder(structure.order - 1, **_settings(structure, fits_any_order))
+    return Simpler(fewer, embed, grow=partial(with_further_state, plant=plant))
 
 
 def _without_a_pole(structure: Rational, plant: Sizing) -> Simpler | None:
@@ -168,8 +171,18 @@ def _with_simpler_parts(structure: Decentralised | Series | Slots, plant: Sizing
             for name, value in each.embed(own, omega).items()
         }
 
+    def grow(values: Values, omega: float, rng: np.random.Generator) -> tuple[Values, Values]:
+        grown = embed(values, omega)
+        scales: Values = {}
+        for i, (each, own) in enumerate(zip(inner, structure._by_part(values), strict=True)):
+            if each.grow is not None:
+                for whole, part in zip((grown, scales), each.grow(own, omega, rng), strict=True):
+                    whole |= {structure._key(i, name): value for name, value in part.items()}
+        return grown, scales
+
     fewer = attrs.evolve(structure, parts=[each.structure for each in inner])
-    return Simpler(fewer, embed, any(each.unfiltered for each in inner))
+    unfiltered = any(each.unfiltered for each in inner)
+    return Simpler(fewer, embed, unfiltered, grow if any(each.grow for each in inner) else None)
 
 
 _RULES: dict[type, Callable[[Any, Sizing], Simpler | None]] = {

@@ -75,6 +75,11 @@ class Variables:
         allowed = np.allclose(flat[kept], self._all[kept], rtol=1e-12, atol=0)
         return x if allowed and ((self.lower <= x) & (x <= self.upper)).all() else None
 
+    def scale_with(self, scales: Mapping[str, Any]) -> Array:
+        """Return the scale, with that of some parameters replaced."""
+        every = {**self.named(self.scale), **scales}
+        return np.concatenate([np.ravel(every[name]) for name in self._shapes])[self.free]
+
     def named(self, x: Array) -> dict[str, Any]:
         """Return all the parameters by name, scalars as plain numbers."""
         flat = self._all.astype(x.dtype)

@@ -13,7 +13,7 @@ from designopt.control.synthesis.local import LocalSolver
 from designopt.control.synthesis.starts import Starts, high_gain_starts
 from designopt.parallel.workers import Map
 from designopt.solving.racing import Race
-from designopt.solving.stopping import ranks_agree
+from designopt.solving.stopping import Rank, ranks_agree
 
 # The sizes of the batches of starts: small while each start may well be the last.
 _BATCHES = (1, 1, 1, 1, 2, 2, 4, 4, 4, 4, 8)
@@ -36,7 +36,8 @@ class SearchResult:
     """The best candidate, how many starts were made, and how many came to the same value.
 
     A value of at most `negligible` counts as zero, and `late` says that the time ran out.
-    `strayed` says how a start that was dropped got a value without meaning.
+    `strayed` says how a start that was dropped got a value without meaning, and `outgrown` that
+    no start did better than the candidate inherited from a simpler structure.
     """
 
     best: Candidate
@@ -45,6 +46,7 @@ class SearchResult:
     negligible: float = 0.0
     late: bool = False
     strayed: str = ""
+    outgrown: bool = False
 
 
 def search(
@@ -55,11 +57,12 @@ def search(
     show: Callable[[float, float], None] | None,
     inherited: Candidate | None = None,
     patient: bool = True,
+    rough: bool = False,
 ) -> SearchResult:
     """Race `count` starts, or by default as many as it takes to find the best value again.
 
     The result is no worse than the `inherited` candidate. A search that is not `patient` gives up
-    early if no start stabilises.
+    early if no start stabilises, and a `rough` one ends when the starts have been screened.
     """
     race: Race[Candidate] = Race(lambda candidate: candidate.rank)
 
@@ -77,8 +80,9 @@ def search(
             show(best.rank[1] if best.stable else inf, best.rank[0])
 
     held = [] if inherited is None else [inherited]  # what an exception must not lose
+    rival = inherited.rank if inherited is not None and count == 1 else None
     try:
-        race.run(partial(_screened, solver, starts), batches(), mapper, observe)
+        race.run(partial(_screened, solver, starts, rival), batches(), mapper, observe)
         # Where the user's own start leads is the answer. A random one that strays there is dropped.
         if (first := race.entries[0]).degenerate:
             return SearchResult(first, len(race.entries), 1, late=starts.late)
@@ -87,9 +91,10 @@ def search(
             held.append(solver.screen(inherited, best.rank if best.stable else None))
             best = min(best, held[-1], key=lambda each: each.rank)
         agreeing = _agreeing(race, best)
-        if best.stable:
+        outgrown = inherited is not None and not _clearly_better(race.incumbent, inherited, _SAME)
+        if best.stable and not rough:
             best = _finished(solver, starts, best, negligible, held)
-        if inherited is not None and _clearly_better(inherited, best, solver.tol):
+        if inherited is not None and not rough and _clearly_better(inherited, best, solver.tol):
             # The barrier of a screening run may have led away from it.
             again = solver.confirm(solver.finish(inherited), negligible)
             best = min(best, again, key=lambda each: each.rank)
@@ -99,7 +104,7 @@ def search(
         raise
     made = sum(each.start.size > 0 for each in race.entries)
     strayed = (solver.problem.degeneracy(each.x) for each in race.entries if each.degenerate)
-    return SearchResult(best, made, agreeing, negligible, starts.late, next(strayed, ""))
+    return SearchResult(best, made, agreeing, negligible, starts.late, next(strayed, ""), outgrown)
 
 
 def interrupted(error: BaseException) -> SearchResult | None:
@@ -119,12 +124,12 @@ def _batch_sizes(count: int) -> Iterator[int]:
 
 
 def _screened(
-    solver: LocalSolver, starts: Starts, incumbent: Candidate | None, index: int
+    solver: LocalSolver, starts: Starts, rival: Rank | None, incumbent: Candidate | None, index: int
 ) -> Candidate:
     if incumbent is not None and starts.late:
         return _NOT_MADE
     if incumbent is None or not incumbent.stable:
-        start, rank = starts.make(index), None
+        start, rank = starts.make(index), rival
     else:
         start = starts.near(incumbent, index) if _perturbed(index) else starts.make(index)
         rank = incumbent.rank
