@@ -122,7 +122,7 @@ def _last_peak(problem: TuningProblem, x: Array) -> float:
     for term in (each for each in problem.objectives if each.meter.robust):
         pieces = term.pieces(x, Context.unbounded(x.size))
         rows = np.flatnonzero(pieces.values >= _NEAR_PEAK * pieces.value)
-        found += [pieces.label(row)[1] or 0.0 for row in rows]
+        found += [pieces.label(row)[1] or 0.0 for row in rows.tolist()]
     return max(each for each in found if each < INFINITE)
 
 
