@@ -17,7 +17,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import certify, finite, parallel, report, robust, scaling, semi_infinite
+from benchmarks import (
+    certify,
+    finite,
+    parallel,
+    report,
+    robust,
+    robust_proofs,
+    scaling,
+    semi_infinite,
+)
 from benchmarks.measure import Settings
 
 SUITES = {
@@ -28,6 +37,7 @@ SUITES = {
     "certify": certify.proofs,
     "robust": robust.scenarios,
     "scaling": scaling.scaling,
+    "robust-proofs": robust_proofs.reach,
     "workers": parallel.workers,
 }
 

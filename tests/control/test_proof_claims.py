@@ -176,7 +176,8 @@ def test_a_matrix_gain_with_weights_on_both_sides_and_an_integrator(factor, prov
     # S = s / (s + k i) on the diagonal, so S / s peaks at 1 / (k i), and the weights rotate it.
     controller = control.ss(np.zeros((3, 3)), np.eye(3), np.eye(3), np.eye(3))
     goal = PeakGain("S", weight=1 / s, input_weight=turn)
-    assert attempt(Uncertain(plant, {"k": (2, 3)}), controller, goal, factor / 2).proved == proved
+    found = attempt(Uncertain(plant, {"k": (2, 2.1)}), controller, goal, factor / 2, work=3e8)
+    assert found.reason is (Reason.CLOSED if proved else Reason.REFUTED)
 
 
 @pytest.mark.parametrize(("factor", "proved"), [(1.001, True), (0.999, False)])

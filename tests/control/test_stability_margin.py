@@ -99,6 +99,33 @@ def test_parameters_that_only_together_give_no_plant_limit_the_proof():
     assert "Beyond that there is only a search" in margin.message
 
 
+def test_what_cannot_be_traced_beyond_the_ranges_leaves_them_proved():
+    plant = Uncertain(lambda k: ([k if k < 7 else float(k)], LAGS), {"k": (4, 6)}, samples=4)
+    margin = robust_stability(plant, one)
+    assert (margin.lower, margin.upper) == (pytest.approx(2, rel=1e-3), pytest.approx(3))
+    assert margin.lower < 2
+    assert "float()" in margin.message
+
+
+def test_an_unstable_pole_that_cancels_leaves_the_verdict_open():
+    plant = Uncertain(lambda k: ([k, -k], [1, 0, -1]), {"k": (1, 2)}, samples=4)
+    margin = robust_stability(plant, one)
+    assert margin.lower == 0
+    assert margin.message.startswith("Undecided")
+
+
+@pytest.mark.parametrize(
+    ("function", "true"),
+    [
+        (lambda d: ([d, 1], [1, 1]), 2),  # the pole leaves through infinity at d = -1
+        (lambda d: ([0.5 + d], [1, 0.3], 0.1), 0.4),  # and here through z = -1
+        (lambda d: ([1], [1, 1 + 1e-9 / (d - 0.3), 0]), 0.6 - 2e-9),
+    ],
+)
+def test_ways_into_instability(function, true):
+    assert_proved(robust_stability(Uncertain(function, {"d": (-0.5, 0.5)}), one), true)
+
+
 def test_a_loop_that_is_never_unstable_and_one_that_always_is():
     margin = robust_stability(Uncertain(lambda a: ([1], [1, math.sqrt(a)]), {"a": (1, 2)}), one)
     assert (margin.lower, margin.upper, margin.parameters) == (1000, np.inf, {})
@@ -117,7 +144,9 @@ def test_running_out_of_time_or_work_claims_nothing(monkeypatch):
     margin = robust_stability(plant, one, max_time=1e-9)
     assert (margin.lower, margin.upper) == (0, np.inf)
     assert margin.message.startswith("Undecided")
-    wavy = Uncertain(lambda k: ([k + np.sin(99 * k) - np.sin(99 * k)], LAGS), {"k": (4, 6)})
+    wavy = Uncertain(
+        lambda k: ([k + np.sin(99 * k) - np.sin(99 * k)], LAGS), {"k": (4, 6)}, samples=4
+    )
     monkeypatch.setattr(margins, "MOST_WORK", 1e4)
     margin = robust_stability(wavy, one)
     assert margin.lower <= 1

@@ -26,8 +26,9 @@ from designopt.status import Halt
 
 _GAP = 2e-4  # of the margin: how far below it the proof is tried
 _MOST_COUNTEREXAMPLES = 20
-# Of the work or time for proofs, the shares of the one next to the margin and of each smaller one.
-_FIRST_SHARE, _LATER_SHARE = 0.5, 0.125
+# Of the work or time for proofs, the share of each that matters most, next to the margin and on the
+# given ranges, and that of any other.
+_MAIN_SHARE, _OTHER_SHARE = 0.4, 0.1
 _SMALLEST = 1e-3  # of the margin: a bound below this says nothing
 _VANISHED = 1e-5  # of its nominal value: a parameter that is this small is passing through zero
 
@@ -153,25 +154,24 @@ class _LowerBound:
         """Return whether the margin is proved. A counterexample lowers it."""
         for _ in range(_MOST_COUNTEREXAMPLES):
             target = self._target
-            if self._proves(target, _FIRST_SHARE) or self._target == target:
+            if self._proves(target) or self._target == target:
                 break
-        if (
-            0 < self.size < 1 < self.growth.upper
-        ):  # whether the given ranges are stable matters most
-            self._proves(1.0, _LATER_SHARE)
+        if 0 < self.size < 1 < self.growth.upper:
+            self._proves(1.0)
         return self.size > 0
 
     def further_in(self) -> None:
         """Spend what is left on smaller sizes: the given ranges first, and then by bisection."""
-        failed = inf
-        while self._traceable and self._spent < 1:
+        failed, deadline = inf, self.growth.budget.deadline
+        while self._traceable and self._spent < 1 and time.time() < deadline:
             failed = min(failed, self._target)
             if failed <= max(self.size * (1 + _GAP), _SMALLEST * min(self._target, 1.0)):
                 return
             size = sqrt(self.size * failed) or (1.0 if failed > 1 else failed / 2)
-            failed = failed if self._proves(size, _LATER_SHARE) else size
+            failed = failed if self._proves(size) else size
 
-    def _proves(self, size: float, share: float) -> bool:
+    def _proves(self, size: float) -> bool:
+        share = _MAIN_SHARE if size in (1, self._target) else _OTHER_SHARE
         growth, now = self.growth, time.time()
         growth.budget.check_time()
         timed = growth.budget.deadline < inf
