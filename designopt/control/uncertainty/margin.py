@@ -164,7 +164,7 @@ class _LowerBound:
         """Spend what is left on smaller sizes: the given ranges first, and then by bisection."""
         failed, deadline = inf, self.growth.budget.deadline
         while self._traceable and self._spent < 1 and time.time() < deadline:
-            failed = min(failed, self._target)
+            failed = min(failed, self._target, self.refuted)
             if failed <= max(self.size * (1 + _GAP), _SMALLEST * min(self._target, 1.0)):
                 return
             size = sqrt(self.size * failed) or (1.0 if failed > 1 else failed / 2)
