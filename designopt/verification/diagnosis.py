@@ -8,8 +8,11 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.problems.base import leaves
 from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.problems.projection import kept_inside, project
-from designopt.verification.neighbourhood import ROUND_OFF
+from designopt.verification.neighbourhood import ROUND_OFF, Neighbourhood
 from designopt.verification.stack import Stack, irregular
+
+_HUGE = 1e8  # a term of this size has round-off as large as the default tolerance
+_LAST_BITS = 1, 3, 10, 37
 
 
 def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> WrongEntry | None:
@@ -53,6 +56,20 @@ def noise_in(here: Stack, rows: Rows, sizes: Array) -> Array:
         finer = _roughness(here, rows, span / 100, sizes)[0]
         noise = np.where((finer > 0) & (100 * finer < noise), finer, noise)
     return np.where(noise < inf, noise, 0.0)
+
+
+def cancelled_round_off(near: Neighbourhood) -> float:
+    """Return the round-off from huge variables that have no slope, as in x + sqrt(x^2 + 1).
+
+    Their terms cancel, so no gradient shows how large they are. A change of the last bits does.
+    """
+    here, x = near.here, near.here.x
+    idle = (np.abs(x) > _HUGE) & (np.abs(near.multipliers @ near.gradients * x) <= near.limit)
+    if not idle.any():
+        return 0.0
+    step = -np.spacing(x) * idle
+    line = (here.moved(count * step, near.sizes) for count in _LAST_BITS)
+    return max((abs(near.lagrangian(there)) for there in line if there), default=0.0)
 
 
 def _roughness(here: Stack, rows: Rows, span: Array, sizes: Array) -> tuple[Array, bool]:

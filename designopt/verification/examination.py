@@ -7,7 +7,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
 from designopt.verification.curvature import measure
-from designopt.verification.diagnosis import noise_in, wrong_jacobian
+from designopt.verification.diagnosis import cancelled_round_off, noise_in, wrong_jacobian
 from designopt.verification.feasibility import corrected, violated_rows
 from designopt.verification.kinks import cut_through, misleads
 from designopt.verification.neighbourhood import Neighbourhood
@@ -171,4 +171,7 @@ def _last_checks(near: Neighbourhood, finding: Finding, *, screen: bool) -> Find
     ordinary = max(1e3 * EPS * constants, 1e-8 * slopes, NOISE_TOLERANCE * near.tol * near.scale)
     if not finding.better and EPS * near.terms > max(ordinary, 1e3 * EPS * abs(here.value)):
         return attrs.evolve(finding, fault="round-off", detail=ROUNDING.format(EPS * near.terms))
+    tolerated = NOISE_TOLERANCE * max(near.limit, near.tol * abs(here.value))
+    if not finding.fault and (hidden := cancelled_round_off(near)) > tolerated:
+        return attrs.evolve(finding, fault="round-off", detail=ROUNDING.format(hidden))
     return finding

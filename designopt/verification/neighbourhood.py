@@ -137,11 +137,12 @@ class Neighbourhood:
         )
         effects, context = slopes * self.sizes + bends, self.here.polyhedron.context
         reach = max(effects.max(), self.magnitude) / effects * self.sizes
-        largest = _LARGEST_SIZE * max(np.abs(self.here.x).max(), 1.0)
-        faint = (slopes * self.sizes > bends) & (reach < largest)
-        reach = np.minimum(reach, context.upper - context.lower)
-        faint &= reach > np.maximum(_FAINT * self.sizes, _NEAR_ZERO * np.abs(self.here.x))
-        return np.where(faint, reach, self.sizes) if faint.any() else None
+        x, room = np.abs(self.here.x), np.minimum(reach, context.upper - context.lower)
+        faint = (slopes * self.sizes > bends) & (
+            room > np.maximum(_FAINT * self.sizes, _NEAR_ZERO * x)
+        )
+        faint &= reach < _LARGEST_SIZE * x[~faint].max(initial=1.0)
+        return np.where(faint, room, self.sizes) if faint.any() else None
 
     def _rise(self, step: Array, sizes: Array) -> float:
         """Return how much the sampled pieces change over a tenth of `step`, away from zero."""

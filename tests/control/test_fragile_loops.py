@@ -111,3 +111,10 @@ def test_a_budget_that_ends_before_the_limits_are_met_is_the_status(budget, monk
     assert [design.status] == [design.result.status.name.lower()] == list(budget)
     assert not design.success
     assert "Constraints not met" in design.message
+
+
+def test_a_direct_loop_gain_is_not_raised_until_round_off_is_all_that_is_left():
+    plant = (3 * s + 1) / (s + 1)
+    design = tune(plant, PID("P"), PeakGain("S"), starts=1)
+    assert design.value == pytest.approx(1 / (1 + design.parameters["kp"]), rel=1e-6)
+    assert not design.success or "gains are very high" in design.message

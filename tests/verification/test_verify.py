@@ -269,3 +269,25 @@ def test_a_size_that_vanishing_slopes_overstate_is_measured():
 def test_tiny_entries_stand_for_zeros_in_a_constraint_with_no_other_terms():
     positive = do.finite_max(np.negative)
     assert do.verify(lambda x: x.sum() + 1, [-1e-11, -1e-12], constraints=positive).success
+
+
+def asymptote(x):
+    """It falls towards -1 as x[1] falls. At -1e16 it is rounded to -2 or 0."""
+    return -x[0] + x[1] + np.sqrt((x[0] - 2) ** 2 + x[1] ** 2 + 1)
+
+
+def asymptote_gradient(x):
+    return [-1, 1] + (x - [2, 0]) / np.sqrt((x[0] - 2) ** 2 + x[1] ** 2 + 1)
+
+
+def test_a_value_that_is_only_round_off_does_not_pass():
+    function = do.finite_max(asymptote, asymptote_gradient)
+    for far in -1e16 + 2 * np.arange(4):
+        assert not do.verify(function, [1, far], bounds=[(None, 1)] * 2).success
+
+
+@pytest.mark.parametrize("start", [[0, 1], [0, 0], [1, 1], [-1, -3]])
+def test_an_asymptote_is_not_followed_into_round_off(start):
+    function = do.finite_max(asymptote, asymptote_gradient)
+    result = do.minimize(function, start, bounds=[(None, 1)] * 2)
+    assert result.fun == pytest.approx(-1, abs=1e-6)

@@ -114,11 +114,13 @@ class RationalLoop(Loop):
         base, gain = model.augmented(variables.states), self.packed
         self.states = model.states + variables.states
         self.u, self.y = u, y = slice(-len(gain), None), slice(-gain.shape[1], None)
+        direct_gain = 0.0
         if base[y, u].any():
             around = np.eye(len(gain)) - gain @ base[y, u]
             direct = around[-model.ncon :, -model.ncon :]
-            if np.isfinite(direct).all() and np.abs(np.linalg.eigvals(direct)).min() > SINGULAR:
-                gain = np.linalg.solve(around, gain)
+            sizes = np.abs(np.linalg.eigvals(direct)) if np.isfinite(direct).all() else np.zeros(1)
+            if sizes.min() > SINGULAR:
+                gain, direct_gain = np.linalg.solve(around, gain), float(sizes.max())
             else:
                 gain, self.well_posed, self.doubt = gain * np.nan, False, ILL_POSED
         whole = base + base[:, u] @ gain @ base[y]
@@ -129,7 +131,8 @@ class RationalLoop(Loop):
         else:
             self.factorised = Factorised(closed, self.dt)
         self.stable = self.defined and self.factorised.stable
-        self.stiffness = self.factorised.round_off / model.round_off
+        # A direct loop gain moves no pole far, but S is then all that is left of 1 - T.
+        self.stiffness = max(self.factorised.round_off / model.round_off, direct_gain)
 
     @property
     def poles(self) -> Array:
