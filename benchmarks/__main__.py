@@ -20,6 +20,7 @@ import numpy as np
 from benchmarks import (
     certify,
     finite,
+    mu,
     parallel,
     report,
     robust,
@@ -35,6 +36,7 @@ SUITES = {
     "semi-infinite": semi_infinite.gridded,
     "remez": semi_infinite.remez,
     "certify": certify.proofs,
+    "mu": mu.synthesis,
     "robust": robust.scenarios,
     "scaling": scaling.scaling,
     "robust-proofs": robust_proofs.reach,
