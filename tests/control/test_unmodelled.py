@@ -270,3 +270,16 @@ def test_a_further_state_adds_one_mode_and_keeps_the_others(dt):
     assert residues == pytest.approx(np.array([np.outer(new["C"][:, 3], new["B"][3])] * 3))
     assert residues.all() and np.count_nonzero(new["A"]) <= 6
     assert all(scales[name].shape == new[name].shape and scales[name].min() > 0 for name in new)
+
+
+def test_a_further_state_is_tried_far_from_the_plants_corner():
+    # With its pole near the plant's, the best that one state gives is 0.739.
+    process, weight = 1 / (1000 * s + 1), (0.5 * s + 0.2) / (s + 0.01)
+    plant, goal = dc.Plant(process, uncertainty=W), dc.PeakGain("S", weight=weight)
+    design = dc.tune(plant, dc.FixedOrder(1), goal, starts=2, tol=3e-3)
+    points = 1j * np.geomspace(1e-5, 1e7, 20001)
+    worst = worst_sensitivity(process(points) * design.controller(points), W(points))
+    assert (
+        1 <= design.value / (abs(weight(points)) * worst).max() < 1 + 2e-4
+    )  # a flat curve's bound
+    assert design.stable and design.value < 0.68
