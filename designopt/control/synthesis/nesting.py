@@ -86,7 +86,8 @@ def _inherited(
     except BaseException as error:
         remember(error, start)
         raise
-    return best, found.outgrown
+    # Until each loop has a state for an integrator, fresh starts are cheap and often far better.
+    return best, found.outgrown and fewer.states >= variables.plant.nmeas
 
 
 def _with_best_spare_pole(
