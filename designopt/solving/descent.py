@@ -24,6 +24,9 @@ _MOST_REJECTIONS = 100  # in a row; a radius that halves has passed round-off lo
 _MOST_TINY_STEPS = 5  # in a row, each with a change of the merit below the threshold
 _MOST_RISES = 50  # steps in a row that reach no new low
 _MOST_SHORT_STEPS = 4  # outside the feasible set, before feasibility is sought alone
+# The growth of x, under relaxed constraints that have never held, after which they are restored.
+# If they conflict, x would run on until the conflict passed for round-off.
+_RUNAWAY = 100.0
 _MOST_RESUMPTIONS = 100  # after a thorough search found a higher peak
 _MOST_REFUTATIONS = 30  # beyond this the verifier is doing the algorithm's work
 _ACCURATE_BELOW = 1e-4  # the relative decrease from which forward differences are too rough
@@ -69,6 +72,7 @@ class Descent:
         self.next_rescale, self.lowest = 2, self.model.value
         # A start that stands for zero must not make an ordinary x look huge.
         self.origin = self.origin or (self.model.value, np.maximum(self.model.sizes, 1.0))
+        self.farthest: Any = _RUNAWAY * np.maximum(self.model.sizes, 1.0)
         if self.state is None:
             self._restart()
         while True:
@@ -88,6 +92,10 @@ class Descent:
         direction, margin = self._direction()
         if direction is None or not abs(direction.theta) < inf:
             return self._without_direction(feasible)
+        if feasible:
+            self.farthest = inf
+        elif margin < 0 and (np.abs(model.x) > self.farthest).any():
+            return Ending(None, self.point)
         magnitudes = merit.magnitudes(model, direction)
         violation = merit.update_penalty(self.point, model, direction)
         decrease = merit.penalty * (violation + margin) - direction.theta

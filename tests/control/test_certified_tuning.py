@@ -78,7 +78,7 @@ def test_a_plant_without_parameters_and_a_disk_margin():
         (lags(lambda k: ([float(k)], LAGS)), PeakGain("S"), "float()"),
         (lags(lambda k: ([k if type(k) is float else 1], LAGS)), PeakGain("S"), "other values"),
         (lags(), PeakGain("S", weight=lambda omega: 1 + 0 * omega), "weight is a function"),
-        ([Plant(1 / (s + 1), delay=0.1), lags()], PeakGain("S"), "no diagram, delay or data"),
+        ([Plant(1 / (s + 1), delay=0.1), lags()], PeakGain("S"), "no diagram, delay, data"),
         (Plant(1 / (s + 1), uncertainty=0.1), PeakGain("S"), "Not proved: stability"),
         (lags(lambda k: ([k, -k], [1, 0, -1])), PeakGain("S"), "a pole that cancels"),
     ],

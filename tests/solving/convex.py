@@ -100,7 +100,9 @@ def judged(problem, status, x, offset=0.0):
     if status is do.Status.UNBOUNDED:
         # Along a parabola there is no ray for Clarabel to find, but its optimum flees any box.
         near, far = (clarabel_solve(problem, far=size)[1] for size in (FAR, 10 * FAR))
-        fleeing = problem.value(far) < problem.value(near) - 1e-4 and problem.violation(near) < 1e-4
+        inside = clarabel_solve(problem, least_violation=True, far=FAR)[1]
+        feasible = min(problem.violation(near), problem.violation(inside)) < 1e-4
+        fleeing = feasible and problem.value(far) < problem.value(near) - 1e-4
         return "right" if fleeing or "DualInf" in clarabel_solve(problem)[0] else "false"
     value = problem.value(x)
     if not problem.violation(x) <= 1e-8 * (1 + min(np.abs(x).max(), FAR)):

@@ -1,11 +1,13 @@
 """Runs in which x grows by many decades: what is round-off there, and what is meant."""
 
+import attrs
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import designopt as do
 from tests.solving.convex import Piece
+from tests.solving.random_problems import linear, solved
 
 FAINT = np.cos(3 * np.pi / 2)  # -1.8e-16
 
@@ -132,3 +134,11 @@ def test_a_plateau_that_ends_many_decades_nearer_to_zero():
     assert not do.verify(mismatch, [250, 0.1], bounds=[(0, None)] * 2).success
     result = do.minimize(mismatch, [1, 1], bounds=[(0, None)] * 2)
     assert not result.success or result.fun == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_an_endless_fall_does_not_hide_a_conflict(curved):
+    # One row is at most 1.83, and its negative at most -2.83.
+    problem, start, variant = linear(np.random.default_rng(500992))
+    result = solved(problem, start, attrs.evolve(variant, curved=curved))
+    assert result.status is do.Status.INFEASIBLE and result.violation == pytest.approx(0.5)

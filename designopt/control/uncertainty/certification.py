@@ -226,5 +226,7 @@ def _as_uncertain(model: PlantModel) -> Uncertain:
     elif isinstance(system, control.TransferFunction):
         given = system.num, system.den
     if model.network is not None or not plain or not given:
-        raise UntraceableError("A proof needs a plain rational plant: no diagram, delay or data.")
+        raise UntraceableError(
+            "A proof needs a plain rational plant: no diagram, delay, data or unmodelled dynamics."
+        )
     return Uncertain(lambda _: given, {"_": (0.0, 0.0)})
