@@ -23,6 +23,7 @@ _LONGEST_CORRECTION = 100.0
 _SKEWED_STEPS = 4  # beside an axis of negative curvature that tied rows block
 _MODEST = 0.02  # of what that curvature promises; the blocking rows leave only a part
 _MOST_INERT = 12  # tried one by one; all are also tried together
+_MOST_FLIPPED = 3  # which, with their opposites, reach every orthant of three variables
 
 
 class Refuter:
@@ -117,7 +118,10 @@ class Refuter:
             inwards = np.where(context.upper - self.here.x < self.here.x - context.lower, -1, 1)
             together = np.isin(np.arange(self.sizes.size), inert) * self.sizes
             weights = irregular(self.sizes.size)
-            directions += [together * inwards * np.abs(weights), together * weights]
+            directions += [inward := together * inwards * np.abs(weights), together * weights]
+            # A product falls where one factor changes sign, and tied rows may allow only some.
+            flipped = inert[: 0 if scaled else _MOST_FLIPPED]
+            directions += list(inward * (1 - 2 * (np.arange(inward.size) == flipped[:, None])))
         if len(soft) > inert.size or (len(found.axes) == 1 and not inert.size):
             directions.append(found.axes[0])
             directions += [irregular(len(soft), k) @ soft for k in range(2 * (len(soft) > 1))]

@@ -291,3 +291,13 @@ def test_an_asymptote_is_not_followed_into_round_off(start):
     function = do.finite_max(asymptote, asymptote_gradient)
     result = do.minimize(function, start, bounds=[(None, 1)] * 2)
     assert result.fun == pytest.approx(-1, abs=1e-6)
+
+
+@pytest.mark.parametrize("signs", [[1, 1, 1], [1, -1, -1], [-1, -1, -1], [1, 1, -1]])
+def test_a_product_falls_in_an_orthant_that_a_tied_piece_allows(signs):
+    def pieces(x):
+        z = (x - 1) * signs
+        return [3 * z.prod(), -2 * z.sum() + z @ np.roll(z, 1) - 2 * z[0] ** 2]
+
+    assert max(pieces(1 + 0.05 * np.array([1, 1, -1]) * signs)) < 0
+    assert not do.verify(pieces, np.ones(3), bounds=[(0, 2)] * 3).success
