@@ -13,6 +13,7 @@ from designopt.control import (
     IntegralGain,
     Loop,
     PeakGain,
+    Plant,
     Rational,
     StaticGain,
     tune,
@@ -23,7 +24,7 @@ from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.response import Factorised
 from designopt.control.synthesis import local, preparation
 from designopt.control.synthesis.candidate import Candidate
-from tests.control.drawn_models import hurwitz, polynomials
+from tests.control.drawn_models import as_given, drawn_plant, hurwitz, polynomials
 from tests.control.judges import LAGS, s
 
 
@@ -118,3 +119,21 @@ def test_a_direct_loop_gain_is_not_raised_until_round_off_is_all_that_is_left():
     design = tune(plant, PID("P"), PeakGain("S"), starts=1)
     assert design.value == pytest.approx(1 / (1 + design.parameters["kp"]), rel=1e-6)
     assert not design.success or "gains are very high" in design.message
+
+
+def test_scattered_integrators_do_not_upset_the_nyquist_count():
+    # In random bases. A negative gain at zero frequency always destabilises a double integrator.
+    a, b, c, d = control.ssdata(control.ss(1 / (s**2 * (10 * s + 1) * (0.2 * s + 1))))
+    lead, rng = 2e-5 * (500 * s + 1) / (s + 1), np.random.default_rng(0)
+    for _ in range(20):
+        turn = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+        plant = Plant(control.ss(turn @ a @ turn.T, turn @ b, c @ turn.T, d), delay=0.5)
+        for sign in (1, -1):
+            assert tune(plant, sign * lead, PeakGain("S")).stable == (sign > 0)
+
+
+def test_a_cancellation_that_the_zeros_of_the_matrices_make_is_seen():
+    plant = drawn_plant(rng := np.random.default_rng(21805), "state space")
+    assert plant.top[-1] == 0 and plant.delay
+    design = tune(as_given(plant, rng), PID(initial={"ki": -1.917}), PeakGain("S"), starts=1)
+    assert not design.stable and "cancels the controller's integrator" in design.message

@@ -130,9 +130,9 @@ def test_a_pole_on_the_boundary_is_found_beside_a_close_neighbour(seed, omega):
     a = np.block([[turn, np.eye(2)], [np.zeros((2, 2)), turn - 1e-8 * np.eye(2)]])
     basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
     path = Matrices(basis @ a @ basis.T, np.ones((4, 1)), np.ones((1, 4)), np.zeros((1, 1)))
-    assert Feedback(path, Matrices.static(0.0), 0.0, True).objection()
+    assert Feedback(path, Matrices.static(0.0), 0.0, 0.0).objection()
     inside = path._replace(a=path.a - 1e-5 * np.eye(4))
-    assert not Feedback(inside, Matrices.static(0.0), 0.0, True).objection()
+    assert not Feedback(inside, Matrices.static(0.0), 0.0, 0.0).objection()
 
 
 @pytest.mark.parametrize(

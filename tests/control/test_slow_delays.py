@@ -71,3 +71,28 @@ def test_a_fast_resonance_that_drives_the_slow_loop_is_not_passed_over():
     design = dc.tune(cascade(1 / (1e-6 * s + 1)), gains, dc.PhaseMargin(at="T"))
     assert not design.stable
     assert "Not shown to be stable" in design.message and "control.pade" in design.message
+
+
+# The loop gain tends to 0.4 with every phase, so the peaks of T tend to 0.4 / 0.6.
+DIRECT, PI = dc.Plant((s + 2) / (s + 1), delay=1), 0.4 + 0.2 / s
+FAR_WEIGHTS = {
+    "high-pass": ({"weight": 1.6 * s / (s + 5e4)}, 1.6),
+    "band-pass": ({"weight": 1e3 * s / (s**2 + 1e3 * s + 1e10)}, 1.0),
+    "two corners": ({"weight": 1e6 * s / (s + 3e4) / (s + 7e4)}, 10.0),
+    "function": ({"weight": lambda omega: 1.6 * omega / (omega + 1.0) * (omega > 5e4)}, 1.6),
+    "band": ({"band": (1e5, 2e5)}, 1.0),
+    "open band": ({"band": (1e6, np.inf)}, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", FAR_WEIGHTS)
+def test_a_weight_far_above_the_delay_meets_the_top_of_the_ripple(name):
+    options, peak = FAR_WEIGHTS[name]
+    value = dc.tune(DIRECT, PI, dc.PeakGain("T", **options)).value
+    assert value == pytest.approx(peak * 0.4 / 0.6, rel=3e-5)
+
+
+def test_an_error_that_grows_far_above_the_delay_limits_the_gain():
+    plant = dc.Plant(control.tf(1, 1), delay=60, uncertainty=(s / 25 + 0.1) / (s / 50 + 1))
+    for gain, stable in [(0.33, True), (0.34, False)]:  # mu is 2 k / (1 - k)
+        assert dc.tune(plant, control.tf(gain, 1), dc.PeakGain("S")).stable == stable

@@ -31,6 +31,7 @@ _SHOULDER = 0.9  # grid points above this share of the highest are pieces too
 # An improper weight magnifies the round-off that is left of a channel at high frequency, so the
 # search ends this far past the fastest pole, or sooner where that noise would outweigh the rest.
 _FARTHEST, _ROUND_OFF = 1e4, 1e-14
+_LEVELLED = 2e3  # times a weight's corner; at half of that it is within 1e-6 of its limit
 _GROWING = 5.0  # the rise over a decade and a half that shows an improper product
 _VISIBLE = 1e-3  # of the peak; growth that stays below this may be round-off
 
@@ -118,30 +119,40 @@ class GainMeter(SingularMeter):
         omega, weighting = loop.frequencies(thorough), self.weighting
         if loop.resolution is None:
             return self._inside(omega)
-        low, high = loop.band
-        omega = np.concatenate([omega, loop.far_peaks(self.curve(loop), thorough)])
+        (low, high), features = loop.band, [np.zeros(0)]
         if weighting.poles.size:
-            omega = np.concatenate(
-                [omega, search_grid(weighting.poles, loop.dt, per_decade(thorough))]
-            )
+            features.append(search_grid(weighting.poles, loop.dt, per_decade(thorough)))
+            # With delays the search ends at a finite frequency, which must be past the weights too.
+            if (level := min(_LEVELLED * weighting.corner, self.model.band[1])) > high:
+                high = level
+                features.append(high / np.array([2.0, 20.0]))
         if weighting.singular:
             # The ends themselves may be 0 times infinity, so they are only approached.
-            first, last = np.log10([omega.min(), omega.max()]).round()
+            known = np.concatenate([omega, *features])
+            first, last = np.log10([known.min(), known.max()]).round()
             low = max(low, 10.0 ** (first - 3))
             if weighting.opaque:
-                high, density = min(high, 10.0 ** (last + 3)), 300 if thorough else 12
-                spread = np.arange((first - 3) * density, (last + 3) * density)
-                omega = np.concatenate([omega, 10.0 ** (spread / density)])
+                high = min(max(high, self.model.band[1]), 10.0 ** (last + 3))
+                density = 300 if thorough else 12
+                spread = 10.0 ** (np.arange((first - 3) * density, (last + 3) * density) / density)
+                omega = np.concatenate([omega, spread])
+                features.append(spread[:: density // per_decade(thorough)])
         if weighting.excess:
             high = self._far_end(loop)
-            omega = np.concatenate([omega, high / np.geomspace(1, 100 * _FARTHEST, 25)])
-        if not weighting.rational and not weighting.opaque and thorough:
-            # Without the level-set test, a dense grid stands guard.
-            omega = divided(np.unique(omega), 8 if loop.resolution == np.inf else 1)
+            features.append(high / np.geomspace(1, 100 * _FARTHEST, 25))
         # A band's own ends are always searched, even where the loop's grid stops short of them.
         if self.band[1] < INFINITE:
             high = min(self.band[1], self.model.band[1])
         low = self.band[0] or min(low, high)
+        if loop.resolution < np.inf:  # the ripple of a delay is not resolved all the way
+            if self.band[1] == INFINITE:
+                high = max(high, min(2 * low, self.model.band[1]))
+            own = np.concatenate([*features, [each for each in self.band if each < INFINITE]])
+            features.append(loop.far_peaks(self.curve(loop), thorough, own[own <= high]))
+        omega = np.concatenate([omega, *features])
+        if not weighting.rational and not weighting.opaque and thorough:
+            # Without the level-set test, a dense grid stands guard.
+            omega = divided(np.unique(omega), 8 if loop.resolution == np.inf else 1)
         return within(np.concatenate([omega, hints]), (low, max(low, high)))
 
     def _far_end(self, loop: Loop) -> float:
@@ -233,8 +244,11 @@ class GainMeter(SingularMeter):
             ends.append((grid[-1], 0.1, INFINITE))
         for end, inwards, limit in ends:
             outer, inner = gains(self.curve(loop)(np.array([end, end * inwards])))
-            if self.weighting.singular and outer > 2 * inner and outer > _VISIBLE * value:
-                return np.inf, limit
+            if self.weighting.singular and outer > max(2 * inner, _VISIBLE * value):
+                # The two may only be the top and the bottom of a delay's ripple.
+                further = grid[np.abs(np.log10(grid / (end * inwards**1.5))) < 0.5]
+                if outer > 2 * gains(self.curve(loop)(further)).max(initial=0.0):
+                    return np.inf, limit
             if end / 20 < omega < end * 20 or abs(outer - value) < 1e-9 * value:
                 omega = limit
         return value, omega

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from designopt._arrays import Array
+from designopt._arrays import EPS, Array
 from designopt.control.linsys.response import continuous_poles, stability_margins
 
 # Shares of the fastest pole. Conversions between forms of a model leave errors of many times eps
@@ -26,6 +26,14 @@ def integrators(poles: Array, dt: float, size: float = 0.0) -> Array:
         if abs(cluster.sum()) <= _ROUND_OFF and np.abs(np.poly(cluster)[1:]).max() <= _ROUND_OFF:
             marked[order[:count]] = True
     return marked
+
+
+def integrator_scatter(poles: Array, size: float = 0.0) -> float:
+    """Return how far round-off can have moved the integrators that are not exactly at s = 0."""
+    moved = np.abs(poles[integrators(poles, 0.0, size) & (poles != 0)])
+    if not moved.size:
+        return 0.0
+    return float(max(moved.max(), max(size, np.abs(poles).max()) * EPS ** (1 / moved.size)))
 
 
 def pole_span(

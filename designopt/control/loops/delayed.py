@@ -20,7 +20,13 @@ from designopt.control.linsys.nyquist import (
 )
 from designopt.control.linsys.peaks import Band, Curve
 from designopt.control.linsys.response import INFINITE, Factorised, gains, search_grid
-from designopt.control.linsys.time_scales import ON_BOUNDARY, count_unstable, pole_span, survey_grid
+from designopt.control.linsys.time_scales import (
+    ON_BOUNDARY,
+    count_unstable,
+    integrator_scatter,
+    pole_span,
+    survey_grid,
+)
 from designopt.control.loops.frequency_domain import FrequencyDomainLoop
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.plant import Plant
@@ -46,6 +52,7 @@ _MARGIN = 10.0  # by which it reaches past the slowest and the fastest pole
 _FURTHER = np.logspace(0, 12, 12 * _PER_DECADE + 1)[1:]  # more than any two loops are apart
 _TOWARDS_ZERO = 10.0 ** np.arange(-7, -2, 0.5)  # of the slowest pole, to see the phase settle
 _INTEGRATOR = 1e-3  # of the slowest pole: one below it is at zero, but for round-off
+_CLEAR = 10.0  # times the scatter of integrators, where it changes the response by little
 _LEAST_DAMPING = 1e-5  # an undamped pole is given this, so that it has a width to sample
 _OFF_ROUND = 1 + 3.7e-7  # keeps the grid off poles on the axis, which like round numbers
 
@@ -106,6 +113,11 @@ class DelayedModel(PlantModel):
     def slow_delays(self) -> SlowDelays:
         """The delays that the Nyquist criterion meets, by their lengths."""
         return SlowDelays([self.delay[self.path]], self.longest)
+
+    @cached_property
+    def scatter(self) -> float:
+        """How far round-off can have moved the integrators."""
+        return integrator_scatter(self.poles, self.own_span[1])
 
     def _poles(self) -> Array:
         """Unequal delays along a shared unstable mode make it count more than once."""
@@ -183,7 +195,11 @@ class DelayedLoop(FrequencyDomainLoop):
         moving = poles[np.abs(poles) > _INTEGRATOR * low]
         damped = 1j * moving.imag - np.maximum(np.abs(moving.real), _LEAST_DAMPING * np.abs(moving))
         grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
-        return _OFF_ROUND * np.unique(np.concatenate([grid, low * _TOWARDS_ZERO]))
+        # Among scattered integrators the response is round-off. Starting above them is safe, since
+        # each closed-loop pole that is left below counts as half an unstable one.
+        scatter = (self.model.scatter, integrator_scatter(self.rest.poles))
+        grid = np.concatenate([grid, low * _TOWARDS_ZERO])
+        return _OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(scatter)))
 
     def _reach(self, poles: Array) -> Reach | None:
         """Return how far the loop gain can encircle, and is visible; None if it never falls."""
@@ -282,19 +298,39 @@ class DelayedLoop(FrequencyDomainLoop):
 
     def _periods(self, omega: Array, thorough: bool) -> Array:
         """Return a row of frequencies for each, which covers the ripple there."""
-        count = self.model.ripples if thorough else min(self.model.ripples, _FEW_RIPPLES)
-        return omega[:, None] + self._spacing * np.arange(_PERIOD * count)
+        return omega[:, None] + self._spacing * np.arange(_PERIOD * self._ripples(thorough))
 
-    def far_peaks(self, curve: Curve, thorough: bool) -> Array:
+    def _ripples(self, thorough: bool) -> int:
+        return self.model.ripples if thorough else min(self.model.ripples, _FEW_RIPPLES)
+
+    def far_peaks(self, curve: Curve, thorough: bool, features: Array) -> Array:
+        """Cover the ripple at the far `features`, and at the peaks of its envelope."""
+        features = np.unique(features[features > self._resolved])
+        # The last may be the end of a band, so it is covered from below too.
+        width = self._spacing * _PERIOD * self._ripples(thorough)
+        sides = np.concatenate([features, features[-1:] - width])
+        peaks = self._envelope_peaks(curve, thorough, features)
+        return self._periods(np.concatenate([sides, peaks]), thorough).ravel()
+
+    def _envelope_peaks(self, curve: Curve, thorough: bool, features: Array) -> Array:
         """Polish the peaks of the ripple's envelope, as of a fast loop inside a delayed one."""
         far = self._coarse[max(self._coarse.searchsorted(self._resolved) - 2, 0) :]
+        far = np.union1d(far, features)
         # The loop around a plain plant has fallen off by then, so only a last look is needed.
         if len(far) < 3 or not (thorough or self.model.network or self.model.slow_delays.splits):
             return np.zeros(0)
 
+        def height(omega: Array) -> Array:
+            return gains(curve(omega))
+
         def envelope(omega: Array) -> Array:
             rows = self._periods(omega, thorough)
-            return gains(curve(rows.ravel())).reshape(rows.shape).max(axis=1)
+            values = height(rows.ravel()).reshape(rows.shape)
+            if not thorough or not np.isfinite(values).all():
+                return values.max(axis=1)
+            tops = rows.shape[1] * np.arange(len(rows)) + 1 + values[:, 1:-1].argmax(axis=1)
+            tolerance = _ENVELOPE * values.max()
+            return height(polished_peaks(height, rows.ravel(), values.ravel(), tops, tolerance))
 
         heights = envelope(far)
         peaks = summits(heights)
@@ -304,8 +340,7 @@ class DelayedLoop(FrequencyDomainLoop):
         peaks = peaks[np.argsort(heights[peaks])[-_MOST_FAR_PEAKS:]]
         if not peaks.size or not np.isfinite(heights).all():
             return np.zeros(0)
-        found = polished_peaks(envelope, far, heights, peaks, _ENVELOPE * heights.max())
-        return self._periods(found, thorough).ravel()
+        return polished_peaks(envelope, far, heights, peaks, _ENVELOPE * heights.max())
 
     def steps(self, channel: Channel, horizon: float) -> StepResponse:
         return simulated_steps(self, self.model.rational_at, channel, horizon)

@@ -234,8 +234,11 @@ class Loop(ABC):
     def frequencies(self, thorough: bool = False) -> Array:
         """Return unsorted frequencies that bracket the peaks of any channel."""
 
-    def far_peaks(self, curve: Callable[[Array], Array], thorough: bool) -> Array:
-        """Return more frequencies, at the peaks of a curve that `frequencies` leaves unresolved."""
+    def far_peaks(self, curve: Callable[[Array], Array], thorough: bool, features: Array) -> Array:
+        """Return more frequencies, at the peaks of a curve that `frequencies` leaves unresolved.
+
+        The `features` are the frequencies that its weights and its band add.
+        """
         return np.zeros(0)
 
     @abstractmethod

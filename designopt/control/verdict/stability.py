@@ -9,6 +9,8 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import structural_rank
 
 from designopt._arrays import EPS, Array
 from designopt.control.linsys.matrices import Matrices, balanced, diagonal, side_by_side
@@ -35,8 +37,9 @@ class Feedback:
     frequency and close to it for slow poles.
     """
 
-    def __init__(self, path: Matrices, controller: Matrices, dt: float, exact: bool) -> None:
-        self.path, self.controller, self.dt, self.exact = path, controller, dt, exact
+    def __init__(self, path: Matrices, controller: Matrices, dt: float, delay: float) -> None:
+        self.path, self.controller, self.dt = path, controller, dt
+        self.delay, self.exact = delay, not delay
         self.origin = 1.0 if dt else 0.0
         a, b, c, d = (diagonal(pair) for pair in zip(path, controller, strict=True))
         ncon, nmeas = controller.d.shape
@@ -50,12 +53,11 @@ class Feedback:
         model = loop.model.rational_approximation() if loop.model.frequencies is None else None
         if model is None or not loop.defined or (path := model.return_path()) is None:
             return None
-        controller, exact = balanced(loop.matrices), loop.model.offers(Capability.POLES)
+        controller = balanced(loop.matrices)
+        delay = 0.0 if loop.model.offers(Capability.POLES) else loop.model.longest_delay
         if model.network is None:
-            return cls(path, controller, loop.dt, exact)
-        return DiagramFeedback(
-            model.network, controller, loop.dt, 0.0 if exact else loop.model.longest_delay
-        )
+            return cls(path, controller, loop.dt, delay)
+        return DiagramFeedback(model.network, controller, loop.dt, delay)
 
     @cached_property
     def poles(self) -> Array:
@@ -74,7 +76,9 @@ class Feedback:
         if cancellation := self.pole_at_origin():
             return cancellation
         if not self.exact:
-            return ""
+            slow = self.poles[np.abs(self.poles) * self.delay < _PADE_REACH]
+            growth = slow.real[slow.real > _CLEARLY * np.abs(slow)].max(initial=0.0)
+            return f"the closed loop has a pole with real part {growth:.3g}" if growth else ""
         margins = stability_margins(self.poles, self.dt)
         if not margins.min() > 0:
             growth = continuous_poles(self.poles, self.dt).real.max()
@@ -146,8 +150,11 @@ class Feedback:
 
         That is the spectral radius of |inverse| errors, which no choice of units changes.
         """
+        # It overlooks a matrix that its zeros alone make singular, if round-off finds an inverse.
+        if structural_rank(csr_array((matrix := self._matrix(point)) != 0)) < len(matrix):
+            return True
         try:
-            spread = np.abs(np.linalg.inv(self._matrix(point)))
+            spread = np.abs(np.linalg.inv(matrix))
         except np.linalg.LinAlgError:
             return True
         vector, radius = np.ones(len(spread)), 0.0
@@ -184,16 +191,7 @@ class DiagramFeedback(Feedback):
         static = np.r_[graph.constant, nodes[graph.controller.inputs]]
         direct = drives @ d @ reads + np.c_[static, np.zeros((len(static), len(through.d)))]
         path = Matrices(a, b @ reads, drives @ c, direct)
-        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, not delay)
-        self.delay = delay
-
-    def objection(self) -> str:
-        if (objection := super().objection()) or self.exact:
-            return objection
-        slow = self.poles[np.abs(self.poles) * self.delay < _PADE_REACH]
-        if (growing := slow[slow.real > _CLEARLY * np.abs(slow)]).size:
-            return f"the closed loop has a pole with real part {growing.real.max():.3g}"
-        return ""
+        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, delay)
 
     def pole_at_origin(self) -> str:
         if not len(self.joined.a) or not self._singular_at(self.origin):
