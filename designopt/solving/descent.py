@@ -158,14 +158,15 @@ class Descent:
         if self._resume(10 * magnitudes.threshold):
             return None
         review = Review(run, merit, self.point, model, direction)
+        endless = not merit.restoring and merit.diverged(model, self.origin, stuck=True)
+        if endless and (review.better or review.falls_outwards(self.origin[1])):
+            return Ending(Status.UNBOUNDED, self.point)
         if ending := review.verdict(magnitudes):
             # Where only the verifier could make progress, its finding nothing is likely a miss.
             missed = review.finding.narrow and self.creeping
             return Ending(Status.STALLED, None, _CREEPING) if missed else ending
         if review.finding.narrow and review.finding.decrease > 1e3 * EPS * merit.extent:
             self.creeping = True
-        if review.better and not merit.restoring and merit.diverged(model, self.origin, stuck=True):
-            return Ending(Status.UNBOUNDED, self.point)
         if review.better and review.better.objective.value == -inf and not merit.restoring:
             return Ending(Status.UNBOUNDED, self.point)
 

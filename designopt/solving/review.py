@@ -21,6 +21,7 @@ from designopt.verification.stack import Stack
 
 _UNDEFINED = "A finer search of the index set finds values that are NaN or infinite."
 _LARGER = 100  # a growth of x after which its round-off is the run's doing, not the problem's
+_OUTGROWN = 1e6  # a growth that sets a variable apart from those that stayed behind
 _ROUNDED_AWAY = 1e13  # a growth of x that leaves no digits for terms of its first size
 
 
@@ -97,6 +98,18 @@ class Review:
         """The noise in the Lagrangian, or 0 if none was measured."""
         finding = self.finding
         return 0.0 if finding.noise is None else float(finding.multipliers @ finding.noise)
+
+    def falls_outwards(self, first: Array) -> bool:
+        """Whether psi goes on falling, feasibly, as the variables that outgrew `first` double.
+
+        Far out, round-off in the constraints can hide that from the gradients.
+        """
+        x, value = self.point.x, self.model.value
+        here = Stack(self.point, self.merit.problem.polyhedron, self.run.probe)
+        there = here.moved(x * (np.abs(x) > _OUTGROWN * first), self.model.sizes)
+        if there is None or not there.value < value - abs(value) / 10:
+            return False
+        return self.merit.feasible(there.point.refined(), strictly=True)
 
     def verdict(self, magnitudes: Magnitudes) -> Ending | None:
         """Return the ending if the point passed or is flat, else None."""

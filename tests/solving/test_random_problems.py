@@ -18,13 +18,10 @@ def test_no_verdict_is_false_and_stalls_are_rare(first):
     assert list(wrong.values()) in ([], [do.Status.STALLED]), wrong
 
 
-def test_a_steep_piece_makes_no_negative_worst_case_count_as_zero():
-    # It falls without end along a parabola, whose wall has a slope of 1e7 where the run sticks.
-    assert case(257033)[1].status in (
-        do.Status.UNBOUNDED,
-        do.Status.STALLED,
-        do.Status.MAX_ITERATIONS,
-    )
+@pytest.mark.parametrize("seed", [257033, 617765], ids=["along a parabola", "between two walls"])
+def test_an_endless_fall_that_round_off_stops_is_no_success(seed):
+    _, result, outcome = case(seed)
+    assert not result.success and outcome != "false"
 
 
 def permuted(problem, start, variant, rng):
