@@ -15,6 +15,8 @@ from designopt.control import (
     tune_pid,
 )
 from designopt.control.uncertainty import certification
+from designopt.control.uncertainty.proofs.claims import Attempt
+from designopt.enclosures.branch_and_bound import Reason
 
 s, one = control.tf("s"), control.tf(1, 1)
 LAGS = [1, 3, 3, 1]
@@ -106,3 +108,24 @@ def test_a_proof_that_gives_up_says_so(monkeypatch):
 def test_a_missed_constraint_is_not_certified():
     design = tune(lags(), one, PeakGain("T"), constraints=PeakGain("S", limit=1.01), certify=True)
     assert (design.status, design.certified) == ("infeasible", False)
+
+
+def vanishing_lag():
+    return Uncertain(lambda T: ([2], np.convolve([1, 2, 1], [T, 1])), {"T": (0, 0.1)}, samples=4)
+
+
+def test_a_gain_is_proved_where_a_lag_vanishes():
+    design = tune(vanishing_lag(), 0.75 + 0.5 / s, PeakGain("S"), certify=True)
+    z = 1j * np.geomspace(0.3, 10, 5000)
+    peak = np.abs(1 / (1 + (1.5 + 1 / z) / (z + 1) ** 2 / (0.1 * z + 1))).max()
+    assert design.certified and peak <= design.goals[0].bound <= 1.0002 * peak
+
+
+@pytest.mark.parametrize(
+    ("claim", "reason"), [("stability", Reason.UNDEFINED), ("gain", Reason.REFUTED)]
+)
+def test_round_off_beside_a_vanishing_lag_is_no_instability(monkeypatch, claim, reason):
+    ended = Attempt(reason, np.array([4e-32]), 1, 1.0)
+    monkeypatch.setattr(certification.Prover, claim, lambda *_, **__: ended)
+    design = tune(vanishing_lag(), 0.75 + 0.5 / s, PeakGain("S"), certify=True)
+    assert (design.status, design.stable, design.certified) == ("unverified", True, False)

@@ -13,7 +13,7 @@ import scipy.signal
 from designopt.control import PeakGain
 from designopt.control.goals.goal import meter_of
 from designopt.control.loops.kinds import prepare
-from designopt.control.uncertainty.proofs import exact
+from designopt.control.uncertainty.proofs import claims, exact
 from designopt.control.uncertainty.proofs.prover import Prover
 from designopt.control.uncertainty.uncertain import Uncertain
 from designopt.enclosures.branch_and_bound import Reason
@@ -185,3 +185,44 @@ def test_a_resonance_of_any_sharpness_and_time_scale(factor, proved):
     plant = Uncertain(lambda k: ([k * 1e12], [1, 2, 1e12 - 1e12 * k]), {"k": (0.25, 0.25)})
     peak = 0.25 / (2 * 1e-6)  # the damping is 1e-6, at 1e6 rad/s
     assert attempt(plant, control.tf(1, 1), PeakGain("T"), factor * peak).proved == proved
+
+
+@pytest.mark.parametrize(("seed", "channel"), [(0, "S"), (1, "KS"), (2, "Si")])
+def test_the_excess_for_a_vanishing_lag_holds_for_every_leading_coefficient(
+    monkeypatch, seed, channel
+):
+    """Its matrix must be u^2 A + 2 u B + C, for the u at which the true gain is."""
+    random, seen = np.random.default_rng(seed), []
+    b, c, k = random.normal(size=(3, 2, 2))
+    plant = Uncertain(lambda a: ([[-a, 1], [0, -2]], b, c, np.zeros((2, 2))), {"a": (1, 1)})
+    controller = control.ss(-1, [[1, 2]], [[1], [-1]], k / 2)
+    g, gain = c @ np.linalg.solve([[20j + 1, -1], [0, 20j + 2]], b), controller(20j)
+    inverse = np.linalg.inv(np.eye(2) + (gain @ g if channel == "Si" else g @ gain))
+    response = gain @ inverse if channel == "KS" else inverse
+    original, limit = claims._pivots, 3.0
+
+    def recorded(*parts):
+        real, imaginary = (each.model.centre[:, 0].reshape(each.shape) for each in parts)
+        seen.append(real + 1j * imaginary)
+        return original(*parts)
+
+    monkeypatch.setattr(claims, "_pivots", recorded)
+    monkeypatch.setattr(claims, "_may_vanish", lambda value: np.array([True]))
+    attempt(plant, controller, PeakGain(channel, band=(20, 20 + 1e-9)), limit)
+    ordinary, block = seen[:2]
+    # The reversed polynomials give the conjugate response.
+    slack = (np.eye(2) - response.conj().T @ response / limit**2).conj()
+    assert ordinary / ordinary[0, 0] == pytest.approx(slack / slack[0, 0], abs=1e-6)
+    a, mixed, rest = block[:2, :2], block[:2, 2:], block[2:, 2:]
+    terms = np.array([a, 2 * mixed, rest]).reshape(3, -1).T
+    (square, u, one), *_ = np.linalg.lstsq(terms, ordinary.ravel())
+    assert terms @ [square, u, one] == pytest.approx(ordinary.ravel(), rel=1e-6)
+    assert u**2 == pytest.approx(square * one, rel=1e-4)
+
+
+def test_a_peak_where_the_lag_vanishes_at_infinite_frequency():
+    """There the loop gain is 2, so T is 2 / 3, and it is less everywhere else."""
+    plant = Uncertain(lambda lag: ([2], [lag, 1]), {"lag": (0, 0.1)})
+    lead = (s + 0.1) / (s + 1)
+    assert attempt(plant, lead, PeakGain("T"), 0.6667).proved
+    assert attempt(plant, lead, PeakGain("T"), 0.6666).reason is Reason.REFUTED

@@ -19,7 +19,7 @@ from designopt.control.synthesis.problem import TuningProblem, plant_name
 from designopt.control.synthesis.terms import Term
 from designopt.control.uncertainty.conclusion import concluded
 from designopt.control.uncertainty.exchange import Exchange, Trial
-from designopt.control.uncertainty.family import Family
+from designopt.control.uncertainty.family import Family, as_points
 from designopt.control.uncertainty.proofs.claims import MOST_WORK, Attempt
 from designopt.control.uncertainty.proofs.prover import Prover
 from designopt.control.uncertainty.scenarios import Scenario
@@ -151,8 +151,11 @@ class _Proofs:
         self._late |= attempt.reason is Reason.MAX_TIME
         why, family = prover.obstacle(attempt), self.families.get(plant)
         if family is not None and attempt.parameters is not None:
-            point = family.point(attempt.parameters)
-            if self._refutes(family.model(point), term, bound):
+            exact = family.point(attempt.parameters)
+            # A proof that is merely blocked ends in a box that may be all but at an end.
+            points = as_points(np.array([exact])) + [exact] * (attempt.reason is Reason.REFUTED)
+            refuting = (each for each in points if self._refutes(family.model(each), term, bound))
+            if (point := next(refuting, None)) is not None:
                 self.counterexamples.append(Scenario(plant, point))
                 why = f"It fails at {described(family.parameters(point), 7)}."
                 self._unstable = self._unstable or term is None
@@ -163,7 +166,7 @@ class _Proofs:
         own = self.design.loops[0]
         loop = close(model, own.variables, own.x)
         if not (loop.stable and is_sound(loop)):
-            return True
+            return term is None  # a gain is tried once stability is proved, so this is round-off
         if term is None or term.goal is None:
             return False
         badness = meter_of(term.goal, model).verified(loop)[0]

@@ -20,6 +20,9 @@ from designopt.report import described
 Point: TypeAlias = tuple[float, ...]
 
 _WIDE = 30.0  # a range whose ends differ by more than this factor is searched on a log scale
+# Of a range: any closer to an end is at that end. A lag from zero could otherwise be so short that
+# round-off swamps the other poles, and a stable loop would be taken for an unstable one.
+_AT_END = 1e-9
 
 
 class Family:
@@ -114,7 +117,9 @@ class Family:
 
 
 def as_points(coordinates: Array) -> list[Point]:
-    """Return the rows of an array as points."""
+    """Return the rows of an array as points, with whatever is next to a face moved onto it."""
+    faces = np.rint(coordinates)
+    coordinates = np.where(np.abs(coordinates - faces) < _AT_END, faces, coordinates)
     return list(map(tuple, (coordinates + 0.0).tolist()))
 
 

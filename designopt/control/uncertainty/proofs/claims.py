@@ -163,25 +163,87 @@ class GainLimit(Claim):
     def _excess(self, limit: float, direction: int, point: Traced) -> Any:
         # The reversed polynomials give the conjugate response, which has the same gain.
         coefficients = self._polynomials(point[:-1])[:, ::direction]
-        length = coefficients.shape[1]
-        powers = np.append(1.0, point[-1:])
-        while len(powers) < length:
-            powers = np.append(powers, powers[1 : length - len(powers) + 1] * powers[-1:])
-        terms = coefficients * (powers[:length] * np.resize([1.0, 1.0, -1.0, -1.0], length))
-        real, imaginary = terms[:, ::2].sum(axis=1), terms[:, 1::2].sum(axis=1)
+        real, imaginary = _values(coefficients, point[-1:])
+        bottom, pivots = self._tested(real, imaginary, limit)
+        excess = _negated(pivots, bottom)
+        if direction < 0 and self._polynomials.limits is not None and coefficients.shape[1] > 1:
+            vanishing = _may_vanish(coefficients[:1, 0]) & _may_vanish(bottom)
+            if vanishing.any():
+                other, valid = self._whatever_the_lag(coefficients[:, 1:], point, limit)
+                # Either test suffices, so each box may have its own. Only the first may refute.
+                chosen = vanishing & valid & (other.model.centre < 0).all(axis=0)
+                return Traced(point.owner, taylor.select(chosen, other.model, excess.model), -1)
+        return excess
+
+    def _tested(self, real: Any, imaginary: Any, limit: float) -> tuple[Any, Any]:
+        """Return |d|^2, and the pivots of |d|^2 I - N* N / limit^2, which must not be negative."""
         bottom = real[:1] ** 2 + imaginary[:1] ** 2
-        x, y = ((part[1:] / limit).reshape(self._shape) for part in (real, imaginary))
-        x, y = (x, y) if self._shape[0] >= self._shape[1] else (x.T, y.T)
-        # |d|^2 I - N* N / limit^2 must be positive semidefinite.
-        if (size := x.shape[1]) == 1:
-            pivots = bottom - (x**2 + y**2).sum()
-        else:
-            cross = x.T @ y
-            pivots = _pivots(np.eye(size) * bottom - (x.T @ x + y.T @ y), cross.T - cross)
-        # Only the sign counts, so each box may have a positive factor of its own. Dividing by
-        # |d|^2 itself would take several times as many boxes.
-        factors = -1 / np.clip(bottom.model.centre, TINY, 1 / TINY)
-        return pivots * Traced(point.owner, taylor.constant(point.owner.basis, factors), -1)
+        x, y = self._tall(real, limit), self._tall(imaginary, limit)
+        if x.shape[1] == 1:
+            return bottom, bottom - (x**2 + y**2).sum()
+        return bottom, _pivots(*_slack(bottom, x, y))
+
+    def _tall(self, values: Any, limit: float) -> Any:
+        """Return N / limit from the values of d and N, transposed if it is wide."""
+        matrix = (values[1:] / limit).reshape(self._shape)
+        return matrix if self._shape[0] >= self._shape[1] else matrix.T
+
+    def _whatever_the_lag(self, rest: Any, point: Traced, limit: float) -> tuple[Any, Array]:
+        """Return an excess that holds for any leading coefficient, and the boxes where it is valid.
+
+        Where a lag vanishes, d and N both vanish at infinite frequency, and no box around that
+        corner can close. Divided by the reciprocal frequency they are u + d' and u D + N', for a
+        real u and the constant direct gain D. So |d|^2 I - N* N is u^2 A + 2 u B + C, which is
+        positive semidefinite for every u if [[A, B], [B, C]] is.
+        """
+        basis, limits = point.owner.basis, self._polynomials.limits
+        assert limits is not None
+        ratios = taylor.between(basis, limits[:, :, None], np.zeros((basis.dimension, 1, 1)))
+        direct = self._tall(Traced(point.owner, ratios, -1), limit)
+        # The powers are one lower, which leaves out a factor j.
+        imaginary, real = _values(rest, point[-1:])
+        real = -real
+        bottom = real[:1] ** 2 + imaginary[:1] ** 2
+        x, y = self._tall(real, limit), self._tall(imaginary, limit)
+        unit = np.eye(size := x.shape[1])
+        along, across = direct.T @ x, direct.T @ y
+        a = unit - direct.T @ direct, np.zeros_like(unit)
+        b = unit * real[:1] - (along + along.T) / 2, (across.T - across) / 2
+        parts = (
+            np.vstack((np.hstack((first, mixed)), np.hstack((mixed, last))))
+            for first, mixed, last in zip(a, b, _slack(bottom, x, y), strict=True)
+        )
+        pivots = _pivots(*parts)
+        return _negated(pivots[size:], bottom), (pivots[:size].model.bounds[0] > 0).all(axis=0)
+
+
+def _values(coefficients: Any, omega: Any) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of polynomials at j omega, lowest power first."""
+    length = coefficients.shape[1]
+    powers = np.append(1.0, omega)
+    while len(powers) < length:
+        powers = np.append(powers, powers[1 : length - len(powers) + 1] * powers[-1:])
+    terms = coefficients * (powers[:length] * np.resize([1.0, 1.0, -1.0, -1.0], length))
+    return terms[:, ::2].sum(axis=1), terms[:, 1::2].sum(axis=1)
+
+
+def _slack(bottom: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """Return the two parts of bottom I - N* N, where N = x + j y."""
+    cross = x.T @ y
+    return np.eye(x.shape[1]) * bottom - (x.T @ x + y.T @ y), cross.T - cross
+
+
+def _negated(pivots: Any, bottom: Any) -> Any:
+    # Only the sign counts, so each box may have a positive factor of its own. Dividing by
+    # |d|^2 itself would take several times as many boxes.
+    factors = -1 / np.clip(bottom.model.centre, TINY, 1 / TINY)
+    return pivots * Traced(bottom.owner, taylor.constant(bottom.owner.basis, factors), -1)
+
+
+def _may_vanish(value: Any) -> Array:
+    """Mark the boxes in which a single value may be zero."""
+    low, high = value.model.bounds[:, 0]
+    return (low <= 0) & (high >= 0)
 
 
 def _pivots(real: Any, imaginary: Any) -> Any:

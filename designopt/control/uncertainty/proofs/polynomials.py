@@ -94,6 +94,8 @@ class Polynomials:
     ----------
     nominal : ndarray, shape (polynomials, degree + 1)
         Close to the coefficients at the nominal parameters, lowest power first.
+    limits : ndarray, shape (2, polynomials), or None
+        Bounds on each leading coefficient over the first, if no parameter changes those ratios.
     products : int
         How many a call takes.
     """
@@ -125,6 +127,7 @@ class Polynomials:
         try:
             self.nominal = (nominal * scales).astype(float)
             self._weights = np.array([_bracket(each) for each in weights[places]]).T[:, :, None]
+            self.limits = _ratios(weights[:, -1])
         except OverflowError:
             raise UntraceableError(_OUT_OF_RANGE) from None
         sums: list[list[tuple[int, int]]] = [[] for _ in range(nominal.size)]
@@ -180,6 +183,16 @@ def _scales(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
     sign = 1 if coefficients[high] > 0 else -1
     scales = [sign * Fraction(2) ** (step * (k - low) - first) for k in range(len(coefficients))]
     return 2.0**step, np.array(scales, object)
+
+
+def _ratios(rows: np.ndarray) -> Array | None:
+    """Return bounds on the factor that takes the first row to each, if there are such factors."""
+    if not (used := np.flatnonzero(rows[0])).size:
+        return None
+    ratios = rows[:, used[0]] / Fraction(rows[0, used[0]])
+    if (np.outer(ratios, rows[0]) != rows).any():
+        return None
+    return np.array([_bracket(each) for each in ratios]).T
 
 
 def _bracket(number: Fraction) -> Array:
