@@ -145,6 +145,8 @@ def test_a_pole_on_the_boundary_is_found_beside_a_close_neighbour(seed, omega):
             "nearly cancels the plant's lightly damped pole at 2 rad/s",
         ),
         (LAGS, 0.5 + 0.2 / s, ""),
+        (LAGS / (1e-12 * s + 1), 0.5 + 0.2 / s, ""),
+        (LAGS / (1e-12 * s + 1), 0.5 + 1e-6 / s, "very slow, with a time constant of 1.5e+06"),
         (1 / ((1e5 * s + 1) * (s + 1)), 1e4 + 0.1 / s, ""),
     ],
 )

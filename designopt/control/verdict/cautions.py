@@ -13,6 +13,7 @@ from designopt.control.verdict.stability import Feedback
 _HIGH_GAIN = 1e4  # how much faster than the plant a loop is when its gains are worth a warning
 _SLOW = 1e-3  # of the plant's slowest pole; a simulation would end long before such a mode does
 _OWN_MODE = 0.5  # a pole that decays at this share of one of the plant's is not the design's doing
+_DWARFED = 1e-10  # of the plant's fastest pole; below about this a pole passes for an integrator
 _CANCELLED = 0.01  # the relative distance of a zero from a pole; few models are that accurate
 _LIGHTLY_DAMPED = 0.05
 _MOST_STATES = 150  # beyond this the zeros cost more than a step of the search
@@ -36,11 +37,24 @@ def _moving_poles(system: Matrices, dt: float) -> Array:
     return continuous_poles(poles[~integrators(poles, dt, np.abs(system.a).max(initial=0))], dt)
 
 
+def _dwarfed_poles(feedback: Feedback, decay: float) -> Array:
+    """Return the plant's poles that only a parasitic lag makes look like integrators.
+
+    The round-off in a true integrator is far smaller than the `decay` of a loop shown to be stable.
+    """
+    poles = continuous_poles(np.linalg.eigvals(feedback.path.a).astype(complex), feedback.dt)
+    sizes = np.abs(poles)
+    return poles[(sizes > _SLOW * decay) & (sizes < _DWARFED * sizes.max(initial=0.0))]
+
+
 def _slow_pole(feedback: Feedback, slowest: float) -> list[str]:
     decay = np.abs(continuous_poles(feedback.poles, feedback.dt).real).min()
     if not 0 < decay < _SLOW * slowest:
         return []
-    own = _moving_poles(feedback.path, feedback.dt)
+    dwarfed = _dwarfed_poles(feedback, decay)
+    if not decay < _SLOW * np.abs(dwarfed).min(initial=np.inf):
+        return []
+    own = np.concatenate([_moving_poles(feedback.path, feedback.dt), dwarfed])
     damped = -own.real[own.real < -1e-9 * np.abs(own)]
     if decay > _OWN_MODE * damped.min(initial=np.inf):
         return []
