@@ -11,7 +11,6 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.optimize import linear_sum_assignment
 
 from designopt import _plotting
 from designopt._arrays import Array
@@ -23,13 +22,12 @@ from designopt.control.drawing import (
     draw_steps,
     finished,
     instants,
-    smooth,
 )
 from designopt.control.goals.gain import DiskMargin, PeakGain
 from designopt.control.goals.goal import Goal, opening_of, title_of
 from designopt.control.goals.robust import qualified
 from designopt.control.goals.signals import AtBreak, OnChannel, channel_title
-from designopt.control.linsys.matrices import inverses, products
+from designopt.control.loci import loci_of
 from designopt.control.loops.kinds import close
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.plant_model import Capability
@@ -147,8 +145,7 @@ def nyquist(
         design, earlier = _as_seen(PeakGain("S", at=at, opened=opened), design, earlier)
         title = f"Nyquist plot of {channel_title('L', None, None, at, opened)}"
     for index, loop, style in curves_of(design, earlier):
-        omega = smooth(loop, loop.frequencies(thorough=True))
-        loci = _joined(np.linalg.eigvals(_loop_gain(loop, omega, at)))
+        loci = loci_of(loop, at)
         if loop is design.loops[index]:
             closest = min(closest, np.nanmin(np.abs(1 + loci)))
         loci = np.where(np.abs(loci) < 1e3, loci, np.nan)
@@ -291,22 +288,6 @@ def _first_break(terms: Sequence[Term], opened: Any) -> tuple[Any, Any]:
         if isinstance(goal, AtBreak | OnChannel) and goal.at is not None:
             return goal.at, goal.opened if opened is None else opened
     raise ValueError("at must name the signal where the loop is broken, since no goal does")
-
-
-def _loop_gain(loop: Loop, omega: Array, at: Any) -> Array:
-    if at is None:
-        return loop.open_loop(omega)
-    s, t = (loop.curve(loop.model.interconnection.channel(each, at=at))(omega) for each in "ST")
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(products(t, inverses(s)), nan=1e100, posinf=1e100, neginf=-1e100)
-
-
-def _joined(loci: Array) -> Array:
-    """Order the eigenvalues at each frequency so that each column is one curve."""
-    if loci.shape[1] > 1:
-        for k in range(1, len(loci)):
-            loci[k] = loci[k, linear_sum_assignment(np.abs(loci[k - 1, :, None] - loci[k]))[1]]
-    return loci
 
 
 def _settling_horizon(loop: Loop, responses: Any) -> float:

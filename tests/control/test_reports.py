@@ -102,6 +102,17 @@ def test_nyquist_curve_touches_the_circle(kind):
     assert line(plots.goals(tuned)[1], "tuned")[1].max() == pytest.approx(1.4, rel=1e-6)
 
 
+@pytest.mark.parametrize("loops", [1, 2])
+def test_nyquist_draws_a_resonance_as_a_circle(loops):
+    """The loop gain c s / (s^2 + 2 z s + 1) is the circle through 0 and c / (2 z)."""
+    mode = control.ss(-0.008 * s / (s**2 + 0.01 * s + 1))
+    plant = control.append(*[mode, control.ss(0.1 / (s + 1))][:loops])
+    design = tune(plant, control.ss([], [], [], np.eye(loops)), PeakGain("S"))
+    x, y = line(plots.nyquist(design), "tuned")
+    chords = (x[1:] + x[:-1]) / 2 + 1j * (y[1:] + y[:-1]) / 2
+    assert np.abs(chords[chords.real < -0.01] + 0.4) == pytest.approx(0.4, abs=1e-3)
+
+
 def test_nyquist_shows_the_disk_of_a_disk_margin(design):
     alpha = design.goals[2].value
     x, _ = line(plots.nyquist(design), f"disk margin {alpha:.3g}")
