@@ -191,6 +191,29 @@ def test_ranges_that_no_controller_stabilises_are_reported():
     plant = Uncertain(lambda k: ([k], [1, -1]), {"k": (-1, 2)}, samples=4)
     design = tune(plant, StaticGain(), PeakGain("T"), starts=1)
     assert design.status == "unstable" and not design.stable
+    assert "the plant with k = 0.5 and the plant with k = -1 together" in design.message
+    assert "Narrow the ranges" in design.message and "hidden" not in design.message
+
+
+def test_plants_that_need_opposite_integral_gains_are_named():
+    plant = Uncertain(lambda k: ([k], [1, 2, 1]), {"k": (-1, 2)}, samples=4)
+    message = tune(plant, PID("PI"), PeakGain("S"), starts=1).message
+    assert "k = 0.5 and the plant with k = -1 together: they need integral gains of" in message
+    # The steady-state gains have one sign here, and an unstable pole turns the one that is needed.
+    plants = [1 / (s + 1), 2 / (s + 1), -1 / (s - 1)]
+    message = tune(plants, PID("PI"), PeakGain("S"), starts=1).message
+    assert "plant 0 and plant 2 together: they need" in message
+
+
+def test_a_nominal_plant_that_cannot_be_stabilised_is_named():
+    plant = Uncertain(lambda k: ([k], [1, 2, 1]), {"k": (-1, 1)})
+    assert "around the plant with k = 0:" in tune(plant, PID("PI"), PeakGain("S"), starts=1).message
+
+
+@pytest.mark.parametrize("given", [1 / (s + 1), control.ss(-1, 1, 1, 0), Plant(ONE), ([1], [1, 1])])
+def test_a_plant_in_the_place_of_the_function_is_refused(given):
+    with pytest.raises(TypeError, match=r"must build the plant .* as in lambda a, b:"):
+        Uncertain(given, SQUARE)
 
 
 # Tuning

@@ -113,6 +113,12 @@ class Uncertain:
     name: str | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        # A python-control system can be called, for its response.
+        if isinstance(self.function, control.InputOutputSystem | Plant | Diagram | tuple):
+            raise TypeError(
+                "function must build the plant from its parameters, as in "
+                f"lambda {', '.join(self.ranges)}: ..., got a {type(self.function).__name__}"
+            )
         require_callable(self.function, "function")
         require_at_most(self.samples or 0, MOST_SAMPLES, "samples")
         try:

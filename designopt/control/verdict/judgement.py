@@ -20,6 +20,7 @@ from designopt.control.synthesis.problem import TuningProblem, plant_name
 from designopt.control.synthesis.search import SearchResult
 from designopt.control.synthesis.terms import Term
 from designopt.control.verdict.cautions import cautions
+from designopt.control.verdict.conflicts import conflict
 from designopt.control.verdict.robustness import fragility, without_fragile
 from designopt.control.verdict.stability import Feedback
 from designopt.report import counted, listing
@@ -209,20 +210,31 @@ def _unstable(
 ) -> str:
     index = [loop.stable for loop in loops].index(False)
     models, feedback, doubt = problem.loops.models, feedbacks[index], loops[index].doubt
-    which = "the loop" if len(loops) == 1 else f"the loop around {plant_name(models, index)}"
+    named = len(loops) > 1 or models[index].plant.name
+    which = f"the loop around {plant_name(models, index)}" if named else "the loop"
     cancellation = "" if feedback is None else feedback.pole_at_origin()
     if not found.starts or found.best.stable:
         if cancellation:
             return f"Unstable: {which} is not stable: {cancellation}."
         return f"Not shown to be stable: {doubt}." if doubt else f"Unstable: {which} is not stable."
-    message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises {which}"
+    message = f"Unstable: no controller from {counted(found.starts, 'start')} stabilises "
     if cancellation and feedback is not None and feedback.has_fixed_pole():
-        return f"{message}: {cancellation}.{_loose_ends(loops[index])}"
+        return f"{message}{which}: {cancellation}.{_loose_ends(loops[index])}"
+    advice = models[index].advice
+    if loops[1:]:
+        # The loop that the best attempt leaves unstable may be easy to stabilise by itself.
+        which, reason = conflict(models, feedbacks)
+        if reason:
+            return f"{message}{which}: {reason}."
+        if len(set(problem.origins)) < len(models):  # the nominal plants alone were stabilised
+            advice = "Narrow the ranges, or try a richer structure, wider bounds or more starts."
+        doubt = doubt and f"for {plant_name(models, index)}, {doubt}"
+    message += which
     if doubt:
         message += f", as far as can be shown: {doubt}"
     elif models[index].offers(Capability.POLES) and 0 <= (growth := found.best.rank[1]) < inf:
         message += f"; the best leaves a pole with real part {growth:.3g}"
-    advice = models[index].advice + _loose_ends(loops[index])
+    advice += _loose_ends(loops[index])
     if opened := [t.name for t in problem.terms if t.opening and not t.loop_among(loops).stable]:
         advice += f" The part that the goal {opened[0]!r} sees must be stable too, and is not."
     return f"{message}. {'Raise max_time.' if found.late else advice}"
