@@ -137,3 +137,9 @@ def test_a_cancellation_that_the_zeros_of_the_matrices_make_is_seen():
     assert plant.top[-1] == 0 and plant.delay
     design = tune(as_given(plant, rng), PID(initial={"ki": -1.917}), PeakGain("S"), starts=1)
     assert not design.stable and "cancels the controller's integrator" in design.message
+
+
+@pytest.mark.parametrize("lag", [1e-9, 1e-12])
+def test_a_parasitic_lag_makes_no_slow_pole_a_scattered_integrator(lag):
+    for slow in (1 / (s + 1) ** 2, 1e-3 / (s * (100 * s + 1))):
+        assert tune(Plant(slow / (lag * s + 1), delay=1), control.tf(0.5, 1), PeakGain("S")).stable

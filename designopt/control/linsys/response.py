@@ -83,22 +83,30 @@ class Factorised:
         least = margins.min(initial=np.inf)
         if not 0 < least <= self._suspect * self.size:
             return bool(least > 0)
-        right, left, conditions = self.vectors
+        conditions = self.vectors[2]
         errors = _SAFETY * self.round_off * conditions
         if (margins > errors).all():
             return True
-        terms = np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
         # The condition number of a repeated pole is infinite, but its copies show their scatter.
         gaps = np.abs(self.poles[:, None] - self.poles) + np.diag(np.full(len(errors), np.inf))
         nearest = np.maximum(gaps.min(axis=1), EPS * np.abs(self.poles))
         # They may meet by chance. A first-order error times the gap is the scatter squared.
-        split = np.sqrt(EPS * np.where(conditions < np.inf, terms * nearest, self.size**2))
+        split = np.sqrt(EPS * np.where(conditions < np.inf, self._terms * nearest, self.size**2))
         scatter = _SAFETY * np.maximum(np.maximum(nearest, split), _EQUAL * self.round_off)
         clear = margins > np.minimum(errors, scatter)
-        # In a stiff system a slow pole can be far more accurate than the norm of `a` suggests.
+        return bool((clear | (margins > self.errors)).all())
+
+    @cached_property
+    def errors(self) -> Array:
+        """Each pole's first-order error, which in a stiff system the norm of `a` overstates."""
+        right, left, _ = self.vectors
         again = np.sum((left @ self.system.a) * right.T, axis=1)
-        errors = _SAFETY * EPS * terms + _RESIDUALS * np.abs(again - self.poles)
-        return bool((clear | (margins > errors)).all())
+        return _SAFETY * EPS * self._terms + _RESIDUALS * np.abs(again - self.poles)
+
+    @cached_property
+    def _terms(self) -> Array:
+        right, left, _ = self.vectors
+        return np.sum((np.abs(left) @ np.abs(self.system.a)) * np.abs(right.T), axis=1)
 
     @cached_property
     def vectors(self) -> tuple[Array, Array, Array]:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from designopt._arrays import EPS, Array
-from designopt.control.linsys.response import continuous_poles, stability_margins
+from designopt.control.linsys.response import Factorised, continuous_poles, stability_margins
 
 # Shares of the fastest pole. Conversions between forms of a model leave errors of many times eps
 # in its coefficients, and a double pole moves by their square root.
 _ROUND_OFF = 1e-11
 ON_BOUNDARY = 1e-7
 _MOST_REPEATED = 12
+_UNSURE = 0.01  # a pole with this relative error may owe its whole size to round-off
 
 
 def integrators(poles: Array, dt: float, size: float = 0.0) -> Array:
@@ -28,12 +29,14 @@ def integrators(poles: Array, dt: float, size: float = 0.0) -> Array:
     return marked
 
 
-def integrator_scatter(poles: Array, size: float = 0.0) -> float:
+def integrator_scatter(system: Factorised) -> float:
     """Return how far round-off can have moved the integrators that are not exactly at s = 0."""
-    moved = np.abs(poles[integrators(poles, 0.0, size) & (poles != 0)])
-    if not moved.size:
+    sizes = np.abs(system.poles)
+    moved = integrators(system.poles, 0.0, system.size) & (sizes > 0)
+    # Beside a very fast pole, a slow one can look like an integrator and yet be accurate.
+    if not moved.any() or not (moved := moved & (system.errors > _UNSURE * sizes)).any():
         return 0.0
-    return float(max(moved.max(), max(size, np.abs(poles).max()) * EPS ** (1 / moved.size)))
+    return float(max(sizes[moved].max(), system.size * EPS ** (1 / moved.sum())))
 
 
 def pole_span(

@@ -117,7 +117,7 @@ class DelayedModel(PlantModel):
     @cached_property
     def scatter(self) -> float:
         """How far round-off can have moved the integrators."""
-        return integrator_scatter(self.poles, self.own_span[1])
+        return integrator_scatter(self.open_loop)
 
     def _poles(self) -> Array:
         """Unequal delays along a shared unstable mode make it count more than once."""
@@ -197,7 +197,7 @@ class DelayedLoop(FrequencyDomainLoop):
         grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
         # Among scattered integrators the response is round-off. Starting above them is safe, since
         # each closed-loop pole that is left below counts as half an unstable one.
-        scatter = (self.model.scatter, integrator_scatter(self.rest.poles))
+        scatter = (self.model.scatter, integrator_scatter(self.rest))
         grid = np.concatenate([grid, low * _TOWARDS_ZERO])
         return _OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(scatter)))
 

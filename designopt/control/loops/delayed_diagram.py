@@ -27,6 +27,7 @@ class DelayedDiagram(CutModel, DelayedModel):
         super().__init__(plant, network, assemble)
         delayed = [each for each in self.opaque if isinstance(each, DelayedModel)]
         self.poles = np.concatenate([each.poles for each in delayed])
+        self.scatter = max(each.scatter for each in delayed)
         # A path or a set of loops that do not touch passes through each block at most once.
         self.longest = sum(each.longest for each in delayed)
         shortest = self.delay[self.delay > 0].min()
