@@ -10,11 +10,13 @@ import pytest
 from designopt._budget import UNLIMITED
 from designopt.control import (
     PID,
+    Diagram,
     IntegralGain,
     Loop,
     PeakGain,
     Plant,
     Rational,
+    Slot,
     StaticGain,
     tune,
     tune_hinf,
@@ -143,3 +145,18 @@ def test_a_cancellation_that_the_zeros_of_the_matrices_make_is_seen():
 def test_a_parasitic_lag_makes_no_slow_pole_a_scattered_integrator(lag):
     for slow in (1 / (s + 1) ** 2, 1e-3 / (s * (100 * s + 1))):
         assert tune(Plant(slow / (lag * s + 1), delay=1), control.tf(0.5, 1), PeakGain("S")).stable
+
+
+@pytest.mark.parametrize("wired", [False, True])
+def test_a_steady_gain_that_may_be_round_off_may_also_be_meant(wired):
+    # G(1) = -1e-4, which a steady gain of over 1e4 turns into an unstable real pole.
+    plant = control.c2d((s - 1e-4) / (24 * s**3 + 33 * s**2 + 11 * s + 1), 0.0036) * 3.3 / 3.3
+    sums = control.summing_junction(["r", "-y"], "e")
+    blocks = [control.tf(plant, inputs="u", outputs="y"), sums, Slot("C", inputs="e", outputs="u")]
+    for gain, stable in [(3e3, True), (3e4, False)]:
+        fixed = control.tf(gain, 1, 0.0036) * control.tf([1, -0.97], [0.03, 0], 0.0036)
+        if wired:
+            design = tune(Diagram(blocks), {"C": fixed}, PeakGain("S", at="y"))
+        else:
+            design = tune(plant, fixed, PeakGain("S"))
+        assert design.stable == stable

@@ -254,6 +254,14 @@ def test_no_false_verdict_on_random_data():
     assert sum(each.design.success for each in trials) >= 5  # refusing all would be no answer
 
 
+def test_a_crossover_does_not_rest_on_the_first_bin_of_a_spectrum():
+    rng = np.random.default_rng(3531)  # leakage has turned that bin by 50 degrees
+    truth = random_plant(rng)[1]
+    gains = {"kp": 5.465e-4, "ki": 2.67e-8, "kd": 5.863, "tf": 88.53}
+    assert true_peak(truth, gains) == np.inf
+    assert not tune(measured(truth, rng), PID(fixed=gains), PeakGain("S")).stable
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)

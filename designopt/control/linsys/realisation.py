@@ -58,6 +58,17 @@ def realise(system: Any, what: str, *, exact: bool = False) -> Matrices:
     return Matrices(a + np.eye(len(a)), b, c, d)
 
 
+def dropped_gains(system: Any) -> Array:
+    """Return the gains at z = 1 that `realise` takes for round-off, although they may be meant."""
+    gains = np.zeros((system.noutputs, system.ninputs))
+    if isinstance(system, control.TransferFunction) and system.dt:
+        for i, j in np.ndindex(gains.shape):
+            top, bottom = _ratio(system.num[i][j], system.den[i][j], "the plant")
+            if 1 < len(bottom) <= MOST_DEGREE:
+                gains[i, j] = resolved(top, bottom, "the plant")[2]
+    return gains
+
+
 def _realised(table: Sequence[Sequence[Ratio]]) -> Matrices:
     if len(table) == len(table[0]) == 1:
         return _without_common_factors(*table[0][0])

@@ -42,15 +42,15 @@ def gains_by_shifting(denominator: Array) -> bool:
     return bool(in_w.max() < _CROWDED**2 and max(_CROWDED, in_w.max()) < in_z.max())
 
 
-def resolved(numerator: Array, denominator: Array, what: str) -> tuple[Array, Array, bool]:
-    """Return both polynomials in w, and whether a zero has been moved to z = 1.
+def resolved(numerator: Array, denominator: Array, what: str) -> tuple[Array, Array, float]:
+    """Return both polynomials in w, and the gain at z = 1 that moving a zero there has removed.
 
     Raise ValueError if slow poles or zeros were lost when the coefficients were rounded.
     """
     (top, _), (bottom, noise) = shifted(numerator), shifted(denominator)
     others = np.trim_zeros(bottom, "b")
     if len(others) < 2 or not top.any():
-        return top, bottom, False
+        return top, bottom, 0.0
     slowest = np.abs(np.roots(others)).min()
     error = np.polyval(noise, slowest)
     doubt = error / (abs(others[-1]) * slowest ** (len(bottom) - len(others)))
@@ -68,4 +68,6 @@ def resolved(numerator: Array, denominator: Array, what: str) -> tuple[Array, Ar
             "its slow poles and zeros; make it a StateSpace before sampling, as in "
             "control.c2d(control.ss(G), dt)"
         )
-    return np.append(top[:-1], 0.0) if moved else top, bottom, bool(moved)
+    if not moved:
+        return top, bottom, 0.0
+    return np.append(top[:-1], 0.0), bottom, abs(top[-1] / others[-1])

@@ -139,9 +139,12 @@ class Evidence:
 
     @cached_property
     def _crosses_below(self) -> bool:
-        """Whether a crossover lies below the data."""
+        """Whether a crossover lies below the data, or rests on their first point alone.
+
+        Nothing checks that point, and in a spectral estimate it is the one that leakage spoils.
+        """
         model = self.model
-        below = self.omega <= model.band[0]
+        below = self.omega <= model.data.omega[:2].max()
         loops = self.snapshot.difference[below] - np.eye(model.nmeas)
         if not model.data.continuable:
             # Each integrator takes one loop's gain past one, sooner or later.

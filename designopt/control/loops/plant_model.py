@@ -11,7 +11,7 @@ import numpy as np
 from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices
 from designopt.control.linsys.peaks import whole_band
-from designopt.control.linsys.realisation import period
+from designopt.control.linsys.realisation import dropped_gains, period
 from designopt.control.linsys.response import points
 from designopt.control.linsys.time_scales import survey_grid
 from designopt.control.loops.flow import Flow
@@ -169,6 +169,11 @@ class PlantModel(ABC):
     def return_path(self) -> Matrices | None:
         """Return the system from the controller's outputs to its inputs, if it is rational."""
         return None
+
+    @cached_property
+    def dropped_gains(self) -> Array:
+        """The plant's gains at z = 1 that the model takes for round-off."""
+        return dropped_gains(self.plant.system)
 
     @cached_property
     def _survey(self) -> tuple[Array, Array, tuple[float, float]]:

@@ -23,6 +23,7 @@ from designopt.control.loops.plant_model import Capability, Network
 # What an entry may be off by: a share of itself and, in the plant, of the largest in its matrix.
 # Exact zeros are taken as meant.
 _OWN_ERROR, _SHARED_ERROR = 100 * EPS, 4 * EPS
+_DROPPED_ERROR = 2.0  # times a gain that was taken for round-off, and may be off by as much
 _SUSPECT = 1e-5  # of the fastest pole: a margin that round-off in a repeated pole could fake
 _MOST_SUSPECTS = 4  # each costs as much as the poles did
 _RANK = 1e-10  # the relative singular value below which a plant has a zero
@@ -34,10 +35,18 @@ class Feedback:
     """The controller and the plant's return path, joined from their matrices.
 
     With continuous-time delays the path is Padé's approximation, which is `exact` only at zero
-    frequency and close to it for slow poles.
+    frequency and close to it for slow poles. Its gains may be off by those `dropped` as round-off.
     """
 
-    def __init__(self, path: Matrices, controller: Matrices, dt: float, delay: float) -> None:
+    def __init__(
+        self,
+        path: Matrices,
+        controller: Matrices,
+        dt: float,
+        delay: float,
+        dropped: Array | float = 0.0,
+    ) -> None:
+        self.dropped = dropped
         self.path, self.controller, self.dt = path, controller, dt
         self.delay, self.exact = delay, not delay
         self.origin = 1.0 if dt else 0.0
@@ -56,7 +65,9 @@ class Feedback:
         controller = balanced(loop.matrices)
         delay = 0.0 if loop.model.offers(Capability.POLES) else loop.model.longest_delay
         if model.network is None:
-            return cls(path, controller, loop.dt, delay)
+            return cls(
+                path, controller, loop.dt, delay, model.dropped_gains[-model.nmeas :, -model.ncon :]
+            )
         return DiagramFeedback(model.network, controller, loop.dt, delay)
 
     @cached_property
@@ -139,7 +150,7 @@ class Feedback:
             (a > 0) * a.max(initial=0.0),
             (b > 0) * b.max(axis=0, initial=0.0),
             (c > 0) * c.max(axis=1, keepdims=True, initial=0.0),
-            np.zeros_like(self.path.d),
+            np.zeros_like(self.path.d) + _DROPPED_ERROR * self.dropped / _SHARED_ERROR,
         )
         blocks = (diagonal([m, 0 * k]) for m, k in zip(shared, self.controller, strict=True))
         own = np.abs(self._matrix(self.origin))
@@ -191,7 +202,9 @@ class DiagramFeedback(Feedback):
         static = np.r_[graph.constant, nodes[graph.controller.inputs]]
         direct = drives @ d @ reads + np.c_[static, np.zeros((len(static), len(through.d)))]
         path = Matrices(a, b @ reads, drives @ c, direct)
-        super().__init__(path, side_by_side([Matrices.static(nodes), slots]), dt, delay)
+        gains = diagonal([*(each.dropped_gains for each in network.blocks), 0 * through.d])
+        controller = side_by_side([Matrices.static(nodes), slots])
+        super().__init__(path, controller, dt, delay, np.abs(drives) @ gains @ np.abs(reads))
 
     def pole_at_origin(self) -> str:
         if not len(self.joined.a) or not self._singular_at(self.origin):
