@@ -153,7 +153,7 @@ def test_a_steady_gain_that_may_be_round_off_may_also_be_meant(wired):
     plant = control.c2d((s - 1e-4) / (24 * s**3 + 33 * s**2 + 11 * s + 1), 0.0036) * 3.3 / 3.3
     sums = control.summing_junction(["r", "-y"], "e")
     blocks = [control.tf(plant, inputs="u", outputs="y"), sums, Slot("C", inputs="e", outputs="u")]
-    for gain, stable in [(3e3, True), (3e4, False)]:
+    for gain, stable in [(30, True), (3e4, False)]:
         fixed = control.tf(gain, 1, 0.0036) * control.tf([1, -0.97], [0.03, 0], 0.0036)
         if wired:
             design = tune(Diagram(blocks), {"C": fixed}, PeakGain("S", at="y"))

@@ -259,7 +259,7 @@ def test_a_crossover_does_not_rest_on_the_first_bin_of_a_spectrum():
     truth = random_plant(rng)[1]
     gains = {"kp": 5.465e-4, "ki": 2.67e-8, "kd": 5.863, "tf": 88.53}
     assert true_peak(truth, gains) == np.inf
-    assert not tune(measured(truth, rng), PID(fixed=gains), PeakGain("S")).stable
+    assert not tune(measured(truth, rng), PID(fixed=gains), PeakGain("S")).loops[0].stable
 
 
 def main():

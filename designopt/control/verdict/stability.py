@@ -23,12 +23,17 @@ from designopt.control.loops.plant_model import Capability, Network
 # What an entry may be off by: a share of itself and, in the plant, of the largest in its matrix.
 # Exact zeros are taken as meant.
 _OWN_ERROR, _SHARED_ERROR = 100 * EPS, 4 * EPS
-_DROPPED_ERROR = 2.0  # times a gain that was taken for round-off, and may be off by as much
+_DROPPED_ERROR = 100.0  # times a gain that was taken for round-off: it then changes S by 1% at most
 _SUSPECT = 1e-5  # of the fastest pole: a margin that round-off in a repeated pole could fake
 _MOST_SUSPECTS = 4  # each costs as much as the poles did
 _RANK = 1e-10  # the relative singular value below which a plant has a zero
 # Up to this turn of the delays Padé's error is 2e-5, too little to move a pole by this share.
 _PADE_REACH, _CLEARLY = 2.0, 0.01
+
+_DROPPED = (
+    "; the plant's gain at z = 1 is as small as the round-off in a TransferFunction, so if it is "
+    "meant, make the plant a StateSpace before sampling"
+)
 
 
 class Feedback:
@@ -85,7 +90,7 @@ class Feedback:
         if not len(self.joined.a):
             return ""
         if cancellation := self.pole_at_origin():
-            return cancellation
+            return cancellation + _DROPPED * bool(np.any(self.dropped))
         if not self.exact:
             slow = self.poles[np.abs(self.poles) * self.delay < _PADE_REACH]
             growth = slow.real[slow.real > _CLEARLY * np.abs(slow)].max(initial=0.0)
