@@ -7,12 +7,13 @@ extreme units. The whole run can: a variable went a long way, on constant slopes
 import numpy as np
 
 from designopt._arrays import TINY, Array, representatives
-from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY
+from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY, project
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
 
 # Growths of x: up to the first it is ordinary, and past the second round-off has visible effects.
 _ORDINARY, _FAR = 1e3, 1e12
+_ROUNDED = 1e10  # a growth after which terms that cancel leave under six digits of the others
 _NEXT_POWER = 1e2, 1e12  # times the slope: more than other round-off, and less than that gap
 # A slope is constant if it changes by less than this share while x doubles, as no root's does.
 _CONSTANT = 0.05
@@ -20,6 +21,10 @@ _CONSTANT = 0.05
 _DRIFTED = (
     "The worst case falls further only along x[{index}], with a slope of {slope:.1e} that looks "
     "like round-off. Round the data, or bound or rescale that variable."
+)
+_ROUNDED_AWAY = (
+    "The worst case levels off as x[{index}] grows, and is then lost in round-off. Bound that "
+    "variable."
 )
 
 
@@ -30,7 +35,7 @@ def without_drift(run: Run, ending: Ending) -> Ending:
     last, history = ending.point.objective, run.history
     first, index = max(np.abs(history[0].x).max(), 1.0), np.abs(last.x).argmax()
     size = abs(last.x[index])
-    if not (size > _FAR * first and last.value > -FAINTEST * size):
+    if not size > _ROUNDED * first:
         return ending
     rows = representatives(last.values, 3 * last.x.size + 20)
 
@@ -38,7 +43,21 @@ def without_drift(run: Run, ending: Ending) -> Ending:
         there = run.evaluate(x.copy()).objective
         return np.abs(there.gradients(there.follow(last, rows)))
 
+    def stall(growth: float, detail: str) -> Ending:
+        left = next(k for k, each in enumerate(history) if np.abs(each.x).max() > growth * first)
+        run.best = run.evaluate(history[left - 1].x.copy())
+        return Ending(Status.STALLED, run.best, detail, final=True)
+
     slopes = np.abs(last.gradients(rows))
+    if ending.status is Status.CONVERGED and not slopes[:, index].any():
+        # At an optimum, unlike far along an asymptote, the slope comes back further in.
+        inwards = last.x * np.where(np.arange(last.x.size) == index, 0.5, 1.0)
+        inside = project(run.problem.polyhedron, inwards)
+        lost = inside is not None and not slopes_at(inside)[:, index].any()
+        if lost and slopes_at(history[0].x)[:, index].any():
+            return stall(_ROUNDED, _ROUNDED_AWAY.format(index=index))
+    if not (size > _FAR * first and last.value > -FAINTEST * size):
+        return ending
     own, steepest = slopes[:, index], np.fmax(slopes, slopes_at(history[0].x))
     faint = np.minimum(ROUND_OFF_ENTRY * steepest.max(axis=1), FAINTEST)
     # Powers of a small unit step down to any size, where round-off lies alone below a gap.
@@ -50,7 +69,4 @@ def without_drift(run: Run, ending: Ending) -> Ending:
     halfway = next(each for each in history[::-1] if 2 * abs(each.x[index]) <= size)
     if not np.abs(slopes_at(halfway.x)[:, index] - own).max() <= _CONSTANT * own.max():
         return ending
-    left = next(k for k, each in enumerate(history) if np.abs(each.x).max() > _ORDINARY * first)
-    run.best = run.evaluate(history[left - 1].x.copy())
-    detail = _DRIFTED.format(index=index, slope=own.max())
-    return Ending(Status.STALLED, run.best, detail, final=True)
+    return stall(_ORDINARY, _DRIFTED.format(index=index, slope=own.max()))

@@ -104,10 +104,10 @@ def multistart(
     Examples
     --------
     >>> import designopt as do
-    >>> wavy = lambda x: [x[0] ** 2 / 10 - np.cos(3 * x[0]), x[0] - 3]
-    >>> round(do.minimize(wavy, [2]).fun, 2)
+    >>> wavy = lambda x: [(x[0] - 1) ** 2 / 10 - np.cos(3 * (x[0] - 1)), x[0] - 4]
+    >>> round(do.minimize(wavy, [3]).fun, 2)
     -0.57
-    >>> round(do.multistart(wavy, [2], bounds=[(-4, 4)]).fun, 2)
+    >>> round(do.multistart(wavy, [3], bounds=[(-3, 5)]).fun, 2)
     -1.0
     """
     function = as_max_function(objective, "objective")

@@ -160,3 +160,8 @@ def test_a_steady_gain_that_may_be_round_off_may_also_be_meant(wired):
         else:
             design = tune(plant, fixed, PeakGain("S"))
         assert design.stable == stable
+
+
+def test_a_zero_at_the_origin_that_was_sampled_with_a_high_gain_cancels_an_integrator():
+    plant = 4e5 * s * (s**2 + 2.7 * s + 1064) / (s + 5.7) / (s**2 + 2.2 * s + 745)
+    assert not tune_pid(control.c2d(plant, 0.044), "PI", starts=2).stable

@@ -25,7 +25,7 @@ LAYERS = [
     {"design", "verdict"},
     {"uncertainty"},
     {"tune"},
-    {"drawing", "loop_drawing", "plots", "spread", "step_drawing", "testing"},
+    {"drawing", "loci", "loop_drawing", "plots", "spread", "step_drawing", "testing"},
 ]
 
 

@@ -24,6 +24,11 @@ def test_an_endless_fall_that_round_off_stops_is_no_success(seed):
     assert not result.success and outcome != "false"
 
 
+def test_an_asymptote_is_not_followed_until_the_other_terms_are_rounded_away():
+    _, result, outcome = case(733441)  # its infimum is 0.5, and at 1e18 it is computed as 0
+    assert outcome != "false" and result.fun == pytest.approx(0.5, abs=1e-5)
+
+
 def permuted(problem, start, variant, rng):
     order = rng.permutation(start.size)
 

@@ -17,6 +17,7 @@ MOST_DEGREE = 40  # beyond this the binomials lose more than shifting can gain
 _MOST_DOUBT = 0.01  # in the response; more, and it is another plant that would be tuned
 _SUBTRACTED_BITS = 60  # after the point, in a difference of numbers of about one
 _LOW_GAIN = 100.0  # a plant's gain, before it was scaled, may have been this far below one
+_HIGH_GAIN_ERROR = 1e-8  # in the numerator, if a gain of up to 1e7 was sampled with the plant
 _FAR_ZERO = 0.3  # of the slowest pole: a zero beyond this is not one at z = 1
 
 
@@ -61,7 +62,7 @@ def resolved(numerator: Array, denominator: Array, what: str) -> tuple[Array, Ar
         doubt = max(doubt, error / size)
     # A zero that is this close to z = 1 may be there, and would then cancel an integrator.
     nearness = abs(top[-1]) / size
-    moved = len(top) > 1 and 0 < nearness < min(_LOW_GAIN * doubt, _FAR_ZERO)
+    moved = len(top) > 1 and 0 < nearness < min(max(_LOW_GAIN * doubt, _HIGH_GAIN_ERROR), _FAR_ZERO)
     if doubt > _MOST_DOUBT or (moved and nearness > _MOST_DOUBT):
         raise ValueError(
             f"{what} is sampled so fast that the coefficients of a TransferFunction no longer hold "
