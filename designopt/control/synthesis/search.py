@@ -80,9 +80,9 @@ def search(
             show(best.rank[1] if best.stable else inf, best.rank[0])
 
     held = [] if inherited is None else [inherited]  # what an exception must not lose
-    rival = inherited.rank if inherited is not None and count == 1 else None
+    to_beat = inherited.rank if inherited is not None and count == 1 else None
     try:
-        race.run(partial(_screened, solver, starts, rival), batches(), mapper, observe)
+        race.run(partial(_screened, solver, starts, to_beat), batches(), mapper, observe)
         # Where the user's own start leads is the answer. A random one that strays there is dropped.
         if (first := race.entries[0]).degenerate:
             return SearchResult(first, len(race.entries), 1, late=starts.late)
@@ -124,12 +124,16 @@ def _batch_sizes(count: int) -> Iterator[int]:
 
 
 def _screened(
-    solver: LocalSolver, starts: Starts, rival: Rank | None, incumbent: Candidate | None, index: int
+    solver: LocalSolver,
+    starts: Starts,
+    to_beat: Rank | None,
+    incumbent: Candidate | None,
+    index: int,
 ) -> Candidate:
     if incumbent is not None and starts.late:
         return _NOT_MADE
     if incumbent is None or not incumbent.stable:
-        start, rank = starts.make(index), rival
+        start, rank = starts.make(index), to_beat
     else:
         start = starts.near(incumbent, index) if _perturbed(index) else starts.make(index)
         rank = incumbent.rank

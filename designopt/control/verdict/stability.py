@@ -39,7 +39,7 @@ _DROPPED = (
 class Feedback:
     """The controller and the plant's return path, joined from their matrices.
 
-    With continuous-time delays the path is Padé's approximation, which is `exact` only at zero
+    With a continuous-time `delay` the path is Padé's approximation, which is exact only at zero
     frequency and close to it for slow poles. Its gains may be off by those `dropped` as round-off.
     """
 
@@ -51,9 +51,8 @@ class Feedback:
         delay: float,
         dropped: Array | float = 0.0,
     ) -> None:
-        self.dropped = dropped
         self.path, self.controller, self.dt = path, controller, dt
-        self.delay, self.exact = delay, not delay
+        self.delay, self.dropped = delay, dropped
         self.origin = 1.0 if dt else 0.0
         a, b, c, d = (diagonal(pair) for pair in zip(path, controller, strict=True))
         ncon, nmeas = controller.d.shape
@@ -91,7 +90,7 @@ class Feedback:
             return ""
         if cancellation := self.pole_at_origin():
             return cancellation + _DROPPED * bool(np.any(self.dropped))
-        if not self.exact:
+        if self.delay:
             slow = self.poles[np.abs(self.poles) * self.delay < _PADE_REACH]
             growth = slow.real[slow.real > _CLEARLY * np.abs(slow)].max(initial=0.0)
             return f"the closed loop has a pole with real part {growth:.3g}" if growth else ""
