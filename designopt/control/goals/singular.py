@@ -11,6 +11,7 @@ from designopt import Context, Pieces
 from designopt._arrays import Array, Rows
 from designopt.control.goals.meter import LoopPieces, Meter
 from designopt.control.linsys.curvature import Expansion, peak_hessians
+from designopt.control.linsys.matrices import matvec, vecmat
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE
 from designopt.control.loops.loop import Loop
@@ -97,7 +98,7 @@ class SingularPieces(LoopPieces):
             self.vectors = np.ones((len(omega), 1))
         else:
             self.vectors = self._singular_vectors(matrices, context.memory.get("frames", ()))
-        self.images = np.matvec(matrices[self.sites], self.vectors)
+        self.images = matvec(matrices[self.sites], self.vectors)
         self.gains = np.sqrt(np.vecdot(self.images, self.images).real)
         super().__init__(loop, self._oriented(self.gains), context)
 
@@ -123,16 +124,16 @@ class SingularPieces(LoopPieces):
         return np.concatenate(vectors)
 
     def values_on(self, loop: Loop) -> Array:
-        images = np.matvec(self.meter.matrices(loop, self.omega)[self.sites], self.vectors)
+        images = matvec(self.meter.matrices(loop, self.omega)[self.sites], self.vectors)
         return self._oriented(np.linalg.norm(images, axis=1))
 
     def differentiate(self) -> Array:
         left, right = self.meter.factors(self.loop, self.omega)
         gains = self.gains[:, None] + 1e-300
-        outputs = np.vecmat(self.images / gains, left[self.sites])
+        outputs = vecmat(self.images / gains, left[self.sites])
         if self.meter.reciprocal:
             outputs = outputs / gains / gains
-        inputs = np.matvec(right[self.sites], self.vectors)
+        inputs = matvec(right[self.sites], self.vectors)
         return self.without_round_off(self.loop.chained(outputs[:, :, None] * inputs[:, None]))
 
     def without_round_off(self, gradients: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.control.linsys.matrices import matvec, vecmat
 
 # The exact curvature is infinite where singular values meet and where a peak flattens out. Cuts
 # and shoulders model those kinks, so the gap, and the bend in frequency, are kept from zero.
@@ -46,30 +47,28 @@ def peak_hessians(terms: Expansion, vectors: Array, jacobian: Array, moving: Arr
     t_slope, left_slope, right_slope = (
         (each[2] - each[1]) / 2 for each in (terms.t, terms.left, terms.right)
     )
-    image = np.matvec(t, vectors)
+    image = matvec(t, vectors)
     gain = np.sqrt(np.vecdot(image, image).real) + 1e-300
     u, size, sigma = image / gain[:, None], jacobian.shape[2], gain[:, None, None]
 
     # u' L dK and dK R v for each variable, then E v and u' E for the change E of T
-    outputs, inputs = sandwich(np.vecmat(u, left), jacobian, np.matvec(right, vectors))
-    ev = np.concatenate([left @ inputs, np.matvec(t_slope, vectors)[:, :, None]], 2)
-    slopes = np.vecmat(u, ev).real
+    outputs, inputs = sandwich(vecmat(u, left), jacobian, matvec(right, vectors))
+    ev = np.concatenate([left @ inputs, matvec(t_slope, vectors)[:, :, None]], 2)
+    slopes = vecmat(u, ev).real
     hessians = ((ev.conj().mT @ ev).real - slopes[:, :, None] * slopes[:, None]) / sigma
 
     through = (outputs @ terms.middle @ inputs).real
     hessians[:, :size, :size] += through + through.mT
-    mixed = (np.vecmat(u, left_slope)[:, None] @ inputs)[:, 0]
-    mixed = (mixed + np.matvec(outputs, np.matvec(right_slope, vectors))).real
+    mixed = (vecmat(u, left_slope)[:, None] @ inputs)[:, 0]
+    mixed = (mixed + matvec(outputs, matvec(right_slope, vectors))).real
     hessians[:, size, :size] += mixed
-    hessians[:, size, size] += np.vecdot(
-        u, np.matvec(terms.t[1] + terms.t[2] - 2 * t, vectors)
-    ).real
+    hessians[:, size, size] += np.vecdot(u, matvec(terms.t[1] + terms.t[2] - 2 * t, vectors)).real
 
     if t.shape[2] > 1:  # v turns towards the other singular vectors
-        ue = np.concatenate([outputs @ right, np.vecmat(u, t_slope)[:, None]], 1)
+        ue = np.concatenate([outputs @ right, vecmat(u, t_slope)[:, None]], 1)
         adjoint = t.conj().mT
         pull = adjoint @ ev + sigma * ue.conj().mT
-        pull -= vectors[:, :, None] * np.vecmat(vectors, pull)[:, None]
+        pull -= vectors[:, :, None] * vecmat(vectors, pull)[:, None]
         squares, others = np.linalg.eigh(adjoint @ t)
         pull = others.conj().mT @ pull
         gaps = np.maximum(sigma**2 - squares[:, :, None], _LEAST_GAP * sigma**2)

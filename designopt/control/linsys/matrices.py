@@ -173,3 +173,13 @@ def products(left: Array, right: Array) -> Array:
     for k in range(1, left.shape[-1]):
         total += left[..., k : k + 1] * right[..., k : k + 1, :]
     return total
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Return M v for stacks of matrices and vectors. NumPy has this only from 2.2 on."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def vecmat(vectors: Array, matrices: Array) -> Array:
+    """Return v' M, with v conjugated, for stacks of vectors and matrices."""
+    return (vectors.conj()[..., None, :] @ matrices)[..., 0, :]

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from designopt._arrays import Array
+from designopt.control.linsys.matrices import matvec
 from designopt.control.linsys.response import gains
 
 SHARPEST = 1e8  # the exponent at which the norm exceeds sigma_max by under 1e-8 of it
@@ -191,7 +192,7 @@ class Spectrum(NamedTuple):
         (count, size), s = self.sizes.shape, self.sizes[:, :, None]
         apart, together = rows - columns, rows + columns
         each = apart[:, :, :: size + 1].real
-        gradient = np.matvec(each, self.weights)
+        gradient = matvec(each, self.weights)
         w = self.weights[:, :, None]
         first = self.quotients(exponent).reshape(count, 1, -1)
         second = ((w - w.mT) * (s - s.mT) / (2 * (s + s.mT))).reshape(count, 1, -1)
@@ -254,7 +255,7 @@ def _minimised(
         each, gradient, hessian = spectrum.derivatives(blocks, q)
         logs = np.log(spectrum.sizes) - level[:, None]
         # How the gradient changes along the path of optima, as the exponent grows
-        drift = np.matvec(each - gradient[:, :, None], spectrum.weights * logs) * q[:, None]
+        drift = matvec(each - gradient[:, :, None], spectrum.weights * logs) * q[:, None]
         slopes = gradient[:, :-1]
         damping = np.sqrt(np.vecdot(slopes, slopes)) / _RADIUS
         damping += 1e-13 * (1 + np.einsum("nii->n", hessian))
@@ -281,7 +282,7 @@ def _minimised(
         share = rising * (1 - q / raised)
         rise = np.where(done, rise, np.clip(rise - share * entropy / fall, -reach, reach))
         shares = np.stack([np.ones(len(moved)), rise, share], axis=1)
-        step[moved, :-1] = np.clip(-np.matvec(solved, shares), -2 * _RADIUS, 2 * _RADIUS)
+        step[moved, :-1] = np.clip(-matvec(solved, shares), -2 * _RADIUS, 2 * _RADIUS)
         step[moved, -1], penalty[moved] = rise, factor / fall
         here = trial[:, -1] + (factor * np.maximum(level, floor) + 1e-14) / fall + 1e-13
         merit[moved], exponent[moved] = np.where(rising, np.inf, here), np.where(rising, raised, q)

@@ -4,6 +4,7 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.control.linsys.curvature import LEAST_BEND, STEP, Expansion
+from designopt.control.linsys.matrices import matvec
 from designopt.control.linsys.mu import Blocks, Bound, Spectrum, masks
 
 _LEAST_CURVATURE = 1e-6  # in a scaling, which has none if its block does not matter
@@ -57,7 +58,7 @@ def _norm_derivatives(
     )
     dual = (u.conj() * (weights / sizes)[:, None]) @ v.mT
     flat = changes.reshape(count, -1, order**2)
-    gradient = np.matvec(flat, dual.reshape(count, -1)).real
+    gradient = matvec(flat, dual.reshape(count, -1)).real
 
     # The curvature of the norm itself, in the singular vectors' basis
     turned = u.conj().mT[:, None] @ changes @ v[:, None]

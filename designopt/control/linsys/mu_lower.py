@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.control.linsys.matrices import inverses
+from designopt.control.linsys.matrices import inverses, matvec
 from designopt.control.linsys.mu import Blocks, members, upper_bound
 
 _STARTS = 24  # mixtures of the scaled matrix's singular vectors
@@ -49,7 +49,7 @@ def aligned(m: Array, vectors: Array, blocks: Blocks) -> tuple[Array, Array]:
     rows, columns = members(blocks.rows), members(blocks.columns)
     images, inputs = (
         each / (np.sqrt(np.abs(each) ** 2 @ own.T) @ own + 1e-300)
-        for each, own in ((np.matvec(m, vectors), rows), (vectors, columns))
+        for each, own in ((matvec(m, vectors), rows), (vectors, columns))
     )
     deltas = inputs[:, :, None] * images[:, None].conj() * (columns.T @ rows)
     return deltas[:, : -blocks.columns[-1], : -blocks.rows[-1]], inputs[:, -blocks.columns[-1] :]
@@ -59,8 +59,8 @@ def perturbed_gains(m: Array, deltas: Array, inputs: Array) -> tuple[Array, Arra
     """Return the size of the response to each input with Delta closed, and its derivative in M."""
     columns, rows = deltas.shape[1:]
     around = deltas @ inverses(np.eye(rows) - m[:, :rows, :columns] @ deltas)
-    right = np.concatenate([np.matvec(around @ m[:, :rows, columns:], inputs), inputs], axis=1)
-    images = np.matvec(m[:, rows:], right)
+    right = np.concatenate([matvec(around @ m[:, :rows, columns:], inputs), inputs], axis=1)
+    images = matvec(m[:, rows:], right)
     sizes = np.linalg.norm(images, axis=1)
     outputs = (images / (sizes[:, None] + 1e-300)).conj()[:, None]
     left = np.concatenate([outputs @ m[:, rows:, :columns] @ around, outputs], axis=2)

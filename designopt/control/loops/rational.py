@@ -8,7 +8,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
 from designopt.control.linsys.curvature import sandwich
-from designopt.control.linsys.matrices import Matrices
+from designopt.control.linsys.matrices import Matrices, matvec
 from designopt.control.linsys.response import Factorised, per_decade, points, search_grid
 from designopt.control.linsys.secular import Updater
 from designopt.control.linsys.time_scales import count_unstable, integrators, pole_span, survey_grid
@@ -160,7 +160,7 @@ class RationalLoop(Loop):
         outputs, inputs = sandwich(left[which], jacobian, right.T[which])
         half = outputs @ middle @ inputs
         if self.dt:
-            slopes, z = np.matvec(outputs, right.T[which]), own[:, :, None] + 1e-30
+            slopes, z = matvec(outputs, right.T[which]), own[:, :, None] + 1e-30
             half = (half - slopes[:, :, None] * slopes[:, None] / (2 * z)) / (self.dt * z)
         total = half.real.T @ weights
         return total + total.T
