@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array
+from designopt._records import result_record
 from designopt.enclosures.certificate import Certificate
 from designopt.report import Report, Table, clauses, counted, listing, location, number, vector
 from designopt.status import Status
@@ -129,8 +130,8 @@ class Result:
     ``print(result)`` gives the verdict and how each specification stands; a notebook shows the same
     as a table.
 
-    It pickles, for passing between processes that run one version of designopt. A pickle is not a
-    storage format.
+    It pickles, for passing between processes that run one version of designopt. To keep a result,
+    use `to_dict`.
 
     Attributes
     ----------
@@ -194,6 +195,14 @@ class Result:
     def success(self) -> bool:
         """Whether `x` is a verified local solution."""
         return self.status is Status.CONVERGED
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the verdict, `x`, the specifications and the certificate as plain data for JSON.
+
+        Later versions of designopt accept it as `x0`. The manual's page "Saving results" lists the
+        keys.
+        """
+        return result_record(self)
 
     def __str__(self) -> str:
         return _summary(self).text()

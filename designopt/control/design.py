@@ -10,6 +10,7 @@ import numpy as np
 
 from designopt import Result
 from designopt.control.loops.loop import Loop
+from designopt.control.records import design_record
 from designopt.control.structures.standard_form import standard_forms
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.report import Report, Table, clauses, counted, described, number, vector
@@ -126,7 +127,7 @@ class Design:
     """A tuned controller, and what it achieves. Printing it gives a summary.
 
     Everything here is recomputed from `parameters`, whatever the search believed. A design pickles,
-    for passing between processes that run one version of designopt; that is not a storage format.
+    for passing between processes that run one version of designopt. To keep one, use `to_dict`.
 
     Attributes
     ----------
@@ -208,6 +209,14 @@ class Design:
     def success(self) -> bool:
         """Whether `status` is converged, settled or evaluated."""
         return self.status in (DesignStatus.CONVERGED, DesignStatus.SETTLED, DesignStatus.EVALUATED)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the verdict, parameters, controller, blocks and goals as plain data for JSON.
+
+        Later versions of designopt accept it as `initial`. The manual's page "Saving results" lists
+        the keys.
+        """
+        return design_record(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # python-control's systems hold lambdas, and so do many weights and goals.

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from math import inf
 from typing import Any, ParamSpec
@@ -18,12 +18,14 @@ from designopt.control.goals.goal import Goal
 from designopt.control.goals.integral import IntegralGain
 from designopt.control.limits import MOST_GIVEN_STARTS, require_at_most
 from designopt.control.loops.plant_model import Capability
+from designopt.control.records import given_start
 from designopt.control.structures.controllers import (
     IDEAL_FILTER,
     FixedOrder,
     NearlyIdealPID,
     StaticGain,
 )
+from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.local import LocalSolver
@@ -70,6 +72,7 @@ def tune(
     objectives: Goal | Sequence[Goal],
     *,
     constraints: Goal | Sequence[Goal] = (),
+    initial: Design | Mapping[str, Any] | None = None,
     starts: int | None = None,
     seed: int = 0,
     tol: float = 1e-7,
@@ -96,9 +99,13 @@ def tune(
         The worst of them is improved. Those with a ``limit`` are compared relative to it.
     constraints : Goal or list of Goal
         Each needs a ``limit``, which must hold.
+    initial : Design or dict, optional
+        The first start: an earlier design, its `Design.to_dict`, or values by parameter name.
+        Parameters that it leaves out, and those that the structure fixes, keep the structure's
+        values, and the rest are moved inside their bounds. Add ``starts=1`` to try no other start.
     starts : int, optional
-        The first is the structure's initial value. By default starts are added until the best
-        value has been found again: up to 32, fewer for a large plant, and one for `Youla`.
+        The first is `initial`, or else the structure's own. By default starts are added until the
+        best value has been found again: up to 32, fewer for a large plant, and one for `Youla`.
         Unless it is 1, the optimum of the next simpler structure is a further start.
     seed : int
         The same seed gives the same design.
@@ -155,6 +162,7 @@ def tune(
         mapper = stack.enter_context(spread(workers))
         if any(isinstance(each, Uncertain) for each in listed(plants)):
             robust = RobustProblem(plants, controller, objectives, constraints)
+            _start_from(initial, robust.variables)
             solver = LocalSolver(robust.nominal, budget, float(tol), int(max_iterations), is_sound)
             report = stack.enter_context(round_bar("tune")) if progress else None
             exchange = Exchange(robust, solver, int(seed), starts and int(starts), mapper, report)
@@ -162,6 +170,7 @@ def tune(
             return _well_posed(design, len(listed(plants)))
         loops = prepared_loops(plants, controller, objectives, constraints)
         models, variables = loops.models, loops.variables
+        _start_from(initial, variables)
         problem = TuningProblem.of(loops, listed(objectives), listed(constraints))
         require_sound_wiring(problem)
         found = SearchResult(Candidate(variables.initial, variables.scale, (0.0, inf)), 0, 0)
@@ -181,6 +190,12 @@ def tune(
             _attach_design(error, problem, found)
             raise
     return _well_posed(design, len(models))
+
+
+def _start_from(initial: Any, variables: Variables) -> None:
+    if initial is not None:
+        named = initial.parameters if isinstance(initial, Design) else initial
+        variables.given = given_start(variables, named)
 
 
 def _well_posed(design: Design, plants: int) -> Design:

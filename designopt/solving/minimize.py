@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from designopt._arrays import Array, require_callable
 from designopt._budget import UNLIMITED, Budget
 from designopt._fingerprint import fingerprint
+from designopt._records import stored_start
 from designopt._settings import require_between, require_count, require_instance
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.variable_metric import VariableMetric
@@ -27,7 +28,7 @@ _DEFAULT = VariableMetric()
 
 def minimize(
     objective: MaxFunction | Callable[[Array], Any],
-    x0: ArrayLike | Result,
+    x0: ArrayLike | Result | Mapping[str, Any],
     *,
     bounds: Any = None,
     constraints: Any = (),
@@ -48,9 +49,10 @@ def minimize(
     ----------
     objective : MaxFunction or callable
         A callable returns a number or a vector, and is read as `finite_max`.
-    x0 : array_like or Result
+    x0 : array_like, Result or dict
         The start, which need not be feasible. A `Result` continues that run, with its grids and,
-        if the algorithm and its settings are the same, its metric.
+        if the algorithm and its settings are the same, its metric. A dict from `Result.to_dict`
+        starts a new run at its ``x``.
     bounds : scipy.optimize.Bounds or list of (low, high), optional
         None means no bound. No function is ever called outside the bounds.
     constraints : sequence
@@ -108,6 +110,7 @@ def minimize(
     algorithm = _DEFAULT if algorithm is None else algorithm
     require_instance(algorithm, "algorithm", Algorithm)
     require_between(tol, "tol", 0, 1)
+    x0 = stored_start(x0, "x0")
     earlier = x0 if isinstance(x0, Result) else None
     if max_iterations is None:
         max_iterations = 1000 + 20 * start_of(x0).size

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from math import inf, isnan
 from numbers import Real
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, finite_vector
+from designopt._records import stored_start
 from designopt._settings import require_count
 from designopt.parallel.workers import spread
 from designopt.problems.base import MaxFunction
@@ -55,9 +56,9 @@ class MultistartResult(Result):
 
 def multistart(
     objective: MaxFunction | Callable[[Array], Any],
-    x0: ArrayLike | Result | None = None,
+    x0: ArrayLike | Result | Mapping[str, Any] | None = None,
     *,
-    starts: int | ArrayLike | Sequence[ArrayLike | Result] = 16,
+    starts: int | ArrayLike | Sequence[ArrayLike | Result | Mapping[str, Any]] = 16,
     radius: ArrayLike | None = None,
     seed: int | np.random.Generator = 0,
     progress: bool = False,
@@ -71,12 +72,12 @@ def multistart(
     Parameters
     ----------
     objective : MaxFunction or callable
-    x0 : array_like or Result, optional
+    x0 : array_like, Result or dict, optional
         The first start, and the centre of those that are drawn. It is needed unless `starts` are
         given or all the bounds are finite.
     starts : int or sequence
         How many starts in all, up to ten million, drawn from a scrambled Sobol sequence. Or the
-        starts themselves, each a point or a `Result` to continue.
+        starts themselves, each a point, a `Result` to continue, or a dict from `Result.to_dict`.
     radius : float or array_like, optional
         Draw within this distance of `x0` in each variable, and inside the bounds. By default a
         variable with two finite bounds is drawn between them, and any other within twice its size
@@ -153,7 +154,7 @@ def _attempt(solve: Callable[..., Result], incumbent: Result | None, start: Any)
 
 
 def _given(x0: Any, starts: Any, radius: Any) -> list[Any]:
-    if isinstance(starts, str) or not np.iterable(starts):
+    if isinstance(starts, str | Mapping) or not np.iterable(starts):
         raise TypeError(f"starts must be a number or a sequence of points, got {starts!r:.60}")
     if radius is not None:
         raise ValueError("radius must be None when starts are given, since none is drawn")
@@ -174,7 +175,7 @@ def _given(x0: Any, starts: Any, radius: Any) -> list[Any]:
 
 
 def _position(start: Any, what: str) -> Array:
-    return finite_vector(start.x if isinstance(start, Result) else start, what)
+    return finite_vector(start.x if isinstance(start, Result) else stored_start(start, what), what)
 
 
 def _drawn(x0: Any, count: int, bounds: Any, radius: Any, seed: Any) -> list[Any]:

@@ -19,6 +19,7 @@ LAYERS = [
     {"fields", "limits"},
     {"linsys"},
     {"structures"},
+    {"records"},
     {"loops"},
     {"goals"},
     {"synthesis", "time_base"},

@@ -40,6 +40,7 @@ class Variables:
             flattened(parameters, field)[self.free]
             for field in ("initial", "scale", "lower", "upper")
         )
+        self.given: Array | None = None  # the caller's first start, in the place of `initial`
         require_at_most(self.initial.size, MOST_TUNED, "the count of numbers to tune", _SMALLER)
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         self.bounds = list(zip(self.lower, self.upper, strict=True)) if bounded else None

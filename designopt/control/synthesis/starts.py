@@ -100,7 +100,8 @@ class Starts:
             place = index - 1 - sum(each < index for each in high) + self.seed
             x, scale = self._drawn((0.5 + place * _SPREAD) % 1, rng)
         else:
-            x, scale = self._nominal(), variables.scale
+            x = self._nominal() if variables.given is None else variables.given
+            scale = variables.scale
         with np.errstate(all="ignore"):
             if self.loops.stable(x):
                 return self._stable(x, scale)
