@@ -19,6 +19,11 @@ class ActiveSet(DirectionSolver):
     Every answer must close the duality gap. One that does not is finished by `SimplexDual`,
     which is slower but does not square the condition number.
 
+    References
+    ----------
+    D. Arnström, A. Bemporad and D. Axehill, "A dual active-set solver for embedded quadratic
+    programming using recursive LDLᵀ updates", IEEE Transactions on Automatic Control 67 (2022).
+
     Examples
     --------
     >>> import designopt as do

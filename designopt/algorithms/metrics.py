@@ -115,6 +115,11 @@ class BFGS(Metric):
     Where steps show less curvature than it holds, it also lengthens the directions to which the
     pieces respond weakly, which is what an ill-conditioned basis needs.
 
+    References
+    ----------
+    M. J. D. Powell, "A fast algorithm for nonlinearly constrained optimization calculations",
+    Lecture Notes in Mathematics 630, Springer, 1978, for the damped update.
+
     Examples
     --------
     >>> import designopt as do

@@ -24,6 +24,11 @@ class Nonmonotone(StepRule):
     beta : float in (0, 1)
         The factor by which a refused step shrinks.
 
+    References
+    ----------
+    L. Grippo, F. Lampariello and S. Lucidi, "A nonmonotone line search technique for Newton's
+    method", SIAM Journal on Numerical Analysis 23 (1986).
+
     Examples
     --------
     >>> import designopt as do

@@ -39,6 +39,11 @@ class Pshenichnyi(Algorithm):
     direction_solver : DirectionSolver
         The default is `ActiveSet`.
 
+    References
+    ----------
+    E. J. Wiest and E. Polak, "On the linear convergence of the Pshenichnyi method of
+    linearizations", report UCB/ERL M89/55, 1989.
+
     Examples
     --------
     >>> import designopt as do

@@ -107,6 +107,11 @@ class Armijo(StepRule):
     beta : float in (0, 1)
         The factor by which a refused step shrinks.
 
+    References
+    ----------
+    L. Armijo, "Minimization of functions having Lipschitz continuous first partial derivatives",
+    Pacific Journal of Mathematics 16 (1966).
+
     Examples
     --------
     >>> import designopt as do

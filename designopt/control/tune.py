@@ -235,6 +235,11 @@ def tune_hinf(plant: Any, nmeas: int, ncon: int, order: int = 0, **options: Any)
     -------
     Design
 
+    References
+    ----------
+    P. Apkarian and D. Noll, "Nonsmooth H-infinity synthesis", IEEE Transactions on Automatic
+    Control 51 (2006), for the problem and its treatment by local optimisation.
+
     Examples
     --------
     >>> import control
@@ -283,6 +288,11 @@ def tune_pid(
     -------
     Design
         Its `value` is the size of the integral gain.
+
+    References
+    ----------
+    K. J. Åström, H. Panagopoulos and T. Hägglund, "Design of PI controllers based on non-convex
+    optimization", Automatica 34 (1998).
 
     Examples
     --------

@@ -122,6 +122,11 @@ def rate_bound(
     RateBound
         A failed hypothesis is reported in it, not raised.
 
+    References
+    ----------
+    E. J. Wiest and E. Polak, "On the linear convergence of the Pshenichnyi method of
+    linearizations", report UCB/ERL M89/55, 1989.
+
     Examples
     --------
     The Hessians are indefinite, but positive along the kink, which is enough:

@@ -103,6 +103,11 @@ class DiskMargin(AtBreak):
     limit, name, plants
         As for `Goal`; `limit` is the least that is allowed.
 
+    References
+    ----------
+    P. Seiler, A. Packard and P. Gahinet, "An introduction to disk margins", IEEE Control Systems
+    Magazine 40 (2020).
+
     Examples
     --------
     >>> import control

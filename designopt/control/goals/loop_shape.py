@@ -56,8 +56,7 @@ class LoopShape(AtBreak):
 
     References
     ----------
-    S. Skogestad and I. Postlethwaite, Multivariable Feedback Control, 2nd ed., Wiley, 2005,
-    sections 2.6 and 2.8.
+    S. Skogestad and I. Postlethwaite, Multivariable Feedback Control, 2nd ed., Wiley, 2005.
 
     Examples
     --------

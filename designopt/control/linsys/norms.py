@@ -40,6 +40,11 @@ def hinf_norm(system: Any) -> tuple[float, float]:
         Where it is reached, in radians per unit of time. It may be 0 or inf, and is NaN for an
         unstable system.
 
+    References
+    ----------
+    N. A. Bruinsma and M. Steinbuch, "A fast algorithm to compute the H-infinity norm of a transfer
+    function matrix", Systems and Control Letters 14 (1990).
+
     Examples
     --------
     >>> import control

@@ -80,6 +80,10 @@ class Unmodelled:
         The signals that it reads and drives, as for `Slot`. The unknown system couples them all;
         for independent errors, use a block for each.
 
+    References
+    ----------
+    A. Packard and J. Doyle, "The complex structured singular value", Automatica 29 (1993).
+
     Examples
     --------
     >>> import control

@@ -39,6 +39,11 @@ class Youla(Adjustable):
     initial, bounds, fixed : dict, optional
         As for `StaticGain`.
 
+    References
+    ----------
+    D. C. Youla, H. A. Jabr and J. J. Bongiorno, "Modern Wiener-Hopf design of optimal controllers,
+    part II: the multivariable case", IEEE Transactions on Automatic Control 21 (1976).
+
     Examples
     --------
     >>> import control

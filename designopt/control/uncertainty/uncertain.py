@@ -90,6 +90,14 @@ class Uncertain:
     name : str, optional
         What reports call the plant.
 
+    References
+    ----------
+    J. W. Blankenship and J. E. Falk, "Infinitely constrained optimization problems", Journal of
+    Optimization Theory and Applications 19 (1976).
+
+    P. Apkarian, M. N. Dao and D. Noll, "Parametric robust structured control design", IEEE
+    Transactions on Automatic Control 60 (2015).
+
     Examples
     --------
     >>> from designopt.control import Uncertain
