@@ -13,7 +13,8 @@ EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 GOLDEN = (5**0.5 - 1) / 2
 
-MAX_VARIABLES = 10_000
+MAX_VARIABLES = 1_000_000
+MAX_DENSE_VARIABLES = 10_000
 MAX_DENSE_ENTRIES = 1_000_000_000
 
 
@@ -32,6 +33,13 @@ def representatives(values: Array, number: int) -> Rows:
     chosen[(np.arange(2 * number // 3) * GOLDEN % 1 * values.size).astype(np.intp)] = True
     rows = chosen.nonzero()[0]
     return rows[values[rows] > -np.inf]
+
+
+def irregular(size: int, pattern: int = 0) -> Array:
+    """Return a direction that shares no symmetry of a problem; each `pattern` gives another."""
+    places = np.arange(1, size + 1) + 7 * pattern
+    signs = np.where(places**2 * 2**0.5 % 1 < 0.4, -1.0, 1.0)
+    return signs * (0.5 + places * GOLDEN % 1 / 2)
 
 
 def real_array(value: Any, what: str, *, copy: bool = True) -> Array:
@@ -97,6 +105,9 @@ def jacobian_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
         if value.dtype.kind == "c":
             raise TypeError(f"{what} must be real, got complex numbers; take .real")
         matrix = scipy.sparse.csr_array(value, dtype=float)
+        if not matrix.has_canonical_format:  # entries are treated one by one
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
     else:
         matrix = real_array(value, what, copy=False)
     if matrix.shape == shape:
@@ -117,6 +128,15 @@ def require_dense_size(rows: int, columns: int, what: str) -> None:
         raise ValueError(
             f"{what} would be a dense {rows:,} x {columns:,} matrix, "
             f"and the limit is {MAX_DENSE_ENTRIES:,} entries"
+        )
+
+
+def require_dense_variables(count: int) -> None:
+    """Refuse more variables than dense algebra can handle, before its matrices are allocated."""
+    if count > MAX_DENSE_VARIABLES:
+        raise ValueError(
+            f"x0 must have at most {MAX_DENSE_VARIABLES:,} variables, got {count:,}; more need "
+            "sparse Jacobians or a jac_sparsity, and the default algorithm or TrustRegion"
         )
 
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from designopt._arrays import EPS, TINY, Array, Rows, largest
+from designopt._arrays import EPS, TINY, Array, Rows, largest, require_dense_variables
 from designopt._settings import Configurable
 from designopt.algorithms.model import Direction, Model
 
@@ -129,6 +129,7 @@ class BFGS(Metric):
 
     def start(self, model: Model) -> Array:
         """Return a diagonal factor whose first step changes x by about its own size."""
+        require_dense_variables(model.x.size)
         top = model.gradients(model.values[: model.count].argmax(0, keepdims=True))[0] * model.sizes
         steepness = sqrt(top @ top)
         if not steepness > TINY:

@@ -6,7 +6,8 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows, largest, representatives
-from designopt.problems.base import Pieces
+from designopt._matrices import Matrix, by_row, entries, rows_times, with_entries
+from designopt.problems.base import Pieces, sparse_jacobian
 from designopt.problems.maximum import Stacked
 from designopt.problems.projection import without_round_off
 
@@ -35,7 +36,7 @@ class Direction:
     multipliers : ndarray
         Their multipliers.
     gradients : ndarray, shape (len(rows), n)
-        Their gradients.
+        Their gradients. Like `factor`, they may be a ``scipy.sparse.csr_array``.
     factor : ndarray, shape (n, n)
         The factor W of the metric that was used.
     scaled_step : ndarray, shape (n,)
@@ -94,6 +95,9 @@ class Model:
         An error in theta that would not matter.
     small : bool
         Whether the whole `jacobian` costs less than a working set.
+    sparse : bool
+        Whether the problem has many variables and sparse gradients. An algorithm that is to cope
+        with those uses `sparse_jacobian`, and no other method that returns gradients.
     pieces, parts, scales
         The rows as one `Pieces` and function by function, and the factors that were applied to
         them, or None.
@@ -120,6 +124,7 @@ class Model:
         sizes: Array,
         *,
         restoring: bool = False,
+        sparse: bool = False,
     ) -> None:
         first = parts[0]
         self.x, self.sizes = first.x, sizes
@@ -147,7 +152,9 @@ class Model:
             # Linear constraints hold from the start; what exceeds them is round-off.
             np.minimum(self.values[self.first_linear :], 0.0, out=self.values[self.first_linear :])
         self.small = self.values.size * self.x.size <= _SMALL
+        self.sparse = sparse
         self._all: Array | None = None
+        self._compressed: Matrix | None = None
         self.restoring, self.negligible = restoring, 0.0
         self.warm_start: tuple[Rows, Array] | None = None
 
@@ -187,22 +194,31 @@ class Model:
             self._all = self._gradients(None)
         return self._all
 
+    def sparse_jacobian(self) -> Matrix:
+        """Return the gradients of all the rows as a read-only ``scipy.sparse.csr_array``."""
+        if self._compressed is None:
+            self._compressed = self._finished(sparse_jacobian(self.pieces), slice(None))
+        return self._compressed
+
     def _gradients(self, rows: Rows | None) -> Array:
-        which: Rows | slice = slice(None) if rows is None else rows
         if rows is not None:
             gradients = self.pieces.gradients(rows)
         elif len(self.parts) == 1:
             gradients = self.parts[0].gradients(np.arange(self.values.size))
         else:
             gradients = np.concatenate([p.gradients(np.arange(p.values.size)) for p in self.parts])
+        return self._finished(gradients, slice(None) if rows is None else rows)
+
+    def _finished(self, gradients: Matrix, which: Rows | slice) -> Matrix:
         if self.scales is not None:
-            gradients = gradients * self.scales[which, None]
-        if not np.vdot(gradients, gradients) < np.inf:
+            gradients = rows_times(gradients, self.scales[which])
+        stored = entries(gradients)
+        if not np.vdot(stored, stored) < np.inf:
             # A piece below the worst case may lack a gradient, as |e| does where e = 0.
             undefined = ~np.isfinite(gradients.sum(axis=1))
             if (self.values[which][undefined] >= 0).any():
                 raise UndefinedGradient
-            gradients = np.where(undefined[:, None], 0.0, gradients)
+            gradients = with_entries(gradients, np.where(by_row(gradients, undefined), 0.0, stored))
         if self.restoring:  # a round-off entry would mend any conflict, by a move of 1e16
             return without_round_off(gradients, self.x, self.values[which] + self.value)
         return gradients

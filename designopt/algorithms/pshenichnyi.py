@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from designopt._arrays import finite_vector
+from designopt._arrays import finite_vector, require_dense_variables
 from designopt._settings import between, settings
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Direction, Model
@@ -57,6 +57,7 @@ class Pshenichnyi(Algorithm):
 
     def direction(self, model: Model, state: None) -> Direction | None:
         """Return h(x) of eq. 5."""
+        require_dense_variables(model.x.size)
         values = model.values
         if self.delta < np.inf and not model.restoring:
             values = values.copy()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import Array, Rows
+from designopt._matrices import Matrix, stacked
 from designopt.problems.base import Pieces
 
 
@@ -37,8 +38,15 @@ class Mirrored(Pieces):
     def label(self, row: int) -> tuple[str | None, Any]:
         return self.inner.label(row % self.inner.values.size)
 
+    def _sparse_jacobian(self) -> Matrix:
+        jacobian = self.inner._sparse_jacobian()
+        return stacked((jacobian, -jacobian))
+
     def _origins(self) -> Rows:
         return np.tile(self.inner._origins(), 2)
 
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(rows % self.inner.values.size)
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+        return self.inner._weighted_leaves(np.subtract(*np.split(weights, 2)))

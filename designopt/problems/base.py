@@ -1,13 +1,14 @@
 """The abstract function to minimise, and the local model it hands to algorithms."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, Rows, finite_vector, largest
+from designopt._matrices import Matrix, as_sparse
 from designopt.problems.context import Context
 from designopt.problems.derivatives.differences import differences
 
@@ -138,6 +139,16 @@ class Pieces(ABC):
     def _release(self, rows: Rows) -> None:  # noqa: B027
         """Free memory: only the gradients of `rows` are likely to be wanted again."""
 
+    def _sparse_jacobian(self) -> Matrix:
+        """The gradients of all the rows, as a CSR matrix."""
+        if self._nonzeros() is None:
+            return as_sparse(self.gradients(np.arange(self.values.size)))
+        return as_sparse(self.jacobian())
+
+    def _nonzeros(self) -> int | None:
+        """The number of entries in a single function's Jacobian, or None unless it is sparse."""
+        return None
+
     def _origins(self) -> Rows:
         """For each row, the number of the piece that the user wrote; a continuum counts as one."""
         return np.arange(self.values.size) if self.fixed else np.zeros(self.values.size, np.intp)
@@ -145,6 +156,18 @@ class Pieces(ABC):
     def _leaves(self, rows: Rows) -> list[tuple["Pieces", Rows]]:
         """The single functions that make up these pieces, each with its own part of `rows`."""
         return [(self, rows)]
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple["Pieces", Array]]:
+        """The single functions, with the weights that make their sum ``weights @ values``."""
+        return [(self, weights)]
+
+
+@runtime_checkable
+class Movable(Protocol):
+    """Pieces that can be had, with their derivatives, at another point."""
+
+    def moved_to(self, x: Array) -> Pieces:
+        """Return the same pieces at `x`."""
 
 
 class MaxFunction(ABC):
@@ -181,6 +204,21 @@ class MaxFunction(ABC):
 def leaves(pieces: Pieces, rows: Rows) -> list[tuple[Pieces, Rows]]:
     """Return the single functions that make up `pieces`, each with its own part of `rows`."""
     return pieces._leaves(rows)
+
+
+def sparse_jacobian(pieces: Pieces) -> Matrix:
+    """Return the gradients of all the rows as a CSR matrix, which must not be modified."""
+    return pieces._sparse_jacobian()
+
+
+def gradients_of(pieces: Pieces, rows: Rows, sparse: bool) -> Matrix:
+    """Return the gradients of `rows`, as a CSR matrix if they are to be `sparse`."""
+    return pieces._sparse_jacobian()[rows] if sparse else pieces.gradients(rows)
+
+
+def weighted_leaves(pieces: Pieces, weights: Array) -> list[tuple[Pieces, Array]]:
+    """Return the single functions, with the weights that make their sum ``weights @ values``."""
+    return pieces._weighted_leaves(weights)
 
 
 def origins(pieces: Pieces) -> Rows:

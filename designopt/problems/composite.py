@@ -17,6 +17,7 @@ from designopt._arrays import (
     real_vector,
     require_callable,
 )
+from designopt._matrices import Matrix, as_dense, as_sparse
 from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context, count_call
@@ -127,7 +128,7 @@ class _CompositePieces(Pieces):
 
     def differentiate(self) -> Array:
         if (outer := self._outer_gradients()) is not None:
-            return self.maps.chain(outer, np.arange(self.values.size))
+            return as_dense(self.maps.chain(outer, np.arange(self.values.size)))
         if not self.function.complex_step:
             values_at = partial(_checked_values, self.function, self.maps)
             return differences(values_at, self.x, self.values, self.context)
@@ -139,7 +140,7 @@ class _CompositePieces(Pieces):
 
     def gradients(self, rows: Rows) -> Array:
         outer = self._outer_gradients()
-        return super().gradients(rows) if outer is None else self.maps.chain(outer, rows)
+        return super().gradients(rows) if outer is None else as_dense(self.maps.chain(outer, rows))
 
     def slopes(self, step: Array) -> Array:
         outer = self._outer_gradients()
@@ -147,6 +148,14 @@ class _CompositePieces(Pieces):
 
     def matrix(self, row: int) -> Array:
         return real_matrix(self.maps.block(row))
+
+    def _nonzeros(self) -> int | None:
+        return None if self._outer_gradients() is None else getattr(self.maps.stacked, "nnz", None)
+
+    def _sparse_jacobian(self) -> Matrix:
+        if (outer := self._outer_gradients()) is None:
+            return super()._sparse_jacobian()
+        return as_sparse(self.maps.chain(outer, np.arange(self.values.size)))
 
 
 @attrs.frozen(eq=False, slots=False)

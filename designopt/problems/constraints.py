@@ -10,10 +10,18 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from designopt._arrays import Array, real_array, require_callable, require_dense_size
+from designopt._arrays import (
+    Array,
+    jacobian_matrix,
+    real_array,
+    require_callable,
+    require_dense_size,
+)
+from designopt._matrices import Matrix, entries
 from designopt.problems.base import MaxFunction
 from designopt.problems.finite import finite_max
 from designopt.problems.limits import Capped, Limited, limits
+from designopt.problems.sparse.choice import is_worth_it
 
 
 def read_constraints(constraints: Any, size: int) -> tuple[dict[int, MaxFunction], bool]:
@@ -72,30 +80,45 @@ def _read(given: Any, what: str, size: int) -> MaxFunction:
         if not isinstance(given.jac, str):
             require_callable(given.jac, f"the jac of {what}", optional=True)
         jacobian = partial(_as_matrix, given.jac) if callable(given.jac) else None
-        function = finite_max(given.fun, jacobian, complex_step=given.jac == "cs", name=what)
+        function = finite_max(
+            given.fun,
+            jacobian,
+            complex_step=given.jac == "cs",
+            jac_sparsity=given.finite_diff_jac_sparsity,
+            name=what,
+        )
         return Limited(function, *_limits(given, what), what)
     if isinstance(given, LinearConstraint):
-        if scipy.sparse.issparse(given.A):
-            require_dense_size(given.A.shape[0], given.A.shape[1], f"the matrix of {what}")
-        matrix = real_array(given.A, f"the matrix of {what}")
+        matrix = _linear_rows(given.A, f"the matrix of {what}")
         if matrix.ndim != 2 or matrix.shape[1] != size:
             raise ValueError(
                 f"the matrix of {what} must have {size} columns, one for each variable, "
                 f"got shape {matrix.shape}"
             )
-        if not np.isfinite(matrix).all():
+        if not np.isfinite(entries(matrix)).all():
             raise ValueError(f"the matrix of {what} must be finite, got NaN or inf")
-        if not matrix.size:
+        if not matrix.shape[0]:
             return Limited(finite_max(np.sum), np.array([-np.inf]), np.array([np.inf]), what)
         function = finite_max(matrix.__matmul__, lambda _: matrix, name=what)
         lower, upper = limits(given.lb, given.ub, what)
-        kept = np.broadcast_to(np.asarray(given.keep_feasible, bool) & (lower < upper), len(matrix))
-        return Limited(function, lower, upper, what, matrix, kept)
+        kept = np.asarray(given.keep_feasible, bool) & (lower < upper)
+        return Limited(function, lower, upper, what, matrix, np.broadcast_to(kept, matrix.shape[0]))
     fix = "; for f(x) <= 0 write finite_max(f)" if callable(given) else ""
     raise TypeError(
         f"{what} must be a MaxFunction, a LinearConstraint or a NonlinearConstraint, "
         f"got {given!r:.60}{fix}"
     )
+
+
+def _linear_rows(given: Any, what: str) -> Matrix:
+    """Return a copy of a matrix, which stays sparse if that is worth it."""
+    if scipy.sparse.issparse(given) and given.ndim == 2:
+        if is_worth_it(given.nnz, *given.shape):
+            matrix = jacobian_matrix(given, given.shape, what).copy()
+            matrix.eliminate_zeros()
+            return matrix
+        require_dense_size(given.shape[0], given.shape[1], what)
+    return real_array(given, what)
 
 
 def _limits(given: NonlinearConstraint, what: str) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from designopt.problems.absolute import Mirrored
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context, count_call
 from designopt.problems.derivatives.differences import complex_step, differences
+from designopt.problems.sparse.differences import Grouping, grouped_differences
 
 # A larger Jacobian is watched for being overwritten, since copying it would cost more.
 _COPIED_ENTRIES = 10_000
@@ -38,6 +39,9 @@ class FiniteMax(MaxFunction):
     complex_step : bool
         Without a `jacobian`, differentiate by the complex step and not by differences. `values`
         must then be analytic in a complex x.
+    jac_sparsity : array_like or sparse matrix of shape (p, n), optional
+        Without a `jacobian`, the entries that may be nonzero. Differences then move many variables
+        at once.
 
     Examples
     --------
@@ -51,6 +55,7 @@ class FiniteMax(MaxFunction):
 
     absolute: bool = False
     complex_step: bool = False
+    jac_sparsity: Any = None
 
     @abstractmethod
     def values(self, x: Array) -> ArrayLike:
@@ -96,6 +101,9 @@ class _FinitePieces(Pieces):
         function, context, count = self.function, self.context, self.values.size
         given = function.jacobian(self.x.copy()) if callable(function.jacobian) else None
         if given is None:
+            # A group of variables has no room to move along a kept inequality.
+            if function.jac_sparsity is not None and context.kept is None:
+                return self._by_groups()
             if function.complex_step:
                 self.analytic = True
                 return complex_step(function.values, self.x, count, context)
@@ -114,6 +122,18 @@ class _FinitePieces(Pieces):
         self._seen = self._witness.tobytes()
         return jacobian
 
+    def _by_groups(self) -> Any:
+        function, scratch, count = self.function, self.context._scratch, self.values.size
+        if "grouping" not in scratch:
+            what = f"the jac_sparsity of {function.name or 'the function'}"
+            scratch["grouping"] = Grouping.of(function.jac_sparsity, count, self.x, what)
+        self.analytic = True  # the pattern is hand-written, and so worth checking
+        imaginary = function.complex_step
+        values_at = function.values if imaginary else partial(_checked_values, function, count)
+        return grouped_differences(
+            values_at, self.x, self.values, self.context, scratch["grouping"], imaginary=imaginary
+        )
+
     def jacobian(self) -> Any:
         if self._witness is not None and self._witness.tobytes() != self._seen:
             self.context._scratch["reuses_buffer"] = True
@@ -121,10 +141,14 @@ class _FinitePieces(Pieces):
         return super().jacobian()
 
     def _release(self, rows: Rows) -> None:
-        if self.analytic and self._jacobian is not None and self._jacobian.size > _KEPT_ENTRIES:
+        dense = type(self._jacobian) is np.ndarray
+        if self.analytic and dense and self._jacobian.size > _KEPT_ENTRIES:
             rows = np.unique(rows)
             self._kept = rows, self.gradients(rows)
             self._jacobian = self._witness = None
+
+    def _nonzeros(self) -> int | None:
+        return getattr(self.jacobian(), "nnz", None)
 
     def gradients(self, rows: Rows) -> Array:
         if self._jacobian is None and self._kept is not None and np.isin(rows, self._kept[0]).all():
@@ -142,6 +166,7 @@ class _FromCallables(FiniteMax):
     absolute: bool
     complex_step: bool
     name: str | None
+    jac_sparsity: Any = None
 
     def values(self, x: Array) -> ArrayLike:
         return self.function(x)
@@ -156,6 +181,7 @@ def finite_max(
     *,
     absolute: bool = False,
     complex_step: bool = False,
+    jac_sparsity: Any = None,
     name: str | None = None,
 ) -> FiniteMax:
     """Make psi(x) = max_j f_j(x) from callables.
@@ -171,6 +197,9 @@ def finite_max(
         Take max_j |f_j(x)|.
     complex_step : bool
         Without a `jacobian`, use the complex step. `values` must be analytic in a complex x.
+    jac_sparsity : array_like or sparse matrix of shape (p, n), optional
+        Without a `jacobian`, the entries that may be nonzero. Differences then move many variables
+        at once, and give a sparse Jacobian.
     name : str, optional
         What reports call the function.
 
@@ -187,4 +216,4 @@ def finite_max(
     """
     require_callable(values, "values")
     require_callable(jacobian, "jacobian", optional=True)
-    return _FromCallables(values, jacobian, bool(absolute), bool(complex_step), name)
+    return _FromCallables(values, jacobian, bool(absolute), bool(complex_step), name, jac_sparsity)

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows, real_vector
+from designopt._matrices import Matrix, rows_times
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
 
@@ -29,8 +30,15 @@ class SidedPieces(Pieces):
     def label(self, row: int) -> tuple[str | None, Any]:
         return self.name, int(self.sides.index[row])
 
+    def _sparse_jacobian(self) -> Matrix:
+        return rows_times(self.inner._sparse_jacobian()[self.sides.index], self.sides.sign)
+
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(self.sides.index[rows])
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+        net = np.bincount(self.sides.index, weights * self.sides.sign, self.inner.values.size)
+        return self.inner._weighted_leaves(net)
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +70,7 @@ class Limited(MaxFunction):
     lower: Array
     upper: Array
     name: str | None
-    matrix: Array | None = None  # when c is linear
+    matrix: Matrix | None = None  # when c is linear
     kept: Array | None = None  # the linear inequalities outside which nothing may be evaluated
 
     def pieces(self, x: Array, context: Context) -> Pieces:
@@ -123,8 +131,14 @@ class CappedPieces(Pieces):
     def coverage(self) -> str:
         return self.inner.coverage()
 
+    def _sparse_jacobian(self) -> Matrix:
+        return self.inner._sparse_jacobian()
+
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(rows)
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+        return self.inner._weighted_leaves(weights)
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from designopt._arrays import Array, Rows, constant_matrix, number_array
+from designopt._matrices import Matrix
 
 
 class LinearMaps:
@@ -71,14 +72,13 @@ class LinearMaps:
         """Return A_j."""
         return self.stacked[self.starts[row] : self.starts[row + 1]]
 
-    def chain(self, outer: Array, rows: Rows) -> Array:
-        """Return A_j' grad g_j for some j, from the joined gradients `outer`."""
+    def chain(self, outer: Array, rows: Rows) -> Matrix:
+        """Return A_j' grad g_j for some j, sparse if the A_j are, from the joined `outer`."""
         if self.height and isinstance(self.stacked, np.ndarray):
             blocks = self.stacked.reshape(self.count, self.height, -1)[rows]
             return (outer.reshape(self.count, 1, -1)[rows].conj() @ blocks)[:, 0].real
         spread = scipy.sparse.csr_array((outer.conj(), np.arange(outer.size), self.starts))
-        gradients = spread[rows] @ self.stacked
-        return (gradients.toarray() if scipy.sparse.issparse(gradients) else gradients).real
+        return (spread[rows] @ self.stacked).real
 
     def slopes(self, outer: Array, step: Array) -> Array:
         """Return every piece's derivative along `step`."""

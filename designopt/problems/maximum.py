@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows
+from designopt._matrices import Matrix, rows_times, stacked
 from designopt.problems import spread_members
 from designopt.problems.base import MaxFunction, Pieces
 from designopt.problems.context import Context
@@ -99,6 +100,9 @@ class Stacked(Pieces):
     def coverage(self) -> str:
         return joined_clauses(part.coverage() for part in self.parts)
 
+    def _sparse_jacobian(self) -> Matrix:
+        return stacked([part._sparse_jacobian() for part in self.parts])
+
     def _origins(self) -> Rows:
         origins: list[Rows] = []
         for part in self.parts:
@@ -107,6 +111,36 @@ class Stacked(Pieces):
 
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return [leaf for i, _, own in self.split(rows) for leaf in self.parts[i]._leaves(own)]
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+        pairs = zip(self.parts, np.split(weights, self.starts[1:-1]), strict=True)
+        return [leaf for part, own in pairs for leaf in part._weighted_leaves(own)]
+
+
+class Scaled(Stacked):
+    """The pieces of several functions, each row multiplied by its entry of `factors`."""
+
+    def __init__(self, parts: Sequence[Pieces], scales: Sequence[float | Array]) -> None:
+        super().__init__(parts, parts[0].context)
+        pairs = zip(scales, parts, strict=True)
+        self.factors = np.concatenate([scale * np.ones(each.values.size) for scale, each in pairs])
+        self.values = self.values * self.factors
+        self.value = float(self.values.max()) if self.value < np.inf else np.inf
+
+    def values_at(self, x: Array) -> Array:
+        return super().values_at(x) * self.factors
+
+    def gradients(self, rows: Rows) -> Array:
+        return super().gradients(rows) * self.factors[rows, None]
+
+    def slopes(self, step: Array) -> Array:
+        return super().slopes(step) * self.factors
+
+    def _sparse_jacobian(self) -> Matrix:
+        return rows_times(super()._sparse_jacobian(), self.factors)
+
+    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+        return super()._weighted_leaves(weights * self.factors)
 
 
 class _SpreadStacked(Stacked):

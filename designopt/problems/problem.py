@@ -6,11 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from designopt._arrays import Array
-from designopt.problems.base import MaxFunction, Pieces
+from designopt._arrays import Array, require_dense_variables
+from designopt._matrices import entries
+from designopt.problems.base import MaxFunction, Movable, Pieces
 from designopt.problems.context import Map, family
 from designopt.problems.limits import Limited
 from designopt.problems.polyhedron import Polyhedron
+from designopt.problems.sparse import choice
 
 
 @attrs.define(eq=False)
@@ -51,6 +53,31 @@ class Point:
     def refined(self) -> "Point":
         """Return the point after the thorough search of every index set."""
         return self.rebuilt(lambda pieces: pieces.refined())
+
+
+def is_sparse(point: Point, polyhedron: Polyhedron) -> bool:
+    """Whether the problem is to be treated as sparse. The first point that is asked decides."""
+    if point.x.size < choice.LEAST_VARIABLES:
+        return False
+    if polyhedron.sparse_problem is None:
+        polyhedron.sparse_problem = _has_sparse_rows(point, polyhedron)
+        if not polyhedron.sparse_problem:
+            require_dense_variables(point.x.size)
+    return polyhedron.sparse_problem
+
+
+def _has_sparse_rows(point: Point, polyhedron: Polyhedron) -> bool:
+    size, declared = point.x.size, polyhedron.declared
+    linear = polyhedron.matrix[: polyhedron.starts[-2]]
+    rows, nonzeros = linear.shape[0], int(np.count_nonzero(entries(linear)))
+    for pieces in point.functions:
+        for leaf, _ in pieces._leaves(np.arange(pieces.values.size)):
+            if not (leaf.fixed and isinstance(leaf, Movable)):
+                return False  # its curvature could not be measured
+            rows, stored = rows + leaf.values.size, leaf._nonzeros()
+            nonzeros += leaf.values.size * size if stored is None else stored
+            declared = declared or stored is not None
+    return choice.is_worth_it(nonzeros, rows, size, declared=declared)
 
 
 class Problem:

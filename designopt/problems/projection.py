@@ -4,7 +4,23 @@ import numpy as np
 import scipy.optimize
 
 from designopt._arrays import EPS, Array
+from designopt._matrices import (
+    Matrix,
+    as_dense,
+    by_column,
+    by_row,
+    column_maxima,
+    columns_times,
+    diagonal,
+    entries,
+    over_columns,
+    over_rows,
+    row_counts,
+    row_norms,
+    with_entries,
+)
 from designopt.problems.polyhedron import Polyhedron
+from designopt.problems.sparse.quadratic import solve_quadratic
 
 # An entry this far below the largest of its row is round-off, as cos(pi / 2) is.
 ROUND_OFF_ENTRY = 1e-13
@@ -19,34 +35,45 @@ _FARTHEST = 1e7
 _UNIT_RATIO = 1e3
 
 
-def without_round_off(matrix: Array, x: Array, values: Array) -> Array:
+def without_round_off(matrix: Matrix, x: Array, values: Array) -> Matrix:
     """Return the gradients `matrix` of some `values` at `x`, with round-off entries set to zero.
 
     Such an entry is negligible in its row, in its effect, and in its column or as a number, so
     that a variable in large units is not mistaken for one.
     """
-    entries = np.abs(matrix)
-    tiny = entries <= ROUND_OFF_ENTRY * entries.max(axis=1, keepdims=True)
-    if not (tiny & (entries > 0)).any():
+    sizes = np.abs(entries(matrix))
+    tiny = sizes <= ROUND_OFF_ENTRY * by_row(matrix, over_rows(np.maximum, matrix, sizes, 0.0))
+    if not (tiny & (sizes > 0)).any():
         return matrix
-    terms = np.abs(values) + entries @ np.where(np.abs(x) < 4 * EPS, 1.0, np.abs(x))
-    tiny &= entries * np.maximum(np.abs(x), 1.0) <= ROUND_OFF_ENTRY * terms[:, None]
-    tiny &= (entries <= ROUND_OFF_ENTRY * entries.max(axis=0)) | (
-        entries <= FAINTEST * np.maximum(np.abs(values), 1.0)[:, None]
+    x, values = np.abs(x), np.abs(values)
+    terms = values + abs(matrix) @ np.where(x < 4 * EPS, 1.0, x)
+    effects = sizes * by_column(matrix, np.maximum(x, 1.0))
+    tiny &= effects <= ROUND_OFF_ENTRY * by_row(matrix, terms)
+    tiny &= (sizes <= ROUND_OFF_ENTRY * by_column(matrix, column_maxima(matrix))) | (
+        sizes <= FAINTEST * by_row(matrix, np.maximum(values, 1.0))
     )
-    return np.where(tiny, 0.0, matrix)
+    return with_entries(matrix, np.where(tiny, 0.0, entries(matrix)))
 
 
-def round_off_in(matrix: Array, x: Array, values: Array) -> Array:
+def round_off_in(matrix: Matrix, x: Array, values: Array) -> Array:
     """Return a bound on what the round-off entries of the gradients `matrix` add to `values`."""
-    return 2 * np.abs(matrix - without_round_off(matrix, x, values)) @ np.abs(x)
+    return 2 * abs(matrix - without_round_off(matrix, x, values)) @ np.abs(x)
 
 
-def coupled_sizes(gradients: Array, x: Array) -> Array:
+def coupled_sizes(gradients: Matrix, x: Array) -> Array:
     """Return the least change of each variable that matches the other terms of some row, or inf."""
-    slopes = np.abs(gradients)
-    reaches = (slopes @ np.abs(x))[:, None] / slopes
-    return np.where(reaches > 2 * np.abs(x), reaches, np.inf).min(axis=0, initial=np.inf)
+    slopes, x = abs(gradients), np.abs(x)
+    reaches = by_row(slopes, slopes @ x) / entries(slopes)
+    reaches = np.where(reaches > 2 * by_column(slopes, x), reaches, np.inf)
+    return over_columns(np.minimum, slopes, reaches, np.inf)
+
+
+def typical_slopes(gradients: Matrix) -> Array:
+    """Return each column's root mean square; in a sparse matrix, over the rows that it enters."""
+    if isinstance(gradients, np.ndarray):
+        return np.hypot.reduce(np.abs(gradients)) / len(gradients) ** 0.5
+    counts = over_columns(np.add, gradients, 1.0 * (gradients.data != 0), 0.0)
+    return over_columns(np.hypot, gradients, gradients.data, 0.0) / np.maximum(counts, 1) ** 0.5
 
 
 def nonnegative_least_squares(matrix: Array) -> Array | None:
@@ -59,20 +86,26 @@ def nonnegative_least_squares(matrix: Array) -> Array | None:
         return None
 
 
-def least_distance(matrix: Array, excess: Array) -> Array | None:
+def least_distance(matrix: Matrix, excess: Array) -> Array | None:
     """Return the shortest d with ``excess + matrix @ d <= 0``, or None if there is none.
 
-    This is the reduction to non-negative least squares in Lawson and Hanson, *Solving Least
-    Squares Problems*, chapter 23.
+    For a dense matrix this is the reduction to non-negative least squares in Lawson and Hanson,
+    *Solving Least Squares Problems*, chapter 23.
     """
-    norms = np.sqrt(np.vecdot(matrix, matrix))
+    norms = row_norms(matrix)
     if (excess[~(norms > 0)] > 0).any():
         return None
     live = (norms > 0) & (excess > -np.inf)
-    rows, distances = matrix[live] / norms[live, None], excess[live] / norms[live]
+    distances = excess[live] / norms[live]
     if not (unit := distances.max(initial=0.0)) > 0:
         return np.zeros(matrix.shape[1])
-    near = distances > -_FARTHEST * unit
+    if not isinstance(matrix, np.ndarray):
+        size = matrix.shape[1]
+        found = solve_quadratic(
+            diagonal(np.ones(size)), np.zeros(size), matrix, excess / unit, guess=1.0 * (excess > 0)
+        )
+        return unit * found.step if found and np.abs(found.step).max() < _FARTHEST else None
+    rows, near = matrix[live] / norms[live, None], distances > -_FARTHEST * unit
     columns = np.concatenate((rows[near].T, [distances[near] / unit]))
     columns /= np.sqrt(np.vecdot(columns.T, columns.T))
     if (weights := nonnegative_least_squares(columns)) is None:
@@ -103,27 +136,28 @@ def kept_inside(polyhedron: Polyhedron, x: Array) -> Array:
     if polyhedron.context.kept is None:
         return x
     matrix, limit = polyhedron.matrix[polyhedron.kept], polyhedron.limit[polyhedron.kept]
-    is_sum = np.count_nonzero(matrix, axis=1) > 1
+    is_sum = row_counts(matrix) > 1
     for growth in (2.0, 8.0, 32.0):
-        terms, excess = np.abs(matrix) @ np.abs(x), matrix @ x - limit
+        terms, excess = abs(matrix) @ np.abs(x), matrix @ x - limit
         if (excess + 2 * EPS * terms * is_sum <= 0).all():
             break
         units = np.abs(x) + 1e-3 * np.abs(x).max()
         # Opposite rows leave no room for a margin.
         for margin in growth * EPS * (2 * terms * is_sum + (terms + excess) * (excess > 0)), 0.0:
-            if (step := least_distance(matrix * units, excess + margin)) is not None:
+            if (step := least_distance(columns_times(matrix, units), excess + margin)) is not None:
                 x = polyhedron.clip(x + units * step)
                 break
     # A row on one variable is met exactly, since no margin is small beside a limit of zero.
     for row in (~is_sum & (matrix @ x > limit)).nonzero()[0]:
-        x = np.where(matrix[row] != 0, limit[row] / (matrix[row].sum() or 1.0), x)
+        own = as_dense(matrix[[row]])[0]
+        x = np.where(own != 0, limit[row] / (own.sum() or 1.0), x)
     return polyhedron.clip(x)
 
 
 def _nearest(polyhedron: Polyhedron, x: Array, sizes: Array | None) -> Array | None:
     matrix, limit = polyhedron.matrix, polyhedron.limit
     excess = matrix @ x - limit
-    if (excess <= _HOLDS * (np.abs(matrix) @ np.abs(x) + np.abs(limit))).all():
+    if (excess <= _HOLDS * (abs(matrix) @ np.abs(x) + np.abs(limit))).all():
         return x
     significant = without_round_off(matrix, x, limit)
     for units in _units(significant, x, excess) if sizes is None else [sizes]:
@@ -133,36 +167,37 @@ def _nearest(polyhedron: Polyhedron, x: Array, sizes: Array | None) -> Array | N
     return _projected(polyhedron, significant, x, np.full(x.size, np.abs(x).max() or 1.0))
 
 
-def _units(matrix: Array, x: Array, excess: Array) -> list[Array]:
+def _units(matrix: Matrix, x: Array, excess: Array) -> list[Array]:
     """Return units to try: a variable's own size, or else what it takes to mend a violated row."""
     with np.errstate(all="ignore"):
-        mending = np.where(matrix != 0, np.abs(excess[:, None] / matrix), np.inf)
-    others = np.where(mending > 0, mending, np.inf).min(axis=0)
-    needed = mending[excess > 0].min(axis=0)
-    least = mending[excess > 0].min(axis=1)
+        slopes = entries(matrix)
+        mending = np.where(slopes != 0, np.abs(by_row(matrix, excess) / slopes), np.inf)
+    others = over_columns(np.minimum, matrix, np.where(mending > 0, mending, np.inf), np.inf)
+    mending = np.where(by_row(matrix, excess > 0), mending, np.inf)
+    needed = over_columns(np.minimum, matrix, mending, np.inf)
+    least = over_rows(np.minimum, matrix, mending, np.inf)
     common = least[least < np.inf].max(initial=0.0) or 1.0
     units = np.where(needed < np.inf, needed, np.where(others < np.inf, others, common))
     capped = np.clip(units, common / _UNIT_RATIO, common * _UNIT_RATIO)
     return [np.maximum(np.abs(x), each) for each in (capped, units)]
 
 
-def _projected(polyhedron: Polyhedron, significant: Array, x: Array, sizes: Array) -> Array | None:
+def _projected(polyhedron: Polyhedron, significant: Matrix, x: Array, sizes: Array) -> Array | None:
     matrix, limit, moved = polyhedron.matrix, polyhedron.limit, 0.0
+    scaled, blur = columns_times(significant, sizes), abs(matrix - significant)
     for _ in range(5):  # each round removes the round-off of the last
         excess = matrix @ x - limit
-        terms = np.abs(matrix) @ np.abs(x) + np.abs(limit)
+        terms = abs(matrix) @ np.abs(x) + np.abs(limit)
         # A variable that should have reached zero keeps the round-off of the move.
-        left = 4 * EPS * moved * (np.abs(matrix) @ sizes) + 2 * np.abs(
-            matrix - significant
-        ) @ np.abs(x)
+        left = 4 * EPS * moved * (abs(matrix) @ sizes) + 2 * blur @ np.abs(x)
         if (excess <= _HOLDS * terms + left).all():
             return x
-        step = least_distance(significant * sizes, excess - 8 * EPS * terms - left / 2)
+        step = least_distance(scaled, excess - 8 * EPS * terms - left / 2)
         if step is None:
             # Rows that pass through the origin have no terms to excuse their round-off.
-            scale = np.abs(matrix) @ sizes
+            scale = abs(matrix) @ sizes
             left += 8 * EPS * scale * np.max(excess / np.where(scale > 0, scale, np.inf))
-            step = least_distance(significant * sizes, excess - 8 * EPS * terms - left)
+            step = least_distance(scaled, excess - 8 * EPS * terms - left)
         if step is None:
             return None
         x, moved = polyhedron.clip(x + sizes * step), max(moved, float(np.abs(step).max()))

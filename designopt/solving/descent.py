@@ -8,6 +8,7 @@ import numpy as np
 
 from designopt._arrays import EPS, TINY, Rows
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
+from designopt.algorithms.sparse_newton import for_sparse_problem
 from designopt.problems.derivatives.differences import precision
 from designopt.problems.problem import Point
 from designopt.problems.projection import project
@@ -56,6 +57,10 @@ class Descent:
 
     def __init__(self, run: Run, merit: MeritFunction, state: Any = None) -> None:
         self.run, self.merit, self.algorithm = run, merit, run.options.algorithm
+        if merit.sparse:
+            self.algorithm = for_sparse_problem(self.algorithm)
+            state = state if self.algorithm is run.options.algorithm else None
+            merit.problem.set_accuracy(True)  # its Hessians are differences of the gradients
         self.state, self.fresh = state, state is None
         self.levels: deque[tuple[float, float]] = deque(maxlen=_HISTORY)
         self.trigger = 1.0  # lowered when theta proves to understate the remaining decrease

@@ -7,6 +7,8 @@ extreme units. The whole run can: a variable went a long way, on constant slopes
 import numpy as np
 
 from designopt._arrays import TINY, Array, representatives
+from designopt.problems.base import sparse_jacobian
+from designopt.problems.problem import is_sparse
 from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY, project
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
@@ -38,6 +40,10 @@ def without_drift(run: Run, ending: Ending) -> Ending:
     if not size > _ROUNDED * first:
         return ending
     rows = representatives(last.values, 3 * last.x.size + 20)
+
+    if is_sparse(ending.point, run.problem.polyhedron):  # a few rows must do
+        column = np.abs(sparse_jacobian(last)[:, [index]].toarray()[:, 0])
+        rows = np.union1d(representatives(column, 20), representatives(last.values, 20))
 
     def slopes_at(x: Array) -> Array:
         there = run.evaluate(x.copy()).objective

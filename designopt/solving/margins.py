@@ -3,6 +3,7 @@
 import numpy as np
 
 from designopt._arrays import TINY, Array, Rows, largest
+from designopt._matrices import Matrix, column_maxima, rows_times
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.model import Direction, Model
 from designopt.solving.merit import Magnitudes
@@ -43,7 +44,7 @@ def with_margin(
     return direction, present
 
 
-def near_dependence(model: Model, rows: Rows, multipliers: Array, gradients: Array) -> float:
+def near_dependence(model: Model, rows: Rows, multipliers: Array, gradients: Matrix) -> float:
     """Return the factor by which the binding constraints' weighted gradients exceed their sum.
 
     It is huge when constraints repeat each other and only the error in their gradients, or the
@@ -52,11 +53,12 @@ def near_dependence(model: Model, rows: Rows, multipliers: Array, gradients: Arr
     first, last = rows.searchsorted((model.count, model.first_linear))
     if first == last or rows.size - first < 2:
         return 1.0
-    weighted = multipliers[first:, None] * gradients[first:] * model.sizes
-    objective = multipliers[:first].dot(np.abs(gradients[:first])) * model.sizes
-    resultant = np.maximum(np.abs(weighted.sum(axis=0)), objective)
+    weighted = rows_times(gradients[first:], multipliers[first:])
+    objective = multipliers[:first] @ abs(gradients[:first])
+    resultant = np.maximum(np.abs(weighted.sum(axis=0)), objective) * model.sizes
     # Errors stay within their variable, so each counts as far as there is a slope to cancel.
-    return float(np.abs(weighted).max(axis=0).dot(resultant) / (resultant.dot(resultant) + TINY))
+    forces = column_maxima(weighted) * model.sizes
+    return float(forces.dot(resultant) / (resultant.dot(resultant) + TINY))
 
 
 def with_slack(

@@ -7,6 +7,7 @@ import numpy as np
 
 from designopt._arrays import EPS, Array, largest
 from designopt.algorithms.model import Direction, Model
+from designopt.problems.base import gradients_of
 from designopt.problems.polyhedron import LinearPieces
 from designopt.problems.problem import Point, Problem
 from designopt.problems.projection import without_round_off
@@ -58,6 +59,7 @@ class MeritFunction:
     restoring: bool = False
     keep_feasible: bool = False
     verify_feasibility: bool = False  # whether only a thorough search shows a point feasible
+    sparse: bool = False
     scales: list[float | Array] = attrs.Factory(list)
     penalty: float = 0.0
     ceiling: float = inf  # on the scaled violation
@@ -73,7 +75,7 @@ class MeritFunction:
     def rescale(self, point: Point) -> None:
         """Choose the constraints' units afresh."""
         sizes = self.sizes(point.x)
-        self.scales = [constraint_scale(each, sizes) for each in point.constraints]
+        self.scales = [constraint_scale(each, sizes, self.sparse) for each in point.constraints]
         self.ceiling = max(self.ceiling, 2 * point.violation(self.scales))
         self.penalty = 0.0
 
@@ -86,7 +88,15 @@ class MeritFunction:
         if self.problem.polyhedron.size:
             parts, scales = [*parts, LinearPieces(self.problem.polyhedron, point.x)], [*scales, 1.0]
         objectives, sizes = nonlinear if self.restoring else 1, self.sizes(point.x)
-        return Model(parts, scales, objectives, nonlinear, sizes, restoring=self.restoring)
+        return Model(
+            parts,
+            scales,
+            objectives,
+            nonlinear,
+            sizes,
+            restoring=self.restoring,
+            sparse=self.sparse,
+        )
 
     def levels(self, point: Point) -> tuple[float, float]:
         """Return psi and the scaled violation; psi is inf at a point that must be refused."""
@@ -122,14 +132,15 @@ class MeritFunction:
             if not scaled.max() <= max(1e6 * share, self.excused):  # too far to need gradients
                 return False
             rows = (scaled > self.excused).nonzero()[0]
-            if not (pieces.values[rows] <= share * np.abs(pieces.gradients(rows)) @ size).all():
+            slopes = abs(gradients_of(pieces, rows, self.sparse))
+            if not (pieces.values[rows] <= share * (slopes @ size)).all():
                 return False
         return True
 
     def magnitudes(self, model: Model, direction: Direction) -> Magnitudes:
         """Return the magnitudes that hold at a model, given its multipliers."""
         x, value = np.abs(model.x), abs(model.value)
-        weighted = direction.multipliers.dot(np.abs(direction.gradients))
+        weighted = direction.multipliers @ abs(direction.gradients)
         self.extent = self.extent or value + float(weighted.dot(model.sizes))
         # The floors let a solution at x = 0 be reached; `extent` keeps a pole from being one.
         floor = 1e-6 * min(float(weighted.dot(self.typical)), self.extent)
@@ -142,7 +153,7 @@ class MeritFunction:
             threshold = max(threshold, value)  # psi is zero, as far as its terms can tell
         if scale < 1e4 * abs(direction.theta) < 1e-4 * self.extent:
             # When the optimum is zero no relative decrease is ever small, but the step is.
-            residual = np.abs(direction.multipliers.dot(direction.gradients))
+            residual = np.abs(direction.multipliers @ direction.gradients)
             local = np.maximum(x, 1e-3 * self.typical)
             threshold = max(threshold, 1e-5 * self.tol * min(residual @ local, self.extent))
         return Magnitudes(scale, value + variation, threshold)
@@ -190,8 +201,9 @@ class MeritFunction:
         rows = np.arange(model.count, model.values.size)
         slopes, room = model.slopes(heading)[rows], -model.values[rows]
         rows = rows[(slopes > 0) & ((room > 0.1 * slopes) | (rows >= model.first_linear))]
-        gradients = without_round_off(model.gradients(rows), 0 * model.x, np.zeros(rows.size))
-        if (gradients @ heading > 1e-3 * np.abs(gradients) @ np.abs(heading)).any():
+        gradients = model.sparse_jacobian()[rows] if self.sparse else model.gradients(rows)
+        gradients = without_round_off(gradients, 0 * model.x, np.zeros(rows.size))
+        if (gradients @ heading > 1e-3 * abs(gradients) @ np.abs(heading)).any():
             return False
         if fall > least_fall * self.extent:
             return True

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, Rows, largest
+from designopt._matrices import Matrix
 from designopt.algorithms.base import Algorithm
 from designopt.algorithms.metrics import SHORT_STEP, Secant
 from designopt.algorithms.model import Direction, Model, UndefinedGradient
@@ -99,9 +100,9 @@ class Path:
         release(self.model.pieces, direction.rows)
         model = self.merit.model(point)
         rows = model.follow(self.model, direction.rows)
-        changes = _gradients(model, rows) - direction.gradients
+        changes = _gradients(model, rows, direction) - direction.gradients
         return Secant(
-            point.x - self.point.x, direction.multipliers.dot(changes), self._scaled_step(length),
+            point.x - self.point.x, direction.multipliers @ changes, self._scaled_step(length),
             length, direction, model, rows, first, changes, False, self.corrections,
             decrease=self.value - self.merits[length], predicted=-self.predicted,
         )  # fmt: skip
@@ -235,6 +236,8 @@ class Path:
         return refused if change > 0.5 * refused * self.predicted else None
 
 
-def _gradients(model: Model, rows: Rows) -> Array:
+def _gradients(model: Model, rows: Rows, like: Direction) -> Matrix:
     """Return the gradients of `rows`; raise `UndefinedGradient` now if the top row has none."""
+    if not isinstance(like.gradients, np.ndarray):
+        return model.sparse_jacobian()[rows]
     return model.gradients(np.append(rows, model.values[: model.count].argmax()))[:-1]

@@ -9,7 +9,7 @@ from designopt._fingerprint import fingerprint
 from designopt.algorithms.model import UndefinedGradient
 from designopt.problems.context import set_budget
 from designopt.problems.polyhedron import Polyhedron
-from designopt.problems.problem import Point, Problem
+from designopt.problems.problem import Point, Problem, is_sparse
 from designopt.problems.projection import project
 from designopt.solving.descent import Descent
 from designopt.solving.drift import without_drift
@@ -66,6 +66,7 @@ class Phases:
             run.options.tol,
             keep_feasible=keep_feasible,
             verify_feasibility=keep_feasible,
+            sparse=is_sparse(point, problem.polyhedron),
         )
         merit.landmarks, merit.extent = saved.landmarks, saved.extent
         merit.rescale(point)
@@ -107,7 +108,11 @@ class Phases:
         """Write the algorithm's state to the run's checkpoint."""
         if self.main is not None:
             saved = self.run.learnt
-            saved.algorithm, saved.state = fingerprint(self.run.options.algorithm), self.main.state
+            saved.algorithm = fingerprint(self.run.options.algorithm)
+            # A measured Hessian holds the user's functions, and is soon measured again.
+            saved.state = (
+                self.main.state if self.main.algorithm is self.run.options.algorithm else None
+            )
             saved.typical, saved.extent = self.main.merit.typical, self.main.merit.extent
 
 

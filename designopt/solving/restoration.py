@@ -6,7 +6,7 @@ from math import inf
 import attrs
 import numpy as np
 
-from designopt._arrays import Array
+from designopt._arrays import Array, irregular
 from designopt.algorithms.model import UndefinedGradient
 from designopt.problems.limits import Limited
 from designopt.problems.problem import Point
@@ -16,7 +16,7 @@ from designopt.solving.merit import MeritFunction
 from designopt.solving.run import Ending, Run, WarmStart
 from designopt.status import Halt, Status
 from designopt.verification.feasibility import violated_rows
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.stack import Stack
 
 # Other starts for feasibility, before a local verdict: their distances, relative to the sizes
 _SCATTER = (0.3, 1.0, 1.0, 3.0, 1.0, 3.0, 1.0, 10.0)
@@ -66,7 +66,7 @@ def restore(run: Run, main: MeritFunction, point: Point) -> Ending:
 
 def _violation(main: MeritFunction, point: Point) -> MeritFunction:
     """Return the merit function of the violation alone."""
-    merit = MeritFunction(main.problem, main.typical, main.tol, restoring=True)
+    merit = MeritFunction(main.problem, main.typical, main.tol, restoring=True, sparse=main.sparse)
     merit.verify_feasibility, merit.excused = main.verify_feasibility, main.excused
     merit.rescale(point)
     return merit

@@ -6,12 +6,12 @@ from math import inf
 import attrs
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
+from designopt._arrays import EPS, Array
 from designopt.algorithms.model import Direction, Model
 from designopt.problems.base import Pieces, leaves
 from designopt.problems.context import Context
 from designopt.problems.derivatives.differences import assume_noise
-from designopt.problems.maximum import Stacked
+from designopt.problems.maximum import Scaled
 from designopt.problems.problem import Point
 from designopt.solving.merit import Magnitudes, MeritFunction
 from designopt.solving.run import Ending, Run
@@ -25,24 +25,12 @@ _OUTGROWN = 1e6  # a growth that sets a variable apart from those that stayed be
 _ROUNDED_AWAY = 1e13  # a growth of x that leaves no digits for terms of its first size
 
 
-class _Violations(Stacked):
+class _Violations(Scaled):
     """The scaled constraints at `point`, which are the objective while restoring."""
 
     def __init__(self, point: Point, scales: Sequence[float | Array]) -> None:
-        super().__init__(point.constraints, point.constraints[0].context)
-        pairs = zip(scales, point.constraints, strict=True)
-        self.factors = np.concatenate([scale * np.ones(each.values.size) for scale, each in pairs])
-        self.point, self.scales, self.values = point, scales, self.values * self.factors
-        self.value = float(self.values.max()) if self.value < inf else inf
-
-    def values_at(self, x: Array) -> Array:
-        return super().values_at(x) * self.factors
-
-    def gradients(self, rows: Rows) -> Array:
-        return super().gradients(rows) * self.factors[rows, None]
-
-    def slopes(self, step: Array) -> Array:
-        return super().slopes(step) * self.factors
+        super().__init__(point.constraints, scales)
+        self.point, self.scales = point, scales
 
     def refined(self) -> Pieces:
         finer = self.point.refined()

@@ -2,12 +2,21 @@
 
 import numpy as np
 
-from designopt._arrays import EPS, TINY, Array, representatives
-from designopt.problems.base import Pieces
+from designopt._arrays import EPS, TINY, Array, irregular, representatives
+from designopt._matrices import (
+    by_column,
+    by_row,
+    columns_times,
+    entries,
+    over_columns,
+    row_norms,
+    with_entries,
+)
+from designopt.problems.base import Pieces, gradients_of
 from designopt.problems.polyhedron import Polyhedron
-from designopt.problems.problem import Point
-from designopt.problems.projection import coupled_sizes, without_round_off
-from designopt.verification.stack import Stack, irregular
+from designopt.problems.problem import Point, is_sparse
+from designopt.problems.projection import coupled_sizes, typical_slopes, without_round_off
+from designopt.verification.stack import Stack
 
 # Values that differ by less than this share are tied: their spread says nothing of the variables.
 _TIED = 1e-6
@@ -28,26 +37,30 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
     coupled = coupled_sizes(polyhedron.matrix[: polyhedron.starts[-2]], size)
     left = 1e3 * EPS * np.where(coupled < np.inf, np.minimum(coupled, size.max()), 0.0)
     size[size < np.maximum(left, 4 * EPS)] = 0.0
-    reach = np.full(size.size, np.inf)
+    reach, sparse = np.full(size.size, np.inf), is_sparse(point, polyhedron)
     for pieces in point.functions:
         if not abs(pieces.value) < np.inf:
             continue
         rows = representatives(pieces.values, 3 * size.size + 20)
-        values, slopes = pieces.values[rows], np.abs(pieces.gradients(rows))
-        slopes = without_round_off(np.where(np.isfinite(slopes), slopes, 0.0), point.x, values)
+        values, slopes = pieces.values[rows], abs(gradients_of(pieces, rows, sparse))
+        slopes = with_entries(slopes, np.nan_to_num(entries(slopes), posinf=0.0))
+        slopes = without_round_off(slopes, point.x, values)
         if pieces is point.objective:
-            columns = np.sqrt((slopes**2).mean(axis=0))
+            columns = typical_slopes(slopes)
             if columns @ size < 1e-13 * abs(pieces.value) and columns.any():
                 size = np.where(columns > 0, 0.0, size)  # too small to have any effect
             # The spread of the values, unlike their size, does not see a constant offset.
             spread = pieces.value - values.min()
             spread = spread if spread > _TIED * abs(pieces.value) else abs(pieces.value)
-            changes, slopes = np.array([[float(columns @ size) or spread]]), columns[None]
+            changes, slopes = np.array([float(columns @ size) or spread]), columns[None]
         else:
-            changes = (np.abs(values) + slopes @ size)[:, None]
-        distances = changes / slopes
-        real = distances > np.where((size > 0) | (changes > _LEAST_CHANGE), 0.0, _LEAST_REACH)
-        reach = np.minimum(reach, np.where(real, distances, np.inf).min(axis=0))
+            changes = np.abs(values) + slopes @ size
+        changes = by_row(slopes, changes)
+        distances, known = changes / entries(slopes), by_column(slopes, size > 0)
+        real = distances > np.where(known | (changes > _LEAST_CHANGE), 0.0, _LEAST_REACH)
+        reach = np.minimum(
+            reach, over_columns(np.minimum, slopes, np.where(real, distances, np.inf), np.inf)
+        )
     ladder = np.sort(reach)
     trusted = ladder[np.append(ladder[1:] > _REACH_RATIO * ladder[:-1], True).argmax()]
     faint = (reach > trusted) & (reach < np.inf)
@@ -76,23 +89,24 @@ def measured_sizes(here: Stack) -> Array:
     rows = representatives(here.values[: here.first_linear], 3 * sizes.size + 20)
     if there := here.moved(0.1 * huge * ordinary * irregular(sizes.size), ordinary):
         change = np.abs(there.values[there.follow(here, rows)] - here.values[rows])
-        linear = np.abs(here.gradients(rows, ordinary)) @ np.abs(there.x - here.x)
+        linear = abs(here.gradients(rows, ordinary)) @ np.abs(there.x - here.x)
         if (change <= _SURPRISE * (linear + EPS * np.abs(here.values[rows]).max())).all():
             return sizes
     return np.where(huge, ordinary, sizes)
 
 
-def constraint_scale(pieces: Pieces, sizes: Array) -> float | Array:
+def constraint_scale(pieces: Pieces, sizes: Array, sparse: bool) -> float | Array:
     """Return what makes a constraint's values distances, in units of `sizes`.
 
     Fixed pieces get one factor each, since the rows of one function may have unlike units.
     """
     if pieces.fixed:
-        blocks = np.array_split(np.arange(pieces.values.size), 1 + pieces.values.size // 10_000)
+        number = 1 if sparse else 1 + pieces.values.size // 10_000
+        blocks = np.array_split(np.arange(pieces.values.size), number)
     else:
         blocks = [representatives(pieces.values, 30)]
     steepness = np.concatenate(
-        [np.linalg.norm(pieces.gradients(rows) * sizes, axis=1) for rows in blocks]
+        [row_norms(columns_times(gradients_of(pieces, rows, sparse), sizes)) for rows in blocks]
     )
     steepness[~np.isfinite(steepness)] = 0.0
     if not pieces.fixed:

@@ -1,25 +1,22 @@
 """Measure whether curvature explains the KKT residual, and look for negative curvature."""
 
+from collections.abc import Iterable
+from itertools import chain
 from math import copysign, inf, sqrt
 
 import attrs
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
-from designopt._arrays import EPS, TINY, Array
+from designopt._arrays import EPS, Array
 from designopt.problems.base import release
-from designopt.problems.projection import without_round_off
 from designopt.verification.neighbourhood import ROUND_OFF, SLOPE_SHARE, Neighbourhood
-from designopt.verification.stack import irregular
+from designopt.verification.tangents import DenseTangents, SparseTangents
 
 # The reduced Hessian is measured in full up to this order, or at a symmetric point up to that.
 _FULL, _FULL_IF_SYMMETRIC = 4, 30
 # The width of a probe relative to the sizes: to begin with, under noise, and when it is given up.
 _PROBE, _WIDEST, _NARROWEST = 1e-4, 0.03, 1e-8
-# A row holds x only if leaving it costs this share of psi's magnitude, across the neighbourhood.
-# Negative curvature would overcome a smaller multiplier close by.
-_FIRM = 1e-4
 # Gradients are too rough to resolve a curvature below this share of the largest.
 _RESOLVED = 1e-9
 # The symmetric part of the Hessian's error may be this many times the part that shows.
@@ -65,45 +62,46 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
 
     `guide` is a factor of a guess at the inverse Hessian. It only sets the order of the probes.
     """
-    size, (tangent, normal) = near.sizes.size, _null_space(near)
-    basis = near.sizes[:, None] * tangent
-    left = near.multipliers @ near.gradients @ basis
-    if guide is not None and left.size:
-        guide = guide / near.sizes[:, None]
-        across = np.linalg.qr((normal.T @ guide).T)[0]
-        guide = tangent.T @ (guide - guide @ across @ across.T)
-    wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) else _FULL if left.size <= _FULL else 0
-    decrease, move, generic = near.slack, np.zeros(left.size), irregular(left.size)
+    size = near.sizes.size
+    tangents = SparseTangents(near) if near.here.sparse else DenseTangents(near, guide)
+    left = tangents.restricted(near.residual)
+    few = _FULL if tangents.dimension <= _FULL or near.here.sparse else 0
+    wanted = _FULL_IF_SYMMETRIC if _is_symmetric(near) and not tangents.known else few
+    decrease, move = near.slack + tangents.unbalanced, np.zeros(left.size)
+    generic = tangents.softest() if wanted and tangents.dimension else left
     context, probe = near.here.polyhedron.context, _probe_width(near)
     flat = bool((context.lower < context.upper).any())
     axes: list[Array] = []
     duals: list[Array] = []  # later axes are kept orthogonal to these
     changes: list[Array] = []
-    while len(axes) < left.size and not (decrease > 10 * near.limit and len(axes) > 2):
-        if sloping := near.is_sloping(tangent @ left):
+    while len(axes) < tangents.dimension and not (decrease > 10 * near.limit and len(axes) > 2):
+        if sloping := near.is_sloping(tangents.lifted(left)):
+            if len(axes) == tangents.most_probes:
+                decrease += near.promise(tangents.lifted(left))
+                break
             # The guide is good where it is right, and blind where it is too large.
-            guided = [] if guide is None or len(axes) % 4 == 3 else [guide @ (left @ guide)]
-            candidates = [*guided, left]
+            candidates = [*tangents.guided(left)[: len(axes) % 4 != 3], left]
         elif len(axes) < wanted:
             candidates = [generic]
         else:
             break
-        axis = _conjugate([*candidates, irregular(left.size, len(axes) + 1)], axes, duals)
-        if axis is None:
+        spare = (tangents.generic(k) for k in [len(axes) + 1])
+        if (axis := _conjugate(chain(candidates, spare), axes, duals)) is None:
             break
-        change, smooth = _hessian_times(near, basis @ axis, probe)
+        step = tangents.lifted(axis)
+        change, smooth = _hessian_times(near, near.sizes * step, probe)
         flat = flat and not change.any()
         if not smooth:
             decrease, change = inf if sloping else decrease, np.zeros(size)
-        curvature, along = float(change @ basis @ axis), float(axis @ left)
-        slope = max(abs(along) - float(np.abs(tangent @ axis) @ near.error), 0.0)
-        length = min(slope / curvature, 1.0) if curvature > 0 else float(slope > 0)
-        decrease += slope * min(length / 2, SLOPE_SHARE)
+        generic = tangents.restricted(change * near.sizes)  # as in Lanczos' method
+        curvature, along, reach = float(generic @ axis), float(axis @ left), tangents.reach(axis)
+        slope = max(abs(along) - float(np.abs(step) @ near.error), 0.0)
+        length = min(slope / curvature, reach) if curvature > 0 else reach * (slope > 0)
+        decrease += slope * min(length / 2, SLOPE_SHARE * reach)
         move -= copysign(length, along) * axis
-        generic = change @ basis  # as in Lanczos' method, which soon finds the extreme curvatures
         axes.append(axis)
         changes.append(change)
-        curved = curvature > abs(along)
+        curved = curvature * reach > abs(along)
         duals.append(generic / (generic @ axis) if curved else axis)
         left = left - along * duals[-1]
 
@@ -111,15 +109,17 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
     if axes:
         span, triangle = np.linalg.qr(np.transpose(axes))
         images = np.linalg.lstsq(triangle.T, np.array(changes))[0]
-        hessian = images @ basis @ span
+        span = near.sizes[:, None] * tangents.lifted(span)
+        hessian = images @ span
         curvatures, mixes = np.linalg.eigh((hessian + hessian.T) / 2)
-        shapes = (basis @ span @ mixes).T
+        shapes = (span @ mixes).T
         widths = np.abs(shapes / near.sizes).max(axis=1)
         shapes, curvatures = shapes / widths[:, None], curvatures / widths**2
         error = _SAFETY * float(np.abs(hessian - hessian.T).max() / widths.min() ** 2)
         effects = np.abs(mixes.T @ images / widths[:, None]).max(axis=0) * near.sizes
     unresolved = curvatures < max(10 * probe**2, _RESOLVED) * curvatures.max(initial=0.0)
-    return Curvature(decrease, basis @ move, shapes, curvatures, error, effects, flat, unresolved)
+    newton = near.sizes * tangents.lifted(move)
+    return Curvature(decrease, newton, shapes, curvatures, error, effects, flat, unresolved)
 
 
 def _probe_width(near: Neighbourhood) -> float:
@@ -127,27 +127,6 @@ def _probe_width(near: Neighbourhood) -> float:
     if near.roughness > EPS and near.noise > ROUND_OFF * near.terms:
         return _WIDEST / 3
     return min(max(_PROBE, 1e3 * near.roughness), _WIDEST)
-
-
-def _null_space(near: Neighbourhood) -> tuple[Array, Array]:
-    """Return orthonormal bases, in units of sizes, of the binding rows' tangents and normals."""
-    is_piece = near.rows < near.here.count
-    scaled, anchor = near.gradients * near.sizes, np.argmax(near.multipliers * is_piece)
-    edges = np.delete(scaled - is_piece[:, None] * scaled[anchor], anchor, axis=0)
-    norms = np.sqrt(np.vecdot(scaled, scaled))
-    lengths = np.delete(norms + is_piece * norms[anchor], anchor)
-    effects = np.delete(near.multipliers, anchor) * np.sqrt(np.vecdot(edges, edges))
-    firm = effects > max(100 * near.limit, _FIRM * near.magnitude)
-    edges, lengths = edges[firm], lengths[firm]
-    fixed = near.here.polyhedron.equalities
-    fixed = without_round_off(fixed, near.here.x, np.zeros(len(fixed))) * near.sizes
-    edges = np.concatenate((edges, fixed))
-    edges /= np.append(lengths, np.sqrt(np.vecdot(fixed, fixed)))[:, None] + TINY
-    if not len(edges):
-        return np.eye(near.sizes.size), edges.T
-    basis, triangle, _ = scipy.linalg.qr(edges.T, pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(triangle.diagonal()) > max(near.precision, 1e-14))
-    return basis[:, rank:], basis[:, :rank]
 
 
 def _is_symmetric(near: Neighbourhood) -> bool:
@@ -158,7 +137,7 @@ def _is_symmetric(near: Neighbourhood) -> bool:
     return bool((np.diff(magnitudes) <= 1e-7 * magnitudes[1:] + 1e-12 * magnitudes[-1]).any())
 
 
-def _conjugate(candidates: list[Array], axes: list[Array], duals: list[Array]) -> Array | None:
+def _conjugate(candidates: Iterable[Array], axes: list[Array], duals: list[Array]) -> Array | None:
     """Return the first candidate that has a real part conjugate to `axes`, as a unit vector."""
     for vector in candidates:
         if 0 < (largest := np.abs(vector).max()) < inf:

@@ -4,15 +4,19 @@ from math import inf, sqrt
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
-from designopt.problems.base import leaves
+from designopt._arrays import EPS, TINY, Array, Rows, irregular
+from designopt._matrices import Matrix, row_counts
+from designopt.problems.base import Pieces, gradients_of, leaves
 from designopt.problems.derivatives.jacobian_check import WrongEntry, unexplained, wrong_entries
 from designopt.problems.projection import kept_inside, project
 from designopt.verification.neighbourhood import ROUND_OFF, Neighbourhood
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.stack import Stack
 
 _HUGE = 1e8  # a term of this size has round-off as large as the default tolerance
 _LAST_BITS = 1, 3, 10, 37
+# Relative errors: of a slope along one direction that has the entries compared, and of an entry
+_SUSPECT, _WRONG = 1e-4, 1e-3
+_MOST_SUSPECTS = 3  # rows of a sparse Jacobian that are searched for the entry
 
 
 def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> WrongEntry | None:
@@ -24,16 +28,46 @@ def wrong_jacobian(here: Stack, rows: Rows, sizes: Array, *, screen: bool) -> Wr
     for pieces, own in leaves(here.pieces, rows):
         if not pieces.analytic:
             continue
-        gradients, context = pieces.gradients(own), pieces.context
+        gradients, context = gradients_of(pieces, own, here.sparse), pieces.context
         inside = np.abs(step) <= np.minimum(context.upper - x, x - context.lower)
-        noise = ROUND_OFF * (np.abs(pieces.values[own]) + np.abs(gradients) @ np.abs(x))
-        suspect = not screen
-        for part in step * inside, step * (~inside & (context.lower < context.upper)):
-            if part.any() and not suspect:
-                misfit = np.abs(unexplained(pieces, own, gradients, part, slice(None)))
-                allowed = 1e-4 * np.abs(gradients) @ np.abs(part) + noise
-                suspect = bool((misfit * np.abs(part).max() > allowed).any())
-        if suspect and (wrong := wrong_entries(pieces, np.unique(own), 1e-3)):
+        noise = ROUND_OFF * (np.abs(pieces.values[own]) + abs(gradients) @ np.abs(x))
+        parts = [step * inside, step * (~inside & (context.lower < context.upper))]
+        parts = [each for each in parts if each.any()]
+        if here.sparse:
+            wrong = [_wrong_entry_along(pieces, own, gradients, part, noise) for part in parts]
+        elif not screen or any(_looks_wrong(pieces, own, gradients, part, noise) for part in parts):
+            wrong = [*wrong_entries(pieces, np.unique(own), _WRONG)]
+        else:
+            continue
+        if found := next(filter(None, wrong), None):
+            return found
+    return None
+
+
+def _misfits(pieces: Pieces, rows: Rows, gradients: Matrix, step: Array) -> Array:
+    return np.abs(unexplained(pieces, rows, gradients, step, slice(None))) * np.abs(step).max()
+
+
+def _looks_wrong(pieces: Pieces, rows: Rows, gradients: Array, step: Array, noise: Array) -> bool:
+    allowed = _SUSPECT * np.abs(gradients) @ np.abs(step) + noise
+    return bool((_misfits(pieces, rows, gradients, step) > allowed).any())
+
+
+def _wrong_entry_along(
+    pieces: Pieces, rows: Rows, gradients: Matrix, step: Array, noise: Array
+) -> WrongEntry | None:
+    """Return a wrong entry of a sparse Jacobian, found by halving the variables of `step`."""
+    # One wrong entry is a small share of a long row.
+    allowed = _SUSPECT * (abs(gradients) @ np.abs(step)) / np.maximum(row_counts(gradients), 1)
+    excess = np.nan_to_num(_misfits(pieces, rows, gradients, step) / (allowed + noise + TINY))
+    for worst in excess.argsort()[::-1][: min(np.count_nonzero(excess > 1), _MOST_SUSPECTS), None]:
+        row, columns = rows[worst], step.nonzero()[0]
+        while columns.size > 1:
+            halves = np.array_split(columns, 2)
+            steps = (step * np.bincount(half, minlength=step.size) for half in halves)
+            misfits = [_misfits(pieces, row, gradients[worst], each)[0] for each in steps]
+            columns = halves[int(np.argmax(misfits))]
+        if wrong := wrong_entries(pieces, row, _WRONG, columns):
             return wrong[0]
     return None
 

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import EPS, Array, Rows
+from designopt._matrices import entries
 from designopt.verification.curvature import measure
 from designopt.verification.diagnosis import cancelled_round_off, noise_in, wrong_jacobian
 from designopt.verification.feasibility import corrected, violated_rows
@@ -104,10 +105,10 @@ def _second_look(
         return attrs.evolve(finding, fault="noise", detail=_NOISY.format(noise))
     if finding.fault == "slope":
         finding = _last_checks(near, finding, screen=False)
-    if finding.fault == "slope":
+    if finding.fault == "slope" and not here.sparse:  # cuts are about as many as the variables
         # Differences cannot resolve the apex of a cone, as an exact fit of magnitudes is. A piece
         # that is far below the others is no part of it, and a negative psi has no such floor.
-        heights = 0.1 * tol * np.abs(near.sample) @ np.abs(here.x)
+        heights = 0.1 * tol * abs(near.sample) @ np.abs(here.x)
         apex = heights[-near.levels[near.sampled] <= heights].max(initial=0.0)
         if -near.limit <= here.value <= apex:
             near.limit = max(near.limit, abs(here.value), apex * (near.roughness > EPS))
@@ -136,7 +137,9 @@ def _refute(near: Neighbourhood, guide: Array | None, scaled: bool) -> Finding:
         finding.decrease = max(gain, found.decrease if found.decrease < inf else 0.0)
     elif not found.decrease <= near.limit < inf or misleads(near):
         finding.fault = "slope"
-    elif found.flat and not near.sample.any() and not 0 < abs(near.here.value) <= near.limit:
+    elif (
+        found.flat and not entries(near.sample).any() and not 0 < abs(near.here.value) <= near.limit
+    ):
         finding.fault = "flat"
     elif names := ", ".join(f"x[{index}]" for index in search.idle[:5]):
         finding.detail = f" No effect of {names} shows here."
@@ -152,7 +155,7 @@ def _resized(near: Neighbourhood, sizes: Array) -> Neighbourhood:
 
 def _tolerable(near: Neighbourhood, noise: float) -> float:
     """Return the most noise under which a solution still counts as one."""
-    unit_change = near.multipliers @ np.abs(near.gradients) @ np.maximum(near.sizes, 1.0)
+    unit_change = near.multipliers @ abs(near.gradients) @ np.maximum(near.sizes, 1.0)
     variation = near.variation + unit_change
     if abs(near.here.value) > NOISE_TOLERANCE * noise:  # else psi is zero, by cancellation
         variation = min(variation, 1.0)
@@ -167,7 +170,7 @@ def _last_checks(near: Neighbourhood, finding: Finding, *, screen: bool) -> Find
         return attrs.evolve(finding, fault="derivative", detail=detail, better=None)
     # Far along a flat direction the terms are huge, and every decrease looks like round-off.
     constants = np.abs(here.values[near.sampled] - near.sample @ here.x).max()
-    slopes = float(near.multipliers @ np.abs(near.gradients).sum(axis=1))
+    slopes = float(near.multipliers @ abs(near.gradients).sum(axis=1))
     ordinary = max(1e3 * EPS * constants, 1e-8 * slopes, NOISE_TOLERANCE * near.tol * near.scale)
     if not finding.better and EPS * near.terms > max(ordinary, 1e3 * EPS * abs(here.value)):
         return attrs.evolve(finding, fault="round-off", detail=ROUNDING.format(EPS * near.terms))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows, representatives
+from designopt._arrays import EPS, Array, Rows, irregular, representatives
+from designopt._matrices import columns_times, stacked
 from designopt.problems.projection import (
     coupled_sizes,
     least_distance,
@@ -11,7 +12,7 @@ from designopt.problems.projection import (
     without_round_off,
 )
 from designopt.verification.diagnosis import noise_in
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.stack import Stack
 
 # A constraint that is exceeded by this share of its terms holds, whatever the tolerance.
 _HOLDS = 1e-13
@@ -26,7 +27,7 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
     if not rows.size:
         return rows
     values, gradients = here.values[rows], here.gradients(rows, sizes)
-    terms, blur = np.abs(gradients) @ x, round_off_in(gradients, here.x, values)
+    terms, blur = abs(gradients) @ x, round_off_in(gradients, here.x, values)
     if (values <= _HOLDS * terms + blur).all():
         return rows[:0]
     beyond = values > tol * terms + blur
@@ -38,7 +39,7 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
             return rows[:0]
     if beyond.any() and _stands_for_zero(here, rows[beyond], tol, sizes):
         return rows[:0]
-    noise = np.minimum(10 * noise_in(here, rows, sizes), _MOST_NOISE * np.abs(gradients) @ sizes)
+    noise = np.minimum(10 * noise_in(here, rows, sizes), _MOST_NOISE * abs(gradients) @ sizes)
     bad = values > np.maximum(noise, _HOLDS * terms + blur)
     if bad.any() and values[bad].max() <= _HOLDS and not corrected(here, sizes):
         # No step mends it, and it is the round-off of a constant such as 0.1 + 0.2 - 0.3.
@@ -46,7 +47,7 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
         if there := here.moved(unit * irregular(x.size), unit):
             changes = np.abs(there.values[there.follow(here, rows)] - values)
             # The step stays on linear equalities, so there the slopes stand in for it.
-            linear = np.abs(gradients) @ np.maximum(sizes, min(x.max(), 1.0))
+            linear = abs(gradients) @ np.maximum(sizes, min(x.max(), 1.0))
             bad &= values > _HOLDS * np.where(rows < here.first_linear, changes, linear)
     return rows[bad]
 
@@ -60,10 +61,10 @@ def _stands_for_zero(here: Stack, rows: Rows, tol: float, sizes: Array) -> bool:
     if not (here.x * negligible).any() or not (there := here.moved(-here.x * negligible, sizes)):
         return False
     top = here.values[: here.count].argmax(0, keepdims=True)
-    terms = abs(here.value) + np.abs(here.gradients(top, sizes)[0]) @ np.abs(there.x)
+    terms = abs(here.value) + (abs(here.gradients(top, sizes)) @ np.abs(there.x))[0]
     left = np.abs(there.values[there.follow(here, rows)])
     vanish = left <= 1e-3 * here.values[rows] + _HOLDS * (
-        np.abs(here.gradients(rows, sizes)) @ np.abs(there.x)
+        abs(here.gradients(rows, sizes)) @ np.abs(there.x)
     )
     same = abs(there.value - here.value) <= tol * terms or (there.value == 0 and terms <= 8 * EPS)
     return bool(vanish.all() and same and not violated_rows(there, tol, sizes).size)
@@ -75,7 +76,7 @@ def holds(there: Stack, sizes: Array, allowed: float = 0.0) -> bool:
     if not rows.size:
         return True
     values, gradients = there.values[rows], there.gradients(rows, sizes)
-    allowance = max(_HOLDS, allowed) * np.abs(gradients) @ np.abs(there.x)
+    allowance = max(_HOLDS, allowed) * abs(gradients) @ np.abs(there.x)
     return bool((values <= allowance + round_off_in(gradients, there.x, values)).all())
 
 
@@ -117,14 +118,19 @@ def _correction(there: Stack, level: float, sizes: Array, margin: float) -> Arra
         excess[rows] = 0.0
         if not (added := (excess > 0).nonzero()[0]).size:
             break
-        added = added[representatives(excess[added], 3 * sizes.size + 20)]
+        if there.sparse:  # all at once, since each round is a large program
+            added = np.arange(levels.size)
+        else:
+            added = added[representatives(excess[added], 3 * sizes.size + 20)]
         fresh = there.gradients(added, sizes)
         rows = np.append(rows, added)
         levels[added] -= round_off_in(fresh, there.x, levels[added]) * (added >= there.count)
-        gradients = np.concatenate((gradients, without_round_off(fresh, there.x, levels[added])))
+        gradients = stacked((gradients, without_round_off(fresh, there.x, levels[added])))
         # Dependent equalities differ by their round-off.
-        slack = _HOLDS / 4 * np.abs(gradients) @ np.abs(there.x) * (rows >= there.count)
-        if (scaled := least_distance(gradients * sizes, levels[rows] - slack)) is None:
+        slack = _HOLDS / 4 * abs(gradients) @ np.abs(there.x) * (rows >= there.count)
+        if (
+            scaled := least_distance(columns_times(gradients, sizes), levels[rows] - slack)
+        ) is None:
             return None
         step = scaled * sizes
     return step

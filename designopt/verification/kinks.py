@@ -4,12 +4,12 @@ from math import inf, sqrt
 
 import numpy as np
 
-from designopt._arrays import EPS, Array, Rows
+from designopt._arrays import EPS, Array, Rows, irregular
 from designopt.problems.projection import least_distance, project
 from designopt.verification.feasibility import holds
 from designopt.verification.neighbourhood import ROUND_OFF, Neighbourhood
 from designopt.verification.refutation import Refuter
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.stack import Stack
 
 # At a kink the error is of first order in x, so this many times the limit is accepted.
 KINK_TOLERANCE = 10

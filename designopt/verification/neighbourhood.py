@@ -5,14 +5,25 @@ from math import sqrt
 
 import numpy as np
 
-from designopt._arrays import EPS, TINY, Array, Rows, representatives
+from designopt._arrays import EPS, TINY, Array, Rows, irregular, representatives
+from designopt._matrices import (
+    Matrix,
+    by_row,
+    column_maxima,
+    columns_times,
+    entries,
+    row_norms,
+    with_entries,
+)
 from designopt.problems.derivatives.differences import precision
 from designopt.problems.projection import (
     coupled_sizes,
     nonnegative_least_squares,
+    typical_slopes,
     without_round_off,
 )
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.sparse_multipliers import sparse_multipliers
+from designopt.verification.stack import Stack
 
 # A slope counts for this share of the decrease that it would give across the whole neighbourhood.
 SLOPE_SHARE = 0.1
@@ -86,18 +97,21 @@ class Neighbourhood:
         self._bind(1.0 if coarse else _ADJACENT)
         self._allow_for_zero(tol * (0.1 if coarse else 1e-4))
 
-    def _gradients(self, rows: Rows) -> Array:
+    def _gradients(self, rows: Rows) -> Matrix:
         """A constraint's round-off entry could cancel any slope, with a huge multiplier."""
         here, gradients = self.here, self.here.gradients(rows, self.sizes)
         cleaned = without_round_off(gradients, here.x, here.values[rows])
-        return np.where((rows >= here.count)[:, None], cleaned, gradients)
+        is_limit = by_row(gradients, rows >= here.count)
+        return with_entries(gradients, np.where(is_limit, entries(cleaned), entries(gradients)))
 
     def _sizes(self) -> Array:
         """Each variable's own size or, if larger, the change that moves some function as much."""
         here, x = self.here, np.abs(self.here.x)
-        columns = np.hypot.reduce(np.abs(self.sample)) / sqrt(len(self.sample))
+        columns = typical_slopes(self.sample)
         common, context = max(x.max(), 1.0), here.polyhedron.context
         terms, visible = float(np.linalg.norm(columns * x)), _VISIBLE * abs(here.value)
+        if here.sparse:  # each piece has only some of the variables
+            terms = float(row_norms(columns_times(self.sample, x)).max())
         spread = max(abs(here.value), np.ptp(here.values[self.sampled]))
         change = terms if terms > visible else _NOTABLE * spread
         reach = np.where(columns > 0, (change or np.inf) / columns, np.inf)
@@ -114,7 +128,7 @@ class Neighbourhood:
             and doubtful.any()
             and self._rise(doubtful * sizes, sizes) > allowed
         ):
-            for unit in np.eye(x.size)[doubtful]:
+            for unit in [doubtful] if here.sparse else np.eye(x.size)[doubtful]:
                 for _ in range(4):
                     if not (rise := self._rise(unit * sizes, sizes)) > allowed:
                         break
@@ -124,7 +138,7 @@ class Neighbourhood:
 
     def stand_for_zero(self, sizes: Array) -> Array:
         """Return which of these sizes are round-off around zero."""
-        return (sizes <= _LEAST_SIZE) & (np.abs(self.sample).max(axis=0) * sizes <= _LEAST_TERM)
+        return (sizes <= _LEAST_SIZE) & (column_maxima(self.sample) * sizes <= _LEAST_TERM)
 
     def wider_sizes(self, bends: Array) -> Array | None:
         """Return sizes at which the variables with faint slopes would matter, if there are any.
@@ -132,9 +146,7 @@ class Neighbourhood:
         The ordinary sizes trust no variable to be larger than the others, but a zero may be in any
         units. `bends` is the effect of each variable's curvature.
         """
-        slopes = np.maximum(
-            np.abs(self.sample).max(axis=0), self.multipliers @ np.abs(self.gradients)
-        )
+        slopes = np.maximum(column_maxima(self.sample), self.multipliers @ abs(self.gradients))
         effects, context = slopes * self.sizes + bends, self.here.polyhedron.context
         reach = max(effects.max(), self.magnitude) / effects * self.sizes
         x, room = np.abs(self.here.x), np.minimum(reach, context.upper - context.lower)
@@ -155,12 +167,14 @@ class Neighbourhood:
     def _bind(self, width: float) -> None:
         """Find the multipliers, adding each row within `width` that blocks a worthwhile descent."""
         here, rows, gradients = self.here, self.rows, self.gradients
+        if here.sparse:  # all the rows within reach at once, since each round is a large program
+            rows = np.arange(here.values.size)
+            gradients = self._gradients(rows)
+            scaled, ridge = columns_times(gradients, self.sizes), self._ridge
+            multipliers = sparse_multipliers(here, scaled, self.rows, width, ridge)
+            return self._keep(rows, gradients, multipliers)
         while True:
-            multipliers = self.cancel(rows, self.levels[rows], gradients)
-            binding = multipliers > 0
-            self.rows, self.gradients = rows[binding], gradients[binding]
-            self.multipliers = multipliers[binding]
-            self._set_limit()
+            self._keep(rows, gradients, self.cancel(rows, self.levels[rows], gradients))
             residual = self.residual
             if here.values.size == rows.size or not self.is_sloping(residual):
                 return
@@ -175,6 +189,17 @@ class Neighbourhood:
             rows = np.append(rows, blocking)
             gradients = np.concatenate((gradients, self._gradients(blocking)))
 
+    def _keep(self, rows: Rows, gradients: Matrix, multipliers: Array) -> None:
+        binding = (multipliers > 0).nonzero()[0]
+        self.rows, self.gradients = rows[binding], gradients[binding]
+        self.multipliers = multipliers[binding]
+        self._set_limit()
+
+    @property
+    def _ridge(self) -> float:
+        """The near-dependence below which nonlinear constraints count as redundant."""
+        return max(_DEPENDENT, 30 * self.precision)
+
     def cancel(self, rows: Rows, levels: Array, gradients: Array, weight: float = 1.0) -> Array:
         """Return the multipliers that least leave a residual, or `weight` times their slack."""
         scaled, is_piece = gradients * self.sizes, rows < self.here.count
@@ -184,7 +209,7 @@ class Neighbourhood:
         units = np.where(is_piece | (norms == 0), unit or 1.0, norms)
         # Redundant constraints must not cancel a slope with the errors of their gradients.
         curved = ~is_piece & (rows < self.here.first_linear)
-        ridge = np.eye(rows.size)[curved] * max(_DEPENDENT, 30 * self.precision)
+        ridge = np.eye(rows.size)[curved] * self._ridge
         found = nonnegative_least_squares(np.concatenate((columns / units, ridge, [is_piece])))
         if found is None or not (total := found[is_piece].sum()) > 0:
             return np.eye(rows.size)[np.where(is_piece, levels, -np.inf).argmax()]
@@ -193,8 +218,13 @@ class Neighbourhood:
 
     def is_sloping(self, residual: Array) -> bool:
         """Whether a gradient, in units of `sizes`, promises more than the limit and its error."""
-        excess = np.abs(residual) - self.error
-        return SLOPE_SHARE * float(np.linalg.norm(np.maximum(excess, 0.0))) > self.limit
+        return self.promise(residual) > self.limit
+
+    def promise(self, residual: Array) -> float:
+        """Return the decrease that a gradient, in units of `sizes`, counts for beyond its error."""
+        excess = np.maximum(np.abs(residual) - self.error, 0.0)
+        # Thousands of variables gain far more together than along a step of unit length.
+        return SLOPE_SHARE * float(np.linalg.norm(excess, 1 if self.here.sparse else 2))
 
     @property
     def residual(self) -> Array:
@@ -227,9 +257,14 @@ class Neighbourhood:
         """What a change of psi is small beside: its scale or, where it is zero, its variation."""
         return self.scale if self.scale > self.limit else self.variation
 
+    @property
+    def portion(self) -> float:
+        """The share of psi that falls to one variable or row: in a sparse problem, many add up."""
+        return 1 / self.sizes.size if self.here.sparse else 1.0
+
     def _set_limit(self) -> None:
         value, x = abs(self.here.value), np.abs(self.here.x)
-        slopes = self.multipliers @ np.abs(self.gradients)
+        slopes = self.multipliers @ abs(self.gradients)
         scaled = slopes * self.sizes
         self.error = self.precision * scaled + ROUND_OFF_SLOPE * scaled.max()
         self.terms = value + float(
@@ -248,13 +283,13 @@ class Neighbourhood:
         or within what a change of x by `share` of its size gains.
         """
         here, value = self.here, abs(self.here.value)
-        terms = _ZERO * np.abs(self.sample) @ np.abs(here.x)
+        terms = _ZERO * abs(self.sample) @ np.abs(here.x)
         if value <= (floor := terms[-self.levels[self.sampled] <= terms].max(initial=0.0)):
             self.zero = max(self.zero, 2 * value, floor / 10)
         slopes = np.abs(self.multipliers @ self.gradients) @ self.sizes
         round_off = ROUND_OFF if self.coarse else EPS
         if value <= (floor := max(round_off, share * slopes)):
-            variation = self.variation + self.multipliers @ np.abs(self.gradients) @ self.sizes
+            variation = self.variation + self.multipliers @ abs(self.gradients) @ self.sizes
             if value <= (floor := min(floor, round_off * variation)):
                 self.zero = max(self.zero, floor)
         self.limit = max(self.limit, self.zero)

@@ -4,11 +4,12 @@ from math import sqrt
 
 import numpy as np
 
-from designopt._arrays import TINY, Array
+from designopt._arrays import TINY, Array, irregular
+from designopt._matrices import column_maxima, stacked
 from designopt.verification.curvature import Curvature
 from designopt.verification.feasibility import corrected, holds
 from designopt.verification.neighbourhood import ROUND_OFF_SLOPE, Neighbourhood
-from designopt.verification.stack import Stack, irregular
+from designopt.verification.stack import Stack
 
 _RUNG = 5.0  # the ratio of successive lengths along a ray
 _FIRST, _LAST = 0.1, 1e4  # the widths of steps along which nothing seems to change
@@ -33,7 +34,7 @@ class Refuter:
         self.near, self.here, self.sizes, self.gain = near, near.here, near.sizes, gain
         self.units = np.where(near.stand_for_zero(near.sizes), 1.0, near.sizes)
         self.unfelt: set[int] = set()  # variables that moved alone, to no effect
-        slopes, x = np.abs(near.gradients), np.abs(near.here.x)
+        slopes, x = abs(near.gradients), np.abs(near.here.x)
         self.steepest = float((near.multipliers @ slopes * near.sizes).max())
         # A better point may be as infeasible as x is.
         bound = near.rows >= near.here.count
@@ -43,7 +44,7 @@ class Refuter:
     @property
     def idle(self) -> list[int]:
         """The variables that have no slope in any row, and could move to no effect."""
-        slopes = np.abs(np.concatenate((self.near.sample, self.near.gradients))).max(axis=0)
+        slopes = column_maxima(stacked((self.near.sample, self.near.gradients)))
         return [index for index in sorted(self.unfelt) if not slopes[index]]
 
     def along(self, found: Curvature, scaled: bool) -> Stack | None:
@@ -105,14 +106,16 @@ class Refuter:
         """Return the directions in which little seems to change, and their largest curvature."""
         near, context = self.near, self.here.polyhedron.context
         is_bound = near.rows >= self.here.values.size - self.here.polyhedron.sides[-1].index.size
-        effects = near.multipliers * ~is_bound @ np.abs(near.gradients) * self.sizes + found.effects
-        faint = max(_INERT * max(effects.max(), near.magnitude), 100 * near.limit)
+        effects = near.multipliers * ~is_bound @ abs(near.gradients) * self.sizes + found.effects
+        faint = max(
+            _INERT * max(effects.max(), near.magnitude * near.portion),
+            100 * near.limit * near.portion,
+        )
         bend, faint = found.curvatures[:1].max(initial=faint), max(faint, found.error)
         inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
         soft = found.axes[found.curvatures <= faint]
-        directions = list(
-            np.diag(self.sizes)[inert[: _MOST_INERT * (not scaled or inert.size == 1)]]
-        )
+        alone = inert[: _MOST_INERT * (not scaled or inert.size == 1), None]
+        directions = list(self.sizes * (np.arange(self.sizes.size) == alone))
         if inert.size > 1:
             # Away from the nearer bound, since products of zeros grow only if all move
             inwards = np.where(context.upper - self.here.x < self.here.x - context.lower, -1, 1)

@@ -1,26 +1,20 @@
 """All the functions of a problem at one point, as numbered rows in the user's units."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from designopt._arrays import GOLDEN, Array, Rows
-from designopt.problems.base import Pieces
+from designopt._arrays import Array, Rows, irregular
+from designopt._matrices import Matrix, by_row, entries, over_rows, with_entries
+from designopt.problems.base import Pieces, sparse_jacobian
 from designopt.problems.maximum import Stacked
 from designopt.problems.polyhedron import LinearPieces, Polyhedron
-from designopt.problems.problem import Point
+from designopt.problems.problem import Point, is_sparse
 from designopt.problems.projection import project
 
 # A longer step, relative to the sizes, may leave a domain that the solver never came near.
 _LOCAL = 1e-2
-
-
-def irregular(size: int, pattern: int = 0) -> Array:
-    """Return a direction that shares no symmetry of a problem; each `pattern` gives another."""
-    places = np.arange(1, size + 1) + 7 * pattern
-    signs = np.where(places**2 * 2**0.5 % 1 < 0.4, -1.0, 1.0)
-    return signs * (0.5 + places * GOLDEN % 1 / 2)
 
 
 class Stack:
@@ -41,6 +35,18 @@ class Stack:
         self.pieces: Pieces = Stacked(parts, parts[0].context) if len(parts) > 1 else parts[0]
         self.values = self.pieces.values
         self.defined = abs(self.value) + point.violation() < np.inf
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether gradients come as CSR matrices."""
+        return is_sparse(self.point, self.polyhedron)
+
+    @cached_property
+    def _jacobian(self) -> Matrix:
+        return sparse_jacobian(self.pieces)
+
+    def _plain_gradients(self, rows: Rows) -> Matrix:
+        return self._jacobian[rows] if self.sparse else self.pieces.gradients(rows)
 
     def of(self, point: Point) -> "Stack":
         """Return the same problem at a point that is already evaluated."""
@@ -66,19 +72,20 @@ class Stack:
             return None
         return there if there.defined or (poles and there.value == -np.inf) else None
 
-    def gradients(self, rows: Rows, sizes: Array) -> Array:
+    def gradients(self, rows: Rows, sizes: Array) -> Matrix:
         """Return the gradients of `rows`. One that is missing, as at |0|, comes from close by."""
-        gradients = self.pieces.gradients(rows)
-        if np.vdot(gradients, gradients) < np.inf:
+        gradients = self._plain_gradients(rows)
+        if np.vdot(entries(gradients), entries(gradients)) < np.inf:
             return gradients
-        missing: Any = ~np.isfinite(gradients).all(axis=1)
+        gradients, missing = _defined_rows(gradients, np.ones(rows.size, bool))
         for sign in (1, -1):
             if there := self.moved(sign * 1e-14 * sizes * np.abs(irregular(sizes.size)), sizes):
-                nearby = there.pieces.gradients(there.follow(self, rows))
-                gradients = np.where(missing[:, None], nearby, gradients)
-                if not (missing := ~np.isfinite(gradients).all(axis=1)).any():
+                nearby = there._plain_gradients(there.follow(self, rows))
+                nearby, missing = _defined_rows(nearby, missing)
+                gradients = gradients + nearby
+                if not missing.any():
                     break
-        return np.where(missing[:, None], 0.0, gradients)
+        return gradients
 
     def follow(self, earlier: "Stack", rows: Rows) -> Rows:
         """Return the rows here that continue `rows` of `earlier`."""
@@ -89,3 +96,11 @@ class Stack:
         values = self.values.copy()
         values[: self.count] -= level
         return values
+
+
+def _defined_rows(gradients: Matrix, wanted: Array) -> tuple[Matrix, Array]:
+    """Return the `wanted` rows that are finite, with zeros for the rest, and which are missing."""
+    stored = entries(gradients)
+    missing = wanted & (over_rows(np.maximum, gradients, 1.0 * ~np.isfinite(stored), 0.0) > 0)
+    kept = np.where(by_row(gradients, wanted & ~missing), stored, 0.0)
+    return with_entries(gradients, kept), missing

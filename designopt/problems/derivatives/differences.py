@@ -50,7 +50,8 @@ def differences(
     each as `points` evaluations.
     """
     require_dense_size(values.size, x.size, "the Jacobian")
-    if (steps := context.memory.get("differences")) is None:
+    steps = context.memory.get("differences")
+    if steps is None or steps.origin.size != x.size:  # an earlier run may have moved groups
         steps = context.memory["differences"] = Steps.first(x, _typical(x, context))
     evaluate = partial(counted_map, context, function, points=points)
     with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """Compare hand-written derivatives with differences."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from designopt._arrays import EPS, GOLDEN, TINY, Array, Rows, finite_vector
 from designopt._settings import require_between
-from designopt.problems.base import MaxFunction, Pieces
+from designopt.problems.base import MaxFunction, Movable, Pieces
 from designopt.problems.context import Context
 from designopt.problems.derivatives.central import Steps
 from designopt.problems.derivatives.differences import differences, lines_through
@@ -114,32 +114,28 @@ def check_jacobian(
     return wrong
 
 
-def wrong_entries(pieces: Pieces, rows: Rows, rtol: float) -> list[WrongEntry]:
-    """Return the entries in `rows` that differences contradict, the worst first.
+def wrong_entries(
+    pieces: Pieces, rows: Rows, rtol: float, columns: Rows | None = None
+) -> list[WrongEntry]:
+    """Return the entries in `rows` and any `columns` that differences contradict, worst first.
 
     An entry that differences cannot resolve is not named.
     """
     with np.errstate(all="ignore"):
-        here = _Comparison(pieces, rows, rtol)
+        here = _Comparison(pieces, rows, rtol, columns)
         wrong = here.contradicted(here.misfit > 1)
         if (finite := wrong & np.isfinite(here.claimed)).any():
             wrong &= ~finite | here.also_further_on(finite)
         return here.entries(wrong)
 
 
-@runtime_checkable
-class Movable(Protocol):
-    """Pieces that can be had, with their derivatives, at another point."""
-
-    def moved_to(self, x: Array) -> Pieces:
-        """Return the same pieces at `x`."""
-
-
 class _Comparison:
     """Given and differenced slopes at one point, with a row per piece and a column per line."""
 
-    def __init__(self, pieces: Pieces, rows: Rows, rtol: float, nearby: Any = 0.0) -> None:
-        self.pieces, self.rows, self.rtol = pieces, rows, rtol
+    def __init__(
+        self, pieces: Pieces, rows: Rows, rtol: float, columns: Rows | None, nearby: Any = 0.0
+    ) -> None:
+        self.pieces, self.rows, self.rtol, self.columns = pieces, rows, rtol, columns
         x, self.values, context = pieces.x, pieces.values[rows], self._fresh_context()
         self.given = pieces.gradients(rows)
         self.estimated = differences(self._values_at, x, self.values, context)
@@ -159,7 +155,10 @@ class _Comparison:
 
     def _fresh_context(self) -> Context:
         own = self.pieces.context
-        return Context(own.lower, own.upper, kept=own.kept)
+        if self.columns is None:
+            return Context(own.lower, own.upper, kept=own.kept)
+        x, free = self.pieces.x, np.isin(np.arange(own.lower.size), self.columns)
+        return Context(np.where(free, own.lower, x), np.where(free, own.upper, x), kept=own.kept)
 
     def _values_at(self, x: Array) -> Array:
         return self.pieces.values_at(x)[self.rows]
@@ -214,7 +213,9 @@ class _Comparison:
         """
         x, lines = self._neighbour(), self.directions
         if isinstance(self.pieces, Movable):
-            there = _Comparison(self.pieces.moved_to(x), self.rows, self.rtol, self.nearby)
+            there = _Comparison(
+                self.pieces.moved_to(x), self.rows, self.rtol, self.columns, self.nearby
+            )
             if lines.oblique or there.directions.oblique:  # their lines differ, so compare rows
                 suspects = (there.misfit > 1) & wrong.any(axis=1, keepdims=True)
                 wrong = wrong & there.contradicted(suspects).any(axis=1, keepdims=True)
@@ -259,7 +260,9 @@ class _Comparison:
         moves = np.where(
             above >= below, np.minimum(length, above / 2), -np.minimum(length, below / 2)
         )
-        step = np.sum([move * lines.vector(line) for line, move in enumerate(moves)], axis=0)
+        step = sum(
+            (moves[line] * lines.vector(line) for line in moves.nonzero()[0].tolist()), 0 * x
+        )
         step *= min(1.0, room(x, step, lines.context) / 2)
         return np.clip(x + step, lines.context.lower, lines.context.upper)
 
@@ -285,7 +288,7 @@ def _has_scale(values: Array, slopes: Array) -> Array:
     return ((np.abs(values) > 100 * EPS * np.abs(values).max()) | slopes.any(axis=1))[:, None]
 
 
-def unexplained(pieces: Pieces, rows: Rows, gradients: Array, step: Array, columns: Any) -> Array:
+def unexplained(pieces: Pieces, rows: Rows, gradients: Any, step: Array, columns: Any) -> Array:
     """Return how far the slopes along `step` lie outside the range that two differences span.
 
     `gradients` holds the `columns` in which `step` is not zero. The slopes are per unit of the

@@ -1,0 +1,219 @@
+"""The Lagrangian's sparse Hessian, from differences of gradients along groups of variables."""
+
+from weakref import WeakKeyDictionary
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from designopt._arrays import EPS, Array, Rows, irregular
+from designopt._matrices import Matrix, row_counts
+from designopt.problems.base import Movable, Pieces, sparse_jacobian, weighted_leaves
+from designopt.problems.context import Context
+from designopt.problems.derivatives.differences import precision
+from designopt.problems.projection import least_distance
+from designopt.problems.sparse.colouring import colours
+
+_WIDTH = 7.0  # of a probe, over the root of the gradients' precision
+_SURVEY_WIDTH = 1e-3  # of the probes that only ask whether an entry is zero
+# A variable that is coupled to more others than this is a hub, and is probed alone. With more hubs
+# than this the Hessian is dense.
+_CROWDED = 60
+_SPLIT = 4  # the parts into which a group of variables is cut while its couplings are sought
+_MISMATCH = 1e-2  # of a product with the Hessian: beyond it the pattern lacks entries
+_MOST_SURVEYS = 3  # a function with branches shows other entries at other points
+
+
+class Hessian:
+    """The second derivatives of ``weights @ pieces``, in units of `sizes`.
+
+    Attributes
+    ----------
+    matrix : CSR matrix
+        The sum over the functions whose Hessians are sparse.
+    unknown : float
+        The typical curvature of the others, which only `times` sees; 0 if there are none.
+    """
+
+    def __init__(self, pieces: Pieces, weights: Array, sizes: Array) -> None:
+        self.matrix = scipy.sparse.csr_array((sizes.size, sizes.size))
+        self.unknown = 0.0
+        self._dense: list[_Probe] = []
+        for leaf, own in weighted_leaves(pieces, weights):
+            if not (isinstance(leaf, Movable) and own.any()):
+                continue
+            probe = _Probe(leaf, own, sizes, _WIDTH * precision(leaf.context) ** 0.5)
+            if not (change := probe.change(probe.step)).any():
+                continue
+            if (matrix := _measured(probe, change)) is not None:
+                self.matrix += matrix
+            else:
+                self._dense.append(probe)
+                self.unknown += float(np.linalg.norm(change) / np.linalg.norm(probe.step))
+
+    def times(self, vector: Array) -> Array:
+        """Return the whole Hessian times `vector`, at one evaluation for each dense function."""
+        return sum((each.times(vector) for each in self._dense), self.matrix @ vector)
+
+
+class _Probe:
+    """Changes of one function's weighted gradient, around a point with room for steps of `width`.
+
+    Attributes
+    ----------
+    step : ndarray
+        A step that shares no symmetry of the problem, and is zero for fixed variables.
+    noise : ndarray
+        The error of a change.
+    """
+
+    def __init__(self, leaf: Pieces, weights: Array, sizes: Array, width: float) -> None:
+        assert isinstance(leaf, Movable)
+        self.leaf, self.moved_to, self.weights, self.sizes = leaf, leaf.moved_to, weights, sizes
+        context = leaf.context
+        reach = np.minimum(width * sizes, (context.upper - context.lower) / 4)
+        self.x, self.reach = _with_room(leaf, reach), reach / sizes
+        self.step = self.reach * irregular(sizes.size)
+        self.jacobian = sparse_jacobian(leaf)
+        if (self.x != leaf.x).any() and (inner := self._jacobian_at(self.x)) is not None:
+            self.jacobian = inner
+        self.gradient = weights @ self.jacobian
+        terms, error = np.abs(weights) @ abs(self.jacobian) * sizes, precision(context)
+        self.noise = 10 * error * (terms if error == EPS else np.full(terms.size, terms.max()))
+
+    def _jacobian_at(self, x: Array) -> Matrix | None:
+        context = self.leaf.context
+        there = self.moved_to(np.clip(x, context.lower, context.upper))
+        return sparse_jacobian(there) if abs(there.value) < np.inf else None
+
+    def change(self, step: Array) -> Array:
+        """Return what `step` does to the gradient, with zeros for noise and undefined entries."""
+        if (jacobian := self._jacobian_at(self.x + step * self.sizes)) is None:
+            return np.zeros(step.size)
+        change = (self.weights @ jacobian - self.gradient) * self.sizes
+        return np.where((np.abs(change) > self.noise) & np.isfinite(change), change, 0.0)
+
+    def times(self, vector: Array) -> Array:
+        """Return the Hessian times `vector`."""
+        free = self.reach > 0
+        if not (width := (np.abs(vector[free]) / self.reach[free]).max(initial=0.0)):
+            return np.zeros(vector.size)
+        return self.change(vector * free / width) * width
+
+
+def _with_room(leaf: Pieces, reach: Array) -> Array:
+    """Return a point near x from which each variable may move by `reach`, either way.
+
+    If the kept inequalities leave no such room, `reach` is set to zero.
+    """
+    context = leaf.context
+    x = np.clip(leaf.x, context.lower + reach, context.upper - reach)
+    if context.kept is None:
+        return x
+    matrix, limit = scipy.sparse.csr_array(context.kept[0]), context.kept[1]
+    unit = scipy.sparse.eye_array(x.size)
+    rows = scipy.sparse.vstack([matrix, unit, -unit], "csr")
+    excess = rows @ x + abs(rows) @ reach - np.concatenate((limit, context.upper, -context.lower))
+    if (move := least_distance(rows @ scipy.sparse.diags_array(reach), excess)) is None:
+        reach[:] = 0.0
+        return leaf.x
+    return x + move * reach
+
+
+@attrs.define(eq=False)
+class _Pattern:
+    """Where a function's Hessian may have entries, and the group in which each variable moves."""
+
+    couplings: Matrix
+    hubs: Array
+    groups: Rows
+
+    @classmethod
+    def of(cls, couplings: Matrix, hubs: Array) -> "_Pattern":
+        among = scipy.sparse.csr_array(hubs[None] * 1.0)
+        couplings = (couplings + couplings.T + among.T @ among).tocsr()
+        groups = colours(couplings[(~hubs).nonzero()[0]])
+        groups[hubs] = groups.max() + 1 + np.arange(np.count_nonzero(hubs))
+        return cls(couplings, hubs, groups)
+
+    def measure(self, probe: _Probe) -> Matrix:
+        """Return the Hessian. A hub's row mixes each group's members, so its column stands in."""
+        changes = _changes(probe, self.groups)
+        rows, columns = self.couplings.nonzero()
+        inverse = np.divide(1, probe.step, out=np.zeros(probe.step.size), where=probe.step != 0)
+        halves = np.where(self.hubs[rows] == self.hubs[columns], 0.5, 1.0 * self.hubs[columns])
+        values = changes[self.groups[columns], rows] * inverse[columns] * halves
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=self.couplings.shape)
+        return (matrix + matrix.T).tocsr()
+
+
+# What the surveys of each function found, for as long as its run lasts; None for a dense Hessian
+_PATTERNS: WeakKeyDictionary[Context, list[_Pattern | None]] = WeakKeyDictionary()
+
+
+def _changes(probe: _Probe, groups: Rows) -> Array:
+    """Return a row for each group with the change that it causes, and a last row of zeros."""
+    changes = np.zeros((groups.max() + 2, groups.size))
+    for group in np.unique(groups[groups >= 0]).tolist():
+        changes[group] = probe.change(probe.step * (groups == group))
+    return changes
+
+
+def _measured(probe: _Probe, change: Array) -> Matrix | None:
+    """Return the Hessian if a sparse pattern accounts for the `change` along the probe's step."""
+    patterns = _PATTERNS.setdefault(probe.leaf.context, [])
+    while True:
+        if patterns:
+            if (pattern := patterns[-1]) is None:
+                return None
+            matrix = pattern.measure(probe)
+            error = np.abs(matrix @ probe.step - change)[probe.step != 0]
+            noise = np.linalg.norm(probe.noise) * (2 + pattern.groups.max())
+            if np.linalg.norm(error) <= _MISMATCH * np.linalg.norm(change) + noise:
+                return matrix
+            if len(patterns) == _MOST_SURVEYS:
+                return None
+        patterns.append(_survey(probe, patterns[-1] if patterns else None))
+
+
+def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
+    """Find which variables each entry of the gradient depends on; None if that is most of them.
+
+    Short rows of the Jacobian name the candidates. Otherwise the variables that an entry feels are
+    found by cutting them into ever smaller groups.
+    """
+    leaf, sizes, size = near.leaf, near.sizes, near.sizes.size
+    weights = irregular(leaf.values.size)
+    # Away from x, where a product with a zero would hide a coupling
+    aside = _Probe(leaf, weights, sizes, 3 * _SURVEY_WIDTH)
+    if not abs((there := aside.moved_to(aside.x + aside.step * sizes)).value) < np.inf:
+        there = leaf
+    probe = _Probe(there, weights, sizes, _SURVEY_WIDTH)
+    stored = abs(probe.jacobian) + abs(near.jacobian)
+    hubs = np.zeros(size, bool)
+    if row_counts(stored).max() <= _CROWDED:
+        candidates, length = (stored.T @ stored).tocsr(), 1
+        hubs = row_counts(candidates) > _CROWDED * _SPLIT
+    else:
+        length = _SPLIT ** int(np.log(max(size - 1, 1)) / np.log(_SPLIT))
+        candidates = scipy.sparse.csr_array(np.ones((size, -(-size // length))))
+    while np.count_nonzero(hubs) <= _CROWDED:
+        rows, blocks = candidates.nonzero()
+        rows, blocks = rows[~hubs[rows]], blocks[~hubs[rows]]
+        groups = colours(_marks(rows, blocks, candidates.shape))
+        felt = _changes(probe, groups[np.arange(size) // length])[groups[blocks], rows] != 0
+        rows, blocks = rows[felt], blocks[felt]
+        if length == 1:
+            couplings = _marks(rows, blocks, (size, size))
+            if earlier:
+                couplings, hubs = couplings + earlier.couplings, hubs | earlier.hubs
+            return _Pattern.of(couplings, hubs)
+        hubs |= np.bincount(rows, minlength=size) > _CROWDED
+        length //= _SPLIT
+        count, parts = -(-size // length), (_SPLIT * blocks[:, None] + np.arange(_SPLIT)).ravel()
+        candidates = _marks(rows.repeat(_SPLIT)[parts < count], parts[parts < count], (size, count))
+    return None
+
+
+def _marks(rows: Rows, columns: Rows, shape: tuple[int, int]) -> Matrix:
+    return scipy.sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=shape)
