@@ -149,7 +149,6 @@ def _register() -> None:
         np.fmod: lambda a, b: a - np.trunc(a / b) * b,
         np.matmul: _matmul,
         np.vecdot: lambda a, b: _contracted(a.conj() * b, -1),
-        np.matvec: lambda a, b: _contracted(a * b[..., None, :], -1),
         scipy.special.expit: lambda a: 1 / (1 + np.exp(-a)),
         np.less: partial(_compared, piecewise.less),
         np.greater: lambda a, b: b < a,
@@ -158,6 +157,8 @@ def _register() -> None:
         np.equal: partial(_compared, piecewise.equal),
         np.not_equal: lambda a, b: ~(a == b),
     }
+    if hasattr(np, "matvec"):  # from NumPy 2.2
+        table[np.matvec] = lambda a, b: _contracted(a * b[..., None, :], -1)
     for name in _ANY_NUMBERS.split():
         table[getattr(np, name)] = partial(elementwise, getattr(elementary, name))
     for name in _REAL_NUMBERS.split():
