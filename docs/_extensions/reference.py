@@ -1,0 +1,121 @@
+"""Write the API reference from each module's `__all__`, and link the names that pages mention."""
+
+import importlib
+import inspect
+import re
+from functools import cache
+from pathlib import Path
+
+from contents import toctree
+from docutils import nodes
+from generated import write_folder
+from sphinx import addnodes
+
+PUBLIC = ["", ".control", ".theory", ".plots", ".control.plots", ".testing", ".control.testing"]
+# Users are handed these, and have no need to import them.
+HANDED_OVER = [
+    "designopt.control.design.Achievement",
+    "designopt.control.design.DesignStatus",
+    "designopt.control.structures.structure.Sizing",
+    "designopt.control.uncertainty.margin.StabilityMargin",
+]
+# A name goes on the page that has the longest prefix of the module in which it is defined.
+PAGES = {
+    "solving": ("Solving and verifying", [""]),
+    "problems": ("Functions and index sets", ["problems"]),
+    "algorithms": ("Algorithms and their parts", ["algorithms"]),
+    "tuning": ("Tuning and analysis", ["control"]),
+    "plants": ("Plants and loops", ["control.loops", "control.uncertainty.uncertain"]),
+    "structures": ("Controller structures", ["control.structures"]),
+    "goals": ("Goals", ["control.goals"]),
+    "plots": ("Plots", ["plots", "control.plots"]),
+    "theory": ("Theory", ["theory"]),
+    "testing": ("Checks for your own parts", ["testing", "control.testing"]),
+}
+MENTION = re.compile(r"(?:(?:do|dc|designopt|theory)\.)?([\w.]+)(\(.*\))?", re.S)
+
+
+@cache
+def members():
+    """Return the documented functions and classes by their full names."""
+    names = [
+        f"designopt{module}.{name}"
+        for module in PUBLIC
+        for name in importlib.import_module(f"designopt{module}").__all__
+    ]
+    found = {}
+    for name in names + HANDED_OVER:
+        module, _, own = name.rpartition(".")
+        if not inspect.ismodule(member := getattr(importlib.import_module(module), own)):
+            found[name] = member
+    return found
+
+
+def page_of(member):
+    home = member.__module__.removeprefix("designopt.")
+    fits = [(len(p), page) for page, (_, own) in PAGES.items() for p in own if home.startswith(p)]
+    return max(fits)[1]
+
+
+def summary(names):
+    return ".. autosummary::\n   :signatures: none\n\n" + "".join(f"   ~{n}\n" for n in names)
+
+
+def entry(name):
+    if inspect.isclass(member := members()[name]):
+        # An enum's docstring lists its members.
+        methods = "" if hasattr(member, "__members__") else "   :members:\n"
+        return f".. autoclass:: {name}\n{methods}"
+    return f".. autofunction:: {name}\n"
+
+
+def write_reference(app):
+    files, index = {}, ["# API reference", "The examples assume `import numpy as np`."]
+    for page, (title, _) in PAGES.items():
+        names = [name for name, member in members().items() if page_of(member) == page]
+        names.sort(key=lambda name: (inspect.isclass(members()[name]), name.lower()))
+        modules = sorted({name.rpartition(".")[0] for name in names if name not in HANDED_OVER})
+        source = f"Import these from {' and '.join(f'``{each}``' for each in modules)}.\n"
+        parts = [f"{title}\n{'=' * len(title)}\n", source, summary(names), *map(entry, names)]
+        files[f"{page}.rst"] = "\n".join(parts)
+        index += [f"## [{title}]({page}.rst)", f"```{{eval-rst}}\n{summary(names)}```"]
+    files["index.md"] = "\n\n".join(index) + toctree(PAGES)
+    write_folder(Path(app.srcdir) / "api", files)
+
+
+def keep_bars(app, what, name, member, options, lines):
+    """Docstrings write |S| for a magnitude, which reStructuredText reads as a substitution."""
+    parts = r"(^ *(?:>>>|\.\.\.) [\s\S]*?(?:\n\n|\Z)|`+[^`]*`+)|\|"
+    text = re.sub(parts, lambda found: found[1] or r"\|", "\n".join(lines), flags=re.M)
+    lines[:] = text.split("\n")
+
+
+@cache
+def targets():
+    """Return the full name for each short one, such as "tune" or "plots.step"."""
+    short = {}
+    for name, member in members().items():
+        module, own = name.split(".")[-2:]
+        short[f"plots.{own}" if module == "plots" else own] = name
+        if inspect.isclass(member):
+            short |= {f"{own}.{each}": f"{name}.{each}" for each in vars(member)}
+    return short
+
+
+def link_names(app, doctree):
+    for node in list(doctree.findall(nodes.literal)):
+        found = MENTION.fullmatch(node.astext())
+        taken = isinstance(node.parent, nodes.reference | nodes.title | addnodes.pending_xref)
+        if found and found[1] in targets() and not taken:
+            link = addnodes.pending_xref(
+                "", refdomain="py", reftype="obj", reftarget=targets()[found[1]]
+            )
+            node.replace_self(link)
+            link += node
+
+
+def setup(app):
+    app.connect("builder-inited", write_reference)
+    app.connect("autodoc-process-docstring", keep_bars, priority=400)
+    app.connect("doctree-read", link_names)
+    return {"parallel_read_safe": True}
