@@ -80,15 +80,15 @@ def small(settings: Settings) -> Section:
         for problem, pair in zip(problems, pairs, strict=True)
     ]
     both = [pair for pair, each in zip(pairs, outcomes, strict=True) if isinstance(each, Ratio)]
-    totals, ratios = [], []
+    totals = []
     for label, chosen in ((f"all {len(pairs)}", pairs), (f"the {len(both)} both solve", both)):
         if chosen:
             ours, theirs = (_total(runs) for runs in zip(*chosen, strict=True))
-            ratios.append(Ratio(f"total, {label}", "SLSQP", theirs.seconds / ours.seconds))
+            ratio = Ratio(f"total, {label}", "SLSQP", theirs.seconds / ours.seconds)
             counts = [sum(pair[k].error <= settings.accuracy for pair in chosen) for k in (0, 1)]
             totals.append([label, "designopt", counts[0], *cells(ours), ""])
-            totals.append(["", "SLSQP", counts[1], *cells(theirs), ratios[-1]])
-    ratios += [attrs.evolve(each, case="each problem") for each in report.solved(outcomes)]
+            totals.append(["", "SLSQP", counts[1], *cells(theirs), ratio])
+    ratios = report.solved(outcomes)
     details = [
         [problem.name, *cells(ours)[:3], *cells(theirs)[:3], outcome]
         for problem, (ours, theirs), outcome in zip(problems, pairs, outcomes, strict=True)

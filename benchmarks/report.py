@@ -11,7 +11,6 @@ import attrs
 from benchmarks.measure import Run
 
 COLUMNS = ["time", "calls", "error", "memory", "in functions"]
-_MARKS = {"SLSQP": ("o", "C0"), "IPOPT": ("s", "C1"), "Clarabel": ("D", "C2"), "remez": ("^", "C3")}
 
 
 @attrs.frozen
@@ -107,42 +106,31 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 2
 
 
 def plot(sections: Sequence[Section], path: Path) -> None:
-    """Draw every ratio on one logarithmic scale, with the losses on a shaded side."""
+    """Draw a row for each suite and peer, with a mark for each problem and the losses shaded."""
     from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
 
-    cases = [list(dict.fromkeys(r.case for r in section.ratios)) for section in sections]
-    heights = [len(names) + 0.4 for names in cases]
-    picture = Figure((8, 1.2 + 0.22 * sum(heights) + 0.35 * len(cases)), layout="constrained")
-    panels = picture.subplots(len(cases), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
-    ratios = [ratio for section in sections for ratio in section.ratios]
-    low, high = min(1, *(r.value for r in ratios)) / 2, 2.5 * max(1, *(r.value for r in ratios))
-    for axes, section, names in zip(panels, sections, cases, strict=True):
-        axes.axvspan(low, 1, color="0.92", linewidth=0)
-        axes.axvline(1, color="0.3", linewidth=0.8)
-        peers = list(dict.fromkeys(ratio.peer for ratio in section.ratios))
+    rows: dict[str, list[Ratio]] = {}
+    for section in sections:
         for ratio in section.ratios:
-            marker, colour = _MARKS[ratio.peer]
-            row = names.index(ratio.case) + 0.2 * (peers.index(ratio.peer) - (len(peers) - 1) / 2)
-            axes.plot(ratio.value, row, marker, color=colour, markersize=5, alpha=0.85)
-            if ratio.bound:
-                arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 0}
-                axes.annotate("", (2 * ratio.value, row), (ratio.value, row), arrowprops=arrow)
-        axes.set(xscale="log", xlim=(low, high), ylim=(len(names) - 0.3, -0.7))
-        axes.set_yticks(range(len(names)), names, fontsize=8)
-        axes.set_title(section.title, loc="left", fontsize=10)
-        axes.grid(color="0.85", linewidth=0.5)
-        axes.xaxis.set_major_formatter("{x:,g}")
-    panels[-1].set_xlabel("peer's time / designopt's time (shaded: designopt is slower)")
-    keys = [
-        Line2D([], [], marker=marker, color=colour, linestyle="", label=peer)
-        for peer, (marker, colour) in _MARKS.items()
-        if any(ratio.peer == peer for ratio in ratios)
-    ]
-    if any(ratio.bound for ratio in ratios):
-        label = "peer stopped: a lower bound"
-        keys.append(Line2D([], [], marker=r"$\rightarrow$", color="0.3", linestyle="", label=label))
-    picture.legend(handles=keys, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
+            rows.setdefault(f"{section.title}: {ratio.peer}", []).append(ratio)
+    values = [1, *(ratio.value for row in rows.values() for ratio in row)]
+    low, high = min(values) / 2, 2 * max(values)
+    picture = Figure((8, 1.1 + 0.36 * len(rows)), layout="constrained")
+    axes = picture.subplots()
+    axes.axvspan(low, 1, color="0.92", linewidth=0)
+    axes.axvline(1, color="0.3", linewidth=0.8)
+    for bound, style, label in (False, "oC0", "one problem"), (True, ">C1", "a lower bound"):
+        marks = [
+            (r.value, k) for k, row in enumerate(rows.values()) for r in row if r.bound == bound
+        ]
+        if marks:
+            axes.plot(*zip(*marks, strict=True), style, markersize=6, alpha=0.6, label=label)
+    axes.set(xscale="log", xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(range(len(rows)), list(rows), fontsize=9)
+    axes.set_xlabel("peer's time / designopt's time (shaded: designopt is slower)")
+    axes.grid(color="0.85", linewidth=0.5)
+    axes.xaxis.set_major_formatter("{x:,g}")
+    picture.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     picture.savefig(path, dpi=130)
 
 
