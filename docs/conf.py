@@ -20,7 +20,7 @@ extensions = [
     "reference",
 ]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn "S" and --help into other text
+smartquotes_action = "D"  # dashes only: a channel such as "S" keeps its straight quotes
 
 default_role = "literal"
 add_module_names = False

@@ -90,6 +90,14 @@ def test_a_stored_design_starts_a_run_and_its_keys_are_still_written():
     assert -fresh["goals"][0]["worst_at"][0] == pytest.approx(data["value"], rel=1e-4)
 
 
+def test_the_manual_lists_every_key():
+    page = (Path(__file__).parents[1] / "docs" / "saving.md").read_text(encoding="utf-8")
+    written = keys(do.minimize(ERROR, [0, 0], certify=True).to_dict())
+    written |= keys(tune_pid(LAG, starts=1, max_iterations=0).to_dict())
+    names = {path[-1] for path in written if "parameters" not in path[:-1]}
+    assert not {name for name in names if f"`{name}`" not in page}
+
+
 def test_multistart_takes_records():
     data = kept("result-1.json")
     for result in do.multistart(ERROR, data, starts=2), do.multistart(ERROR, starts=[data, [1, 1]]):

@@ -32,6 +32,8 @@ PAGES = {
     "theory": ("Theory", ["theory"]),
     "testing": ("Checks for your own parts", ["testing", "control.testing"]),
 }
+INTRODUCTION = """The examples assume `import numpy as np`. Numbered equations and theorems, and
+"the paper", are those of [Wiest and Polak](../theory.md)."""
 MENTION = re.compile(r"(?:(?:do|dc|designopt|theory)\.)?([\w.]+)(\(.*\))?", re.S)
 
 
@@ -70,7 +72,7 @@ def entry(name):
 
 
 def write_reference(app):
-    files, index = {}, ["# API reference", "The examples assume `import numpy as np`."]
+    files, index = {}, ["# API reference", INTRODUCTION]
     for page, (title, _) in PAGES.items():
         names = [name for name, member in members().items() if page_of(member) == page]
         names.sort(key=lambda name: (inspect.isclass(members()[name]), name.lower()))
@@ -83,11 +85,21 @@ def write_reference(app):
     write_folder(Path(app.srcdir) / "api", files)
 
 
-def keep_bars(app, what, name, member, options, lines):
-    """Docstrings write |S| for a magnitude, which reStructuredText reads as a substitution."""
+def tidy_docstring(app, what, name, member, options, lines):
+    """Keep |S| from being read as a substitution, and "eq." as the end of a summary."""
     parts = r"(^ *(?:>>>|\.\.\.) [\s\S]*?(?:\n\n|\Z)|`+[^`]*`+)|\|"
     text = re.sub(parts, lambda found: found[1] or r"\|", "\n".join(lines), flags=re.M)
-    lines[:] = text.split("\n")
+    lines[:] = re.sub(r"\beq\. ", "equation ", text).split("\n")
+
+
+def tidy_signature(app, what, name, member, options, signature, returns):
+    """Show no arguments for a class that takes none, or that only the package makes."""
+    text = member.__doc__ or ""
+    outcome = "Attributes\n" in text and "Parameters\n" not in text and "Subclass" not in text
+    made_by_keywords = (signature or "").startswith("(*, ") or hasattr(member, "__members__")
+    if what == "class" and (signature == "(*args, **given)" or (outcome and made_by_keywords)):
+        return "", None
+    return signature and (signature.replace("=NOTHING", "=..."), returns)
 
 
 @cache
@@ -116,6 +128,7 @@ def link_names(app, doctree):
 
 def setup(app):
     app.connect("builder-inited", write_reference)
-    app.connect("autodoc-process-docstring", keep_bars, priority=400)
+    app.connect("autodoc-process-docstring", tidy_docstring, priority=400)
+    app.connect("autodoc-process-signature", tidy_signature)
     app.connect("doctree-read", link_names)
     return {"parallel_read_safe": True}
