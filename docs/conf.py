@@ -22,6 +22,7 @@ extensions = [
 myst_heading_anchors = 3
 smartquotes_action = "D"  # dashes only: a channel such as "S" keeps its straight quotes
 
+highlight_language = "none"  # unmarked blocks hold formulas and commands
 default_role = "literal"
 add_module_names = False
 toc_object_entries_show_parents = "hide"

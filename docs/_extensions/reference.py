@@ -19,6 +19,11 @@ HANDED_OVER = [
     "designopt.control.structures.structure.Sizing",
     "designopt.control.uncertainty.margin.StabilityMargin",
 ]
+# The other methods of a loop serve the package's own goals.
+ONLY = {
+    "Loop": "parameters, controller, blocks, poles, response, step, system, open_loop, "
+    "assumptions, response_gradient, step_gradient, pole_gradient, parameter_gradient"
+}
 # A name goes on the page that has the longest prefix of the module in which it is defined.
 PAGES = {
     "solving": ("Solving and verifying", [""]),
@@ -66,9 +71,23 @@ def summary(names):
 def entry(name):
     if inspect.isclass(member := members()[name]):
         # An enum's docstring lists its members.
-        methods = "" if hasattr(member, "__members__") else "   :members:\n"
+        shown = ONLY.get(member.__name__, "")
+        methods = "" if hasattr(member, "__members__") else f"   :members: {shown}\n"
         return f".. autoclass:: {name}\n{methods}"
     return f".. autofunction:: {name}\n"
+
+
+def imports(names):
+    """Say from which module each name comes."""
+    homes = {}
+    for name in names:
+        if name not in HANDED_OVER:
+            module, _, own = name.rpartition(".")
+            homes.setdefault(module, []).append(f"``{own}``")
+    listed = {
+        module: ", ".join(own) if len(homes) > 1 else "these" for module, own in homes.items()
+    }
+    return "".join(f"Import {own} from ``{module}``.\n" for module, own in listed.items())
 
 
 def write_reference(app):
@@ -76,9 +95,12 @@ def write_reference(app):
     for page, (title, _) in PAGES.items():
         names = [name for name, member in members().items() if page_of(member) == page]
         names.sort(key=lambda name: (inspect.isclass(members()[name]), name.lower()))
-        modules = sorted({name.rpartition(".")[0] for name in names if name not in HANDED_OVER})
-        source = f"Import these from {' and '.join(f'``{each}``' for each in modules)}.\n"
-        parts = [f"{title}\n{'=' * len(title)}\n", source, summary(names), *map(entry, names)]
+        parts = [
+            f"{title}\n{'=' * len(title)}\n",
+            imports(names),
+            summary(names),
+            *map(entry, names),
+        ]
         files[f"{page}.rst"] = "\n".join(parts)
         index += [f"## [{title}]({page}.rst)", f"```{{eval-rst}}\n{summary(names)}```"]
     files["index.md"] = "\n\n".join(index) + toctree(PAGES)
@@ -87,7 +109,7 @@ def write_reference(app):
 
 def tidy_docstring(app, what, name, member, options, lines):
     """Keep |S| from being read as a substitution, and "eq." as the end of a summary."""
-    parts = r"(^ *(?:>>>|\.\.\.) [\s\S]*?(?:\n\n|\Z)|`+[^`]*`+)|\|"
+    parts = r"(^ *(?:>>>|\.\.\.) [\s\S]*?(?:\n\n|\Z)|::\n\n(?: .*\n)+|`+[^`]*`+)|\|"
     text = re.sub(parts, lambda found: found[1] or r"\|", "\n".join(lines), flags=re.M)
     lines[:] = re.sub(r"\beq\. ", "equation ", text).split("\n")
 
@@ -115,7 +137,9 @@ def targets():
 
 
 def link_names(app, doctree):
-    for node in list(doctree.findall(nodes.literal)):
+    for node in list(
+        doctree.findall(lambda each: isinstance(each, nodes.literal | nodes.emphasis))
+    ):
         found = MENTION.fullmatch(node.astext())
         taken = isinstance(node.parent, nodes.reference | nodes.title | addnodes.pending_xref)
         if found and found[1] in targets() and not taken:

@@ -1,6 +1,6 @@
 """Tuning from a measured frequency response, with no model.
 
-The data stand for a swept-sine test of a drive with a flexible coupling, with 1% noise.
+The data are a simulated swept-sine test of a drive with a flexible coupling, with 1% noise.
 """
 
 import control

@@ -1,6 +1,6 @@
 """A PID with two notches for a motion stage, tuned on a measured frequency response.
 
-The stage is a mass of 5 kg with two flexible modes and 0.3 ms of delay. The data stand for a
+The stage is a mass of 5 kg with two flexible modes and 0.3 ms of delay. The data are a simulated
 swept-sine test with 1% noise. The tuning sees only the data; the stage itself judges the result.
 """
 

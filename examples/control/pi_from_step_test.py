@@ -1,7 +1,7 @@
 """A PI controller from a recorded step test, for the least IAE after a load step.
 
-A heater's power is stepped once, and a model with a delay is fitted to the noisy temperature. The
-PI that is tuned on that model is then tried on the true process, beside a rule of thumb.
+A simulated heater's power is stepped once, and a model with a delay is fitted to the noisy
+temperature. The PI that is tuned on it is then tried on the true process, beside a rule of thumb.
 """
 
 import control
