@@ -21,7 +21,7 @@ test-floors: $(FLOORS)/.installed
 	$(FLOORS)/bin/python -m pytest -q -n $(JOBS) $(ARGS)
 
 docs: $(VENV)/.installed-docs
-	$(BIN)/python -m sphinx -q -W -j $(JOBS) $(ARGS) -d build/doctrees docs build/html
+	$(BIN)/python -m sphinx -q -W $(ARGS) -d build/doctrees docs build/html
 	@echo "The manual is at build/html/index.html"
 
 lint: $(VENV)/.installed-lint

@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from contents import toctree
@@ -83,11 +82,9 @@ def write_gallery(app):
     scripts = sorted(path for path in EXAMPLES.rglob("*.py") if not path.name.startswith("_"))
     scripts.sort(key=lambda path: path.parent)
     package = "" if app.config.gallery_reuse else digest(sorted(ROOT.glob("designopt/**/*.py")))
-    with ThreadPoolExecutor(max(app.parallel, 1)) as pool:
-        folders = list(pool.map(lambda script: run(script, package), scripts))
     files, cards = {}, {}
-    for script, folder in zip(scripts, folders, strict=True):
-        own, card = example_files(script, folder)
+    for script in scripts:
+        own, card = example_files(script, run(script, package))
         files |= own
         group = "/".join(script.parent.relative_to(EXAMPLES).parts)
         cards.setdefault(TITLES.get(group, group.capitalize()), []).append(card)
