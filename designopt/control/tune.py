@@ -19,6 +19,7 @@ from designopt.control.goals.integral import IntegralGain
 from designopt.control.limits import MOST_GIVEN_STARTS, require_at_most
 from designopt.control.loops.plant_model import Capability
 from designopt.control.records import given_start
+from designopt.control.reduction import Reduction
 from designopt.control.structures.controllers import (
     IDEAL_FILTER,
     FixedOrder,
@@ -29,7 +30,6 @@ from designopt.control.structures.variables import Variables
 from designopt.control.structures.youla import Youla
 from designopt.control.synthesis.candidate import Candidate
 from designopt.control.synthesis.local import LocalSolver
-from designopt.control.synthesis.nesting import nested_search
 from designopt.control.synthesis.preparation import prepared_loops
 from designopt.control.synthesis.problem import TuningProblem
 from designopt.control.synthesis.search import MOST_STARTS, SearchResult, interrupted
@@ -178,13 +178,14 @@ def tune(
             if variables.initial.size:
                 if starts is None and isinstance(controller, Youla) and len(models) == 1:
                     starts = 1  # the problem is convex
-                stack.enter_context(problem.loops.spread_over(mapper))
                 total = starts or MOST_STARTS
                 bar = start_bar(total, "tune") if progress else contextlib.nullcontext()
                 show = stack.enter_context(bar)
                 solver = LocalSolver(problem, budget, float(tol), int(max_iterations), is_sound)
-                found = nested_search(solver, int(seed), starts and int(starts), mapper, show)
-            design = judged_design(problem, found)
+                search = Reduction(solver, int(seed), starts and int(starts), mapper, show)
+                found, design = search.run()
+            else:
+                design = judged_design(problem, found)
             design = with_proofs(design, problem, budget.deadline) if certify else design
         except BaseException as error:
             _attach_design(error, problem, found)

@@ -24,7 +24,7 @@ LAYERS = [
     {"goals"},
     {"synthesis", "time_base"},
     {"design", "verdict"},
-    {"uncertainty"},
+    {"reduction", "uncertainty"},
     {"tune"},
     {"drawing", "loci", "loop_drawing", "plots", "spread", "step_drawing", "testing"},
 ]

@@ -13,6 +13,7 @@ from designopt.control.goals.mu_meter import MuMeter
 from designopt.control.goals.robust import worst_case_meter
 from designopt.control.goals.signals import AtBreak, OnChannel
 from designopt.control.goals.weights import Weighting
+from designopt.control.goals.wide_meter import gain_meter
 from designopt.control.linsys.mu import Blocks
 from designopt.control.linsys.peaks import Band
 from designopt.control.linsys.response import INFINITE
@@ -78,7 +79,7 @@ class PeakGain(OnChannel):
         weighting = Weighting(channel, self.weight, self.input_weight, model.dt)
         if model.interconnection.perturbations:
             return worst_case_meter(model, channel, weighting, self.band)
-        return GainMeter(model, channel, weighting, self.band)
+        return gain_meter(model, channel, weighting, self.band)
 
 
 @attrs.define(eq=False, slots=False)

@@ -15,10 +15,10 @@ from designopt.control.linsys.matrices import Matrices, series
 from designopt.control.linsys.peaks import Band, Curve, find_peaks, gains_on_grid, highest, within
 from designopt.control.linsys.response import (
     INFINITE,
-    continuous_poles,
     gains,
     per_decade,
     points,
+    pole_distances,
     search_grid,
 )
 from designopt.control.loops.interconnection import Channel
@@ -47,6 +47,7 @@ class GainMeter(SingularMeter):
     ) -> None:
         self.model, self.channel, self.weighting = model, channel, weighting
         self.band = band or (0.0, INFINITE)
+        self.trusted = model.frequencies is None and not model.offers(Capability.STATE_SPACE)
         if weighting.of_another_time and model.plant.system.dt is True:
             raise ValueError(
                 f"a continuous {weighting.of_another_time[0]} needs the plant's sampling period, "
@@ -102,13 +103,17 @@ class GainMeter(SingularMeter):
     def factors(self, loop: Loop, omega: Array) -> tuple[Array, Array]:
         return self._weighted_factors(omega, *loop.sensitivities(self.channel, omega))
 
-    def expansion(self, loop: Loop, omega: Array) -> Expansion | None:
-        if not self.model.offers(Capability.STATE_SPACE):
+    def stencil(self, loop: Loop, omega: Array) -> Array | None:
+        """Return the frequencies of an `Expansion`, if the loop has second derivatives."""
+        if (widths := loop.widths(omega)) is None:
             return None
-        poles = np.concatenate([loop.poles, self.weighting.poles])
-        distances = np.abs(1j * omega[:, None] - continuous_poles(poles, loop.dt))
-        step = STEP * np.minimum(distances.min(axis=1, initial=INFINITE), 10 * omega)
-        three = np.concatenate([omega, omega - step, omega + step])
+        widths = np.minimum(widths, pole_distances(omega, self.weighting.poles, loop.dt))
+        step = STEP * np.minimum(widths, 10 * omega)
+        return np.concatenate([omega, omega - step, omega + step])
+
+    def expansion(self, loop: Loop, omega: Array) -> Expansion | None:
+        if (three := self.stencil(loop, omega)) is None:
+            return None
         t, left, right, middle = loop.with_ports(self.channel, three)
         parts = self._weighted(three, t), *self._weighted_factors(three, left, right)
         t, left, right = (each.reshape(3, len(omega), *each.shape[1:]) for each in parts)
@@ -116,7 +121,8 @@ class GainMeter(SingularMeter):
 
     def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
         """Return the sorted frequencies to search, from one end of the band to the other."""
-        omega, weighting = loop.frequencies(thorough), self.weighting
+        omega = loop.frequencies(True) if thorough else self._quick(loop)[0]
+        weighting = self.weighting
         if loop.resolution is None:
             return self._inside(omega)
         (low, high), features = loop.band, [np.zeros(0)]
@@ -155,6 +161,11 @@ class GainMeter(SingularMeter):
             omega = divided(np.unique(omega), 8 if loop.resolution == np.inf else 1)
         return within(np.concatenate([omega, hints]), (low, max(low, high)))
 
+    def _quick(self, loop: Loop) -> tuple[Array, float | None]:
+        if "gain frequencies" not in loop.memo:
+            loop.memo["gain frequencies"] = loop.gain_frequencies()
+        return loop.memo["gain frequencies"]
+
     def _far_end(self, loop: Loop) -> float:
         """Return the frequency that stands for infinity under an improper weight."""
         poles = loop.poles if self.model.offers(Capability.POLES) else eigvals(loop.matrices.a)
@@ -176,10 +187,13 @@ class GainMeter(SingularMeter):
     def pieces(self, loop: Loop, context: Context) -> Pieces:
         grid = self.grid(loop, False, context.memory.get("hints", ()))
         curve = self.searched_curve(loop, context)
-        grid, values = gains_on_grid(curve, grid, loop.resolution == np.inf)
-        self._require_proper(loop, grid, values)
+        grid, values = gains_on_grid(curve, grid, loop.resolution is not None)
+        if self.weighting.excess:
+            self._require_proper(loop, grid, gains(curve(grid)))
         tolerance = _FINE if context.accurate else _ROUGH
-        omega = find_peaks(curve, grid, values, tolerance, 20 + loop.x.size, loop.resolution)
+        omega = find_peaks(
+            curve, grid, values, tolerance, 20 + loop.x.size, self._quick(loop)[1], quick=True
+        )
         if not omega.size:
             return self.pieces_at(loop, context, grid[[np.isfinite(values).argmin()]], 1)
         peaks = len(omega)
@@ -206,10 +220,16 @@ class GainMeter(SingularMeter):
         key = self, raw is None
         if key not in loop.memo:
             curve, grid = self.curve(loop, raw), self.grid(loop, True)
+            loop.memo[self, "grid"] = grid
             if self.weighting.excess:
                 self._require_proper(loop, grid, gains(curve(grid)))
-            loop.memo[key] = highest(curve, grid, self._system(loop), loop.dt, loop.resolution)
+            system, first = self._system(loop), None if raw else self._searched_first(loop, grid)
+            loop.memo[key] = highest(curve, grid, system, loop.dt, loop.resolution, first)
         return loop.memo[key]
+
+    def _searched_first(self, loop: Loop, grid: Array) -> tuple[float, float] | None:
+        """Return the highest gain on a grid and its frequency, if there is a faster way to them."""
+        return None
 
     def refined(self, pieces: SingularPieces) -> Pieces:
         value, omega = self._highest(pieces.loop)
@@ -238,7 +258,7 @@ class GainMeter(SingularMeter):
         reached = not self.weighting.singular and not self.weighting.excess
         if reached and self.model.offers(Capability.STATE_SPACE):
             return value, omega
-        grid = self.grid(loop, True)
+        grid = loop.memo[self, "grid"]  # of the search that found the value
         ends = [(grid[0], 10.0, 0.0)] if self.band[0] == 0 else []
         if self.band[1] == INFINITE and grid[-1] < INFINITE and not loop.dt:
             ends.append((grid[-1], 0.1, INFINITE))

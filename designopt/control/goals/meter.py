@@ -30,6 +30,7 @@ class Meter(ABC):
     accuracy = 0.0  # the share by which the pieces may round off a kink
     size = 1.0  # of a large change of the value, for a goal whose limit is zero
     strict = False  # True if a limit of zero must not even be reached
+    trusted = False  # True if its thorough search is dear, and seldom finds more than `pieces`
 
     @abstractmethod
     def pieces(self, loop: Loop, context: Context) -> Pieces:

@@ -45,7 +45,7 @@ class MuMeter(GainMeter):
         blocks: Blocks,
     ) -> None:
         super().__init__(model, channel, weighting, band)
-        self.blocks = blocks
+        self.blocks, self.trusted = blocks, False
         self.padding = 1.0  # of the pieces, which leaves room under a limit for the verdict's share
         if sum(blocks.rows) + sum(blocks.columns) > 4:  # there is no closed form
             self.accuracy, self.padding = 1 / SEARCH_EXPONENT, 1 + CONFIRMED

@@ -18,7 +18,7 @@ from designopt.control.loops.loop import Loop
 
 # Singular values above this share of the highest peak get cuts, up to so many at one frequency.
 _CLOSE = 0.8
-_MOST_MERGED = 3
+MOST_MERGED = 3
 _MOST_FRAMES = 16
 _SAME_PEAK = 0.02  # a relative distance within which a known frequency stands for a new peak
 
@@ -106,26 +106,32 @@ class SingularPieces(LoopPieces):
         return -1 / (gains + 1e-300) if self.meter.reciprocal else gains
 
     def _singular_vectors(self, matrices: Array, remembered: Any) -> Array:
-        sizes, bases = _right_singular(matrices)
-        ranks = (sizes[:, :_MOST_MERGED] > _CLOSE * sizes[:, 0].max()).sum(axis=1)
-        vectors, sites = [bases[:, 0]], [self.sites]
+        return self._with_cuts(*_right_singular(matrices), remembered)
+
+    def _with_cuts(self, sizes: Array, bases: Array, remembered: Any) -> Array:
+        ranks = (sizes[:, :MOST_MERGED] > _CLOSE * sizes[:, 0].max()).sum(axis=1)
         merged = np.flatnonzero(ranks > 1)
-        for site in merged[np.argsort(-sizes[merged, :2].sum(axis=1))[:_MOST_FRAMES]].tolist():
-            frame = bases[site, : ranks[site]]
-            earlier = [each for each in remembered if len(each[1]) == len(frame)]
-            if earlier:
-                old = min(earlier, key=lambda each: _distance(each[0], self.omega[site]))[1]
-                u, _, vh = np.linalg.svd(old @ frame.conj().T)
-                frame = u @ vh @ frame
-            self.frames[site] = sum(map(len, sites)), frame
-            vectors.append(_mixtures(len(frame)) @ frame)
-            sites.append(np.full(len(vectors[-1]), site))
-        self.sites = np.concatenate(sites)
+        if not merged.size:
+            return bases[:, 0]
+        merged = merged[np.argsort(-sizes[merged, :2].sum(axis=1))[:_MOST_FRAMES]]
+        frames: dict[int, Array] = {}
+        for rank in set(ranks[merged].tolist()):
+            some = merged[ranks[merged] == rank]
+            turned = _carried(bases[some, :rank], self.omega[some], remembered)
+            frames |= dict(zip(some.tolist(), turned, strict=True))
+        vectors, first = [bases[:, 0]], len(bases)
+        for site in merged.tolist():
+            self.frames[site] = first, frames[site]
+            vectors.append(_mixtures(len(frames[site])) @ frames[site])
+            first += len(vectors[-1])
+        self.sites = np.append(self.sites, merged.repeat([len(each) for each in vectors[1:]]))
         return np.concatenate(vectors)
 
     def values_on(self, loop: Loop) -> Array:
-        images = matvec(self.meter.matrices(loop, self.omega)[self.sites], self.vectors)
-        return self._oriented(np.linalg.norm(images, axis=1))
+        return self._oriented(np.linalg.norm(self._images(loop), axis=1))
+
+    def _images(self, loop: Loop) -> Array:
+        return matvec(self.meter.matrices(loop, self.omega)[self.sites], self.vectors)
 
     def differentiate(self) -> Array:
         left, right = self.meter.factors(self.loop, self.omega)
@@ -144,7 +150,7 @@ class SingularPieces(LoopPieces):
     def hessian(self, rows: Rows, weights: Array) -> Array | None:
         loop, sites = self.loop, self.sites[rows]
         omega = self.omega[sites]
-        if not loop.variables.affine or (terms := self.meter.expansion(loop, omega)) is None:
+        if not loop.variables.affine or (terms := self._expansion(rows)) is None:
             return None
         moving = (sites < self.peaks) & (omega > self.ends[0]) & (omega < self.ends[1])
         hessians = self._peak_hessians(terms, rows, moving)
@@ -153,6 +159,9 @@ class SingularPieces(LoopPieces):
         gains, gradients = self.gains[rows], self.gradients(rows)
         bent = hessians.T @ (weights / gains**2)
         return bent - (gradients.T * (2 * weights * gains)) @ gradients
+
+    def _expansion(self, rows: Rows) -> Expansion | None:
+        return self.meter.expansion(self.loop, self.omega[self.sites[rows]])
 
     def _peak_hessians(self, terms: Expansion, rows: Rows, moving: Array) -> Array:
         return peak_hessians(terms, self.vectors[rows], self.loop.controller_jacobian, moving)
@@ -197,6 +206,17 @@ class SingularPieces(LoopPieces):
 
     def coverage(self) -> str:
         return self.meter.coverage(self.loop)
+
+
+def _carried(frames: Array, omega: Array, remembered: Any) -> Array:
+    """Turn each frame within its subspace, towards the remembered one of the nearest frequency."""
+    earlier = [each for each in remembered if len(each[1]) == frames.shape[1]]
+    if not earlier:
+        return frames
+    places, old = map(np.array, zip(*earlier, strict=True))
+    nearest = _distance(places, omega[:, None]).argmin(axis=1)
+    u, _, vh = np.linalg.svd(old[nearest] @ frames.conj().mT)
+    return u @ vh @ frames
 
 
 def _right_singular(matrices: Array) -> tuple[Array, Array]:

@@ -219,6 +219,19 @@ class Weighting:
         return before, after
 
 
+def weighted(weights: list[Weight], omega: Array, vectors: Array, adjoint: bool) -> Array:
+    """Multiply the rows of (len(omega), k, size) by weights side by side, or by their adjoints."""
+    if all(each.trivial for each in weights):
+        return vectors
+    parts, start = [], 0
+    for each in weights:
+        weight = each.at(omega).conj() if adjoint else each.at(omega).mT
+        scalar = weight.shape[1:] == (1, 1)
+        own = vectors[..., start : (start := start + (each.size if scalar else weight.shape[1]))]
+        parts.append(own * weight if scalar else own @ weight)
+    return np.concatenate(parts, axis=2)
+
+
 def _each_applied(weights: list[Weight], omega: Array, response: Array, axis: int) -> Array:
     if len(weights) == 1:
         return weights[0].applied(omega, response)

@@ -27,7 +27,7 @@ def phase_steps(phases: Array) -> Array:
     return (np.diff(phases) + np.pi) % (2 * np.pi) - np.pi
 
 
-def unstable_zeros(phases: Array, last: Array, poles: int, dt: float) -> float:
+def unstable_zeros(phases: Array, last: Array | float, poles: int, dt: float) -> float:
     """Count the closed-loop poles beyond the boundary; NaN if there may be one on it at zero.
 
     `phases` are those of the characteristic function from nearly zero frequency up to a point

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from designopt._arrays import Array
 from designopt.control.linsys.matrices import Matrices, balanced
-from designopt.control.linsys.response import INFINITE, gains
+from designopt.control.linsys.response import INFINITE, gains, high_gains
 from designopt.problems.search.parabolas import polished_peaks, summits
 
 Curve: TypeAlias = Callable[[Array], Array]  # frequencies to matrices, shape (N, outputs, inputs)
@@ -18,7 +18,9 @@ Band: TypeAlias = tuple[float, float]
 _RELEVANT = 0.4
 # Intervals above this share of it, and wider than this ratio, are divided.
 _NEAR_TOP, _WIDE = 0.75, 1.25
+_POLISHED = 0.9  # a ripple that cannot reach this share does not bind after the next step
 _SHARES = np.array([0.25, 0.5, 0.75])
+_MANY_STATES = 60  # from which the QZ algorithm costs more than a change to continuous time
 _INVERTIBLE = 1e-4  # between the level and a gain of d; closer, the Hamiltonian loses four digits
 
 
@@ -47,7 +49,7 @@ def gains_on_grid(curve: Curve, grid: Array, subdivide: bool) -> tuple[Array, Ar
 
     Tuning flattens a response, and low humps then hide between the points of a coarse grid.
     """
-    values = gains(curve(grid))
+    values = high_gains(curve(grid), _RELEVANT)
     if not subdivide:
         return grid, values
     high = values > _NEAR_TOP * values.max()
@@ -62,12 +64,20 @@ def gains_on_grid(curve: Curve, grid: Array, subdivide: bool) -> tuple[Array, Ar
 
 
 def find_peaks(
-    curve: Curve, grid: Array, values: Array, tolerance: float, most: int, resolution: float | None
+    curve: Curve,
+    grid: Array,
+    values: Array,
+    tolerance: float,
+    most: int,
+    resolution: float | None,
+    *,
+    quick: bool = False,
 ) -> Array:
     """Return the frequencies of the `most` highest peaks, given the gain on a sorted grid.
 
     Heights are right to the relative `tolerance` wherever the grid is finer than `resolution`; None
-    keeps to the grid throughout. There are no peaks if the curve is not finite.
+    keeps to the grid throughout. There are no peaks if the curve is not finite. A `quick` search
+    leaves the low peaks of a delay's ripple on the grid.
     """
     top = values.max()
     if not 0 < top < np.inf:
@@ -87,6 +97,9 @@ def find_peaks(
     found, inner = grid[starts], (starts > 0) & (starts < finite - 1)
     if resolution < np.inf:
         inner[inner] = grid[starts[inner] + 1] - grid[starts[inner] - 1] <= resolution
+        if quick:  # a delay's ripple has many low summits
+            lower = np.minimum(values[starts[inner] + 1], values[starts[inner] - 1])
+            inner[inner] = 2 * values[starts[inner]] - lower > _POLISHED * top
     if inner.any():
         found[inner] = polished_peaks(
             lambda omega: height(gains(curve(omega))),
@@ -108,6 +121,8 @@ def crossings(system: Matrices, dt: float, level: float) -> Array:
     (outputs, inputs), size = d.shape, len(a)
     if not size:
         return np.zeros(0)
+    if dt and size >= _MANY_STATES and (image := _cayley(Matrices(a, b, c, d))) is not None:
+        return 2 * np.arctan(crossings(image, 0.0, 1.0)) / dt
     speed = 1.0 if dt else np.abs(a).max() or 1.0
     a, b, c = a / speed, b / np.sqrt(speed), c / np.sqrt(speed)
     # Unknowns: state and costate, then input and output.
@@ -130,15 +145,34 @@ def crossings(system: Matrices, dt: float, level: float) -> Array:
     return speed * roots.imag[roots.imag > 5 * np.abs(roots.real)]
 
 
+def _cayley(system: Matrices) -> Matrices | None:
+    """Return a discrete system in w = (z - 1) / (z + 1), unless that would lose digits."""
+    a, b, c, d = system
+    shifted = a + np.eye(len(a))
+    try:
+        inverse = np.linalg.inv(shifted)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.linalg.norm(shifted, 1) * np.linalg.norm(inverse, 1) < 1 / _INVERTIBLE:
+        return None
+    through = inverse @ b
+    return Matrices(inverse @ (a - np.eye(len(a))), through, 2 * c @ inverse, d - c @ through)
+
+
 def highest(
-    curve: Curve, grid: Array, system: Matrices | None, dt: float, resolution: float | None = np.inf
+    curve: Curve,
+    grid: Array,
+    system: Matrices | None,
+    dt: float,
+    resolution: float | None = np.inf,
+    first: tuple[float, float] | None = None,
 ) -> tuple[float, float]:
     """Return the largest gain and its frequency.
 
-    The search starts from `grid`. If the curve is that of `system`, the level-set test then shows
-    every interval where the gain is higher still.
+    The search starts from `grid`, or from a `first` such pair. If the curve is that of `system`,
+    the level-set test then shows every interval where the gain is higher still.
     """
-    value, omega = _top(curve, grid, resolution)
+    value, omega = first or _top(curve, grid, resolution)
     band = grid[0], grid[-1]
     for _ in range(20):
         if system is None or not 0 < value < np.inf:
@@ -155,7 +189,7 @@ def highest(
 
 
 def _top(curve: Curve, grid: Array, resolution: float | None) -> tuple[float, float]:
-    values = gains(curve(grid))
+    values = high_gains(curve(grid), _RELEVANT)
     omega = find_peaks(curve, grid, values, 1e-12, 200, resolution)
     if not omega.size:
         return np.inf, np.nan

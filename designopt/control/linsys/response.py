@@ -28,6 +28,9 @@ _SAFETY = 4.0  # on first-order estimates of a pole's error
 _EQUAL = 1e5  # the condition number that is charged for poles which come out exactly equal
 _RESIDUALS = 10.0  # the error of a pole, in first-order corrections to it
 _FEW_STATES = 16  # up to which plain solves are faster than the Schur form
+_SQUARED = 1e-100  # a number this small can still be squared
+_MANY_SIGNALS = 12  # on each side, from which the residues cost more than they save
+_CACHED = 16_000  # complex numbers that stay in the processor's cache
 _RESONANT = 0.7  # a pole whose imaginary part is less than this share of the real one has no peak
 _BEYOND = 8.0  # the factor past the slowest and the fastest pole at which a response is monotonic
 _NEAR_ORIGIN, _NEAR_NYQUIST = 0.8, 0.7  # distances from z = 0 and -1, where logarithmic grids fail
@@ -41,6 +44,11 @@ def points(omega: Array, dt: float) -> Array:
 def continuous_poles(poles: Array, dt: float) -> Array:
     """Return the poles in the s-plane. One at z = 0 becomes very fast."""
     return np.log(np.where(np.abs(poles) < 1e-30, 1e-30, poles) + 0j) / dt if dt else poles
+
+
+def pole_distances(omega: Array, poles: Array, dt: float) -> Array:
+    """Return the distance in the s-plane from each frequency to the nearest pole."""
+    return np.abs(1j * omega[:, None] - continuous_poles(poles, dt)).min(axis=1, initial=INFINITE)
 
 
 def stability_margins(poles: Array, dt: float) -> Array:
@@ -174,13 +182,54 @@ class Factorised:
             triangular = self._triangular.part(rows, columns)
             return partial(_back_substituted, triangular)
         c, b, d = self.modes[0][rows], self.modes[1][:, columns], self.system.d[rows][:, columns]
-        return partial(
-            _modal_sum, self.poles, (c.T[:, :, None] * b[:, None]).reshape(-1, d.size), d
-        )
+        if min(d.shape) >= _MANY_SIGNALS:
+            return ModalProduct(self.poles, b, c, d).matrices
+        residues = (c.T[:, :, None] * b[:, None]).reshape(len(b), d.size)
+        return partial(_modal_sum, self.poles, residues, d)
+
+    def product(self, rows: Any, columns: Any) -> "ModalProduct | None":
+        """Return the same entries as a product with vectors, if the modal form can be trusted."""
+        if not self.modal:
+            return None
+        c, b = self.modes
+        return ModalProduct(self.poles, b[:, columns], c[rows], self.system.d[rows][:, columns])
+
+
+class ModalProduct:
+    """The response c (s - poles)^-1 b + d, kept in its factors."""
+
+    def __init__(self, poles: Array, b: Array, c: Array, d: Array) -> None:
+        self.poles, self.b, self.c, self.d = poles, b, c, d
+        self._direct = d + 0j if d.any() else None
+
+    def matrices(self, s: Array) -> Array:
+        """Return the response, shape (len(s), outputs, inputs)."""
+        total = np.empty((len(s), *self.d.shape), complex)
+        resolvent = np.reciprocal(s[:, None] - self.poles)[:, None]
+        batch = 1 + _CACHED // (self.c.size + 1)
+        for start in range(0, len(s), batch):
+            scaled, some = self.c * resolvent[start : start + batch], total[start : start + batch]
+            rows = len(some) * len(self.c)
+            np.matmul(scaled.reshape(rows, len(self.b)), self.b, out=some.reshape(rows, -1))
+        if self._direct is not None:
+            total += self._direct
+        return total
+
+    def __call__(self, s: Array, vectors: Array, adjoint: bool) -> Array:
+        """Multiply the rows of (len(s), k, size) by the response, or by its adjoint."""
+        count, width, size = vectors.shape
+        flat = (vectors.conj() if adjoint else vectors).reshape(-1, size)
+        first, last = (self.c, self.b) if adjoint else (self.b.T, self.c.T)
+        states = (flat @ first).reshape(count, width, len(self.poles))
+        states *= np.reciprocal(s[:, None] - self.poles)[:, None]
+        total = states.reshape(len(flat), len(self.poles)) @ last
+        if self._direct is not None:
+            total += flat @ (self._direct if adjoint else self._direct.T)
+        return (total.conj() if adjoint else total).reshape(count, width, -1)
 
 
 def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:
-    total = (np.reciprocal(s[:, None] - poles) @ residues).reshape(-1, *d.shape)
+    total = (np.reciprocal(s[:, None] - poles) @ residues).reshape(len(s), *d.shape)
     total += d
     return total
 
@@ -217,6 +266,28 @@ def gains(response: Array) -> Array:
         return np.sqrt(np.linalg.eigvalsh(gram)[:, -1])
     except np.linalg.LinAlgError:
         return np.full(count, np.nan)
+
+
+def high_gains(response: Array, share: float) -> Array:
+    """Return the `gains` that reach a share of the highest, and those beside them.
+
+    The others may be upper bounds, which stay below that share.
+    """
+    if min(response.shape[1:]) < 3:
+        return gains(response)
+    wide = response if response.shape[1] <= response.shape[2] else response.mT
+    gram = wide @ wide.conj().mT
+    sizes = np.abs(gram)
+    squares = np.minimum(sizes.sum(axis=2).max(axis=1), np.sqrt((sizes * sizes).sum(axis=(1, 2))))
+    if not _SQUARED < squares.max() < 1 / _SQUARED:
+        return gains(response)
+    highest = np.linalg.eigvalsh(gram[squares.argmax()])[-1]
+    high = squares >= share**2 * highest
+    exact = high.copy()
+    exact[1:] |= high[:-1]
+    exact[:-1] |= high[1:]
+    squares[exact] = np.linalg.eigvalsh(gram[exact])[:, -1]
+    return np.sqrt(squares)
 
 
 def per_decade(thorough: bool) -> int:

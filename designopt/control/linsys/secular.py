@@ -27,11 +27,18 @@ class Updated(Factorised):
     _suspect = 1e6 * EPS  # its eigenvectors have been checked, so no pole is badly conditioned
 
     def __init__(
-        self, system: Matrices, base: Factorised, poles: Array, right: Array, left: Array
+        self,
+        system: Matrices,
+        base: Factorised,
+        gain: Array,
+        poles: Array,
+        right: Array,
+        left: Array,
     ) -> None:
         self.system, self.dt, self.poles = system, base.dt, poles
         self.round_off = EPS * float(np.abs(system.a).max())
         self._parts = base.vectors[:2], right, left
+        self._open = base.modes, base.system.d, gain
 
     @cached_property
     def vectors(self) -> tuple[Array, Array, Array]:
@@ -41,8 +48,9 @@ class Updated(Factorised):
 
     @cached_property
     def modes(self) -> tuple[Array, Array]:
-        (outer, inverse), right, left = self._parts
-        return self.system.c @ outer @ right, left @ (inverse @ self.system.b)
+        (_, right, left), ((c, b), d, gain) = self._parts, self._open
+        u, y = slice(-len(gain), None), slice(-gain.shape[1], None)
+        return (c + d[:, u] @ gain @ c[y]) @ right, left @ (b + b[:, u] @ (gain @ d[y]))
 
 
 class Updater:
@@ -76,7 +84,7 @@ class Updater:
             return Factorised(system, self.base.dt)
         poles = self.base.poles + shifts
         poles.imag[np.abs(poles.imag) < 1e-10 * np.abs(poles)] = 0.0
-        return Updated(system, self.base, poles, *found)
+        return Updated(system, self.base, gain, poles, *found)
 
     def _shifts(self, drive: Array, sense: Array) -> Array | None:
         """Return how far each pole moves, which keeps its digits even where it hardly does."""

@@ -19,7 +19,14 @@ from designopt.control.linsys.nyquist import (
     unstable_zeros,
 )
 from designopt.control.linsys.peaks import Band, Curve
-from designopt.control.linsys.response import INFINITE, Factorised, gains, search_grid
+from designopt.control.linsys.recent import Recent
+from designopt.control.linsys.response import (
+    INFINITE,
+    Factorised,
+    gains,
+    pole_distances,
+    search_grid,
+)
 from designopt.control.linsys.time_scales import (
     ON_BOUNDARY,
     count_unstable,
@@ -38,8 +45,8 @@ from designopt.control.loops.steps import StepResponse
 from designopt.problems.search.parabolas import polished_peaks, summits
 
 # Phase must be followed without ambiguity, so neighbouring frequencies may differ by well under pi.
-_TURN = 0.5  # radians that the longest delay turns between them
-_MOST_TURN = 1.5 * _TURN  # the same for the characteristic function; a wider interval is divided
+TURN = 0.5  # radians that the longest delay turns between them
+_MOST_TURN = 1.5 * TURN  # the same for the characteristic function; a wider interval is divided
 _DIVISIONS = np.array([0.25, 0.5, 0.75])
 _MOST_DIVISIONS = 16  # rounds, which resolve a closed-loop damping of about 1e-10
 _MOST_POINTS = 50_000  # a loop with more turns than these allow is not shown to be stable
@@ -54,7 +61,7 @@ _TOWARDS_ZERO = 10.0 ** np.arange(-7, -2, 0.5)  # of the slowest pole, to see th
 _INTEGRATOR = 1e-3  # of the slowest pole: one below it is at zero, but for round-off
 _CLEAR = 10.0  # times the scatter of integrators, where it changes the response by little
 _LEAST_DAMPING = 1e-5  # an undamped pole is given this, so that it has a width to sample
-_OFF_ROUND = 1 + 3.7e-7  # keeps the grid off poles on the axis, which like round numbers
+OFF_ROUND = 1 + 3.7e-7  # keeps the grid off poles on the axis, which like round numbers
 
 # A loop gain below one encircles nothing. This leaves room for its peaks between grid points.
 _SAFE_GAIN = 0.7
@@ -62,11 +69,12 @@ _SAFE_GAIN = 0.7
 # peak. It is followed for over a period, and for up to 24 while the loop gain makes it visible.
 _FEWEST_BEYOND, _MOST_BEYOND = 20, 300
 _VISIBLE_GAIN = 0.02
+_FIRST_ORDER_GAIN = 0.3  # below it, paths that pass two delays add under a tenth to a channel
 _PERIOD = 15  # steps that cover one period of the ripple
 _FEW_RIPPLES = 2  # periods that are sampled during the search, where there are several delays
 _MOST_FAR_PEAKS, _HUMP = 4, 1e-3
 _ENVELOPE = 1e-9  # the relative accuracy of such a peak
-_POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
+POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
 
 
 Reach: TypeAlias = tuple[float, float]
@@ -81,6 +89,12 @@ def _end_of_contour(reach: Reach, spacing: float) -> float:
     """Return how far to follow the phase, in steps of this size."""
     safe, visible = reach
     return float(np.clip(visible, safe + spacing * _FEWEST_BEYOND, safe + spacing * _MOST_BEYOND))
+
+
+def longest_term(delay: Array, path: tuple[slice, slice]) -> float:
+    """Return the most that a term of det(I + G K), or of a closed-loop entry, is delayed."""
+    around = min(delay[path].max(axis=0).sum(), delay[path].max(axis=1).sum())
+    return float(around + np.ptp(delay) or delay.max())
 
 
 class DelayedModel(PlantModel):
@@ -98,13 +112,10 @@ class DelayedModel(PlantModel):
         self.matrices = matrices
         self.open_loop = Factorised(matrices, 0.0)
         self.rational_at = self.open_loop.part()  # at complex points, without the delays
+        self._recent: Recent[Array] = Recent(self.delay.size)
         self.poles = self._poles()
         self.unstable_count = count_unstable(self.poles, 0.0, self.open_loop.size)
-        path = self.delay[self.path]
-        # The most that a term of det(I + G K), or of a closed-loop entry, is delayed
-        self.longest = float(min(path.max(axis=0).sum(), path.max(axis=1).sum()))
-        self.longest += float(np.ptp(self.delay))
-        self.longest = self.longest or float(self.delay.max())
+        self.longest = longest_term(self.delay, self.path)
         span = pole_span(self.poles, 0.0, (1 / float(self.delay.max()),), self.open_loop.size)
         assert span is not None
         self.own_span = span
@@ -150,12 +161,19 @@ class DelayedModel(PlantModel):
         return np.concatenate([np.linalg.eigvals(held), np.linalg.eigvals(kept)])
 
     def at(self, omega: Array) -> Array:
+        return self._recent.at(omega, self._at)
+
+    def _at(self, omega: Array) -> Array:
         return self.rational_at(1j * omega) * np.exp(-1j * omega[:, None, None] * self.delay)
 
     def survey(self) -> tuple[Array, tuple[float, float]]:
         return survey_grid(self.own_span, 0.0), self.own_span
 
     def rational_approximation(self) -> PlantModel | None:
+        return self._approximation
+
+    @cached_property
+    def _approximation(self) -> PlantModel | None:
         undelayed = attrs.evolve(self.plant, delay=0.0)
         return RationalModel(undelayed, with_lags(self.matrices, self.delay, pade))
 
@@ -165,11 +183,12 @@ class DelayedLoop(FrequencyDomainLoop):
 
     model: DelayedModel
     _grid: Array  # set only if the phase could be followed
+    _has_fast_part = False  # whether a loop still acts where the longest delay is not resolved
 
     def _decide(self) -> bool:
         poles = np.concatenate([self.model.poles, self.rest.poles])
-        self._spacing = _TURN / self.model.longest
-        self.resolution = _POLISHED * self._spacing
+        self._spacing = TURN / self.model.longest
+        self.resolution = POLISHED * self._spacing
         self._coarse = self._logarithmic_grid(poles)
         reach = self._reach(poles)
         if reach is None and self.model.slow_delays.splits:
@@ -182,6 +201,7 @@ class DelayedLoop(FrequencyDomainLoop):
         followed = None
         if reach[0] > _MANY_POINTS * self._spacing and self.model.slow_delays.splits:
             followed = self._followed_by_parts(reach, poles)
+            self._has_fast_part = followed is not None
         if (followed := followed or self._followed_evenly(reach, poles)) is None:
             return False
         omega, phases = followed
@@ -199,7 +219,7 @@ class DelayedLoop(FrequencyDomainLoop):
         # each closed-loop pole that is left below counts as half an unstable one.
         scatter = (self.model.scatter, integrator_scatter(self.rest))
         grid = np.concatenate([grid, low * _TOWARDS_ZERO])
-        return _OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(scatter)))
+        return OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(scatter)))
 
     def _reach(self, poles: Array) -> Reach | None:
         """Return how far the loop gain can encircle, and is visible; None if it never falls."""
@@ -215,6 +235,8 @@ class DelayedLoop(FrequencyDomainLoop):
         safe = large[-1] + 1 if large.size else 0
         if safe == len(coarse):
             return None
+        high = coarse[1:][np.maximum(gain[1:], gain[:-1]) > _FIRST_ORDER_GAIN]
+        self._first_order = high.max(initial=coarse[safe])
         return coarse[safe], coarse[gain > _VISIBLE_GAIN].max(initial=0.0)
 
     def _even_grid(self, end: float, spacing: float) -> Array:
@@ -239,7 +261,7 @@ class DelayedLoop(FrequencyDomainLoop):
         delays = self.model.slow_delays
         lengths = np.array([delays.longest, *(left for _, left in delays.splits)])
         # An undelayed loop is given as many steps as one that turns once on its way.
-        spacings, ends = _TURN / np.where(lengths > 0, lengths, 1 / reach[0]), 0 * lengths
+        spacings, ends = TURN / np.where(lengths > 0, lengths, 1 / reach[0]), 0 * lengths
         # Past the last turn of the longer delays, the shortest is followed as a single one is.
         ends[-1] = _end_of_contour(reach, spacings[-1])
         omega, followed = self._coarse[self._coarse <= ends[-1]], None
@@ -277,7 +299,7 @@ class DelayedLoop(FrequencyDomainLoop):
         return None
 
     def _phases(self, omega: Array, poles: Array) -> Array:
-        return np.angle(self.around(omega).determinant()) + pole_phase(omega, poles, 0.0)
+        return np.angle(self.around(omega).determinant()) + pole_phase(omega, poles, self.dt)
 
     @property
     def band(self) -> Band:
@@ -295,6 +317,22 @@ class DelayedLoop(FrequencyDomainLoop):
                 np.sqrt(self._grid[1:] * self._grid[:-1]),
             ]
         return np.concatenate(parts)
+
+    def gain_frequencies(self) -> tuple[Array, float | None]:
+        """Under a small loop gain the ripple is that of single delays, and not of their sums."""
+        omega, stride = self.frequencies(), int(self.model.longest / self.model.longest_delay)
+        if stride < 2 or self._has_fast_part:
+            return omega, self.resolution
+        steps = omega / self._spacing - _FIRST_STEP
+        even = (np.abs(steps - np.rint(steps)) < 1e-6) & (omega > self._first_order)
+        return omega[~even | (np.rint(steps) % stride == 0)], stride * POLISHED * self._spacing
+
+    def widths(self, omega: Array) -> Array | None:
+        if self.model.network is not None:
+            return None
+        # A robust loop has sharp resonances only beside those of the plant or the controller.
+        poles = np.concatenate([self.model.poles, self.rest.poles])
+        return np.minimum(pole_distances(omega, poles, self.dt), 1 / self.model.longest_delay)
 
     def _periods(self, omega: Array, thorough: bool) -> Array:
         """Return a row of frequencies for each, which covers the ripple there."""
@@ -317,7 +355,7 @@ class DelayedLoop(FrequencyDomainLoop):
         far = self._coarse[max(self._coarse.searchsorted(self._resolved) - 2, 0) :]
         far = np.union1d(far, features)
         # The loop around a plain plant has fallen off by then, so only a last look is needed.
-        if len(far) < 3 or not (thorough or self.model.network or self.model.slow_delays.splits):
+        if len(far) < 3 or not (thorough or self.model.network or self._has_fast_part):
             return np.zeros(0)
 
         def height(omega: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from designopt._arrays import Array
 from designopt.control.linsys.matrices import determinants, inverses, products
+from designopt.control.linsys.recent import Recent
 from designopt.control.linsys.response import Factorised, points
 from designopt.control.loops.flow import FlowSnapshot
 from designopt.control.loops.interconnection import Channel, Interconnection, Route
@@ -85,6 +86,8 @@ class Snapshot:
         return left, self._to_measurements(routes[0])
 
     def _to_measurements(self, route: Route) -> Array:
+        if route.reference:
+            return self.sensitivity
         return products(self.sensitivity, route.to_measurements(self.plant))
 
     def _from_controls(self, route: Route) -> Array:
@@ -135,7 +138,9 @@ class FrequencyDomainLoop(Loop):
 
     def snapshot(self, omega: Array) -> Snapshot | FlowSnapshot:
         """Return the loop at some frequencies, for its channels."""
-        return self.around(omega)
+        if Snapshot not in self.memo:  # goals mostly ask for the same ones
+            self.memo[Snapshot] = Recent(self.model.delay.size)
+        return self.memo[Snapshot].at(omega, self.around)
 
     def snapshot_of(self, plant: Array, controller: Array) -> Snapshot | FlowSnapshot:
         """Return the same from other responses, of which the plant's are shaped as its `delay`."""
@@ -148,12 +153,25 @@ class FrequencyDomainLoop(Loop):
         left, right = self.snapshot(omega).factors(channel)
         return self.to_ports(left, right, points(omega, self.dt))
 
+    def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:
+        snapshot, s, states = self.around(omega), points(omega, self.dt), self.variables.states
+        middle = -products(snapshot.sensitivity, snapshot.process)
+        middle = self.to_ports(middle, middle, s)[0]
+        middle = self.to_ports(middle[..., states:], middle, s)[1]
+        if states:
+            middle[:, :states, :states] += self._resolvent(s)
+        return snapshot.response(channel), *self.to_ports(*snapshot.factors(channel), s), middle
+
+    def _resolvent(self, s: Array) -> Array:
+        a = self.matrices.a
+        return inverses(s[:, None, None] * np.eye(len(a)) - a)
+
     def to_ports(self, left: Array, right: Array, s: Array) -> tuple[Array, Array]:
         """Turn factors around the controller's response into factors around its matrices."""
         a, b, c, _ = self.matrices
         if not len(a):
             return left, right
-        resolvent = inverses(s[:, None, None] * np.eye(len(a)) - a)
+        resolvent = self._resolvent(s)
         return (
             np.concatenate([products(left, products(c[None] + 0j, resolvent)), left], 2),
             np.concatenate([products(products(resolvent, b[None]), right), right], 1),

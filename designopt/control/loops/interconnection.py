@@ -28,14 +28,23 @@ class Block(NamedTuple):
     read: Array | None
     drive: Array | None
     direct: Array | None
+    sign: float  # of the term with G, which is 0 if there is none
 
     @classmethod
     def of(cls, read: Array, drive: Array, direct: Array) -> "Block":
         """Return direct + read G drive, without the products that would change nothing."""
-        left, right = (None if _is_identity(each) else each[None] for each in (read, drive))
-        return cls(left, right, direct[None] if direct.any() else None)
+        if not (read.any() and drive.any()):
+            return cls(None, None, direct[None] + 0j, 0.0)
+        sign = -1.0 if _is_identity(-read) else 1.0
+        left, right = (None if _is_identity(each) else each[None] for each in (sign * read, drive))
+        return cls(left, right, direct[None] if direct.any() else None, sign)
 
     def __call__(self, response: Array) -> Array:
+        if not self.sign:
+            assert self.direct is not None
+            return self.direct.repeat(len(response), axis=0)
+        if self.sign < 0:
+            response = -response
         if self.read is not None:
             response = products(self.read, response)
         if self.drive is not None:
@@ -52,6 +61,8 @@ class Route(NamedTuple):
         If the outputs are measurements, which ones.
     injected : ndarray or None
         If the inputs act on the outputs exactly as controls do, which ones.
+    reference : bool
+        Whether the inputs are just added to the measurements, one to each.
     """
 
     direct: Block
@@ -59,6 +70,7 @@ class Route(NamedTuple):
     to_measurements: Block
     measured: Rows | None
     injected: Rows | None
+    reference: bool
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -149,6 +161,7 @@ class Interconnection:
             to_measurements=Block.of(*self._block(y, columns)),
             measured=_matches(readings[rows], readings[y]),
             injected=_matches(drives[columns], drives[u]),
+            reference=not self.drive[:, columns].any() and _is_identity(self.direct[y][:, columns]),
         )
 
     def _block(self, rows: Any, columns: Any) -> tuple[Array, Array, Array]:

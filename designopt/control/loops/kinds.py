@@ -9,13 +9,13 @@ import numpy as np
 from designopt._arrays import Array, Rows
 from designopt.control.fields import listed
 from designopt.control.limits import MOST_DELAY_PERIODS
-from designopt.control.linsys.delays import shift_register, with_lags
 from designopt.control.linsys.matrices import Matrices, balanced
 from designopt.control.linsys.realisation import realise
 from designopt.control.loops.delayed import DelayedLoop, DelayedModel
 from designopt.control.loops.delayed_diagram import DelayedDiagram, DelayedDiagramLoop
 from designopt.control.loops.diagram import Diagram
 from designopt.control.loops.interconnection import Channel
+from designopt.control.loops.lagged import LaggedModel, LagResponse, LagResponseLoop
 from designopt.control.loops.loop import Loop
 from designopt.control.loops.measured import MeasuredModel
 from designopt.control.loops.measured_diagram import MeasuredDiagram, MeasuredDiagramLoop
@@ -30,6 +30,8 @@ from designopt.control.structures.variables import Variables
 
 _LOOPS: dict[type[PlantModel], Callable[[Any, Variables, Array], Loop]] = {
     RationalModel: RationalLoop,
+    LaggedModel: RationalLoop,
+    LagResponse: LagResponseLoop,
     DelayedModel: DelayedLoop,
     MeasuredModel: MeasuredLoop,
     DelayedDiagram: DelayedDiagramLoop,
@@ -143,4 +145,4 @@ def _model(plant: Plant) -> PlantModel:
             f"in discrete time delay must be a whole number of periods of {plant.system.dt:g}, "
             f"at most {MOST_DELAY_PERIODS}, got {plant.delay}; Plant.sample takes any fraction"
         )
-    return RationalModel(plant, with_lags(matrices, whole, shift_register))
+    return LaggedModel(plant, matrices, whole)

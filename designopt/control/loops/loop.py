@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from designopt._arrays import Array, Rows, finite_vector
 from designopt.control.linsys.matrices import Matrices, balanced
 from designopt.control.linsys.peaks import Band
-from designopt.control.linsys.response import INFINITE, points
+from designopt.control.linsys.response import INFINITE, ModalProduct, points
 from designopt.control.loops.interconnection import Channel
 from designopt.control.loops.plant_model import Capability, PlantModel
 from designopt.control.loops.steps import StepResponse
@@ -234,6 +234,10 @@ class Loop(ABC):
     def frequencies(self, thorough: bool = False) -> Array:
         """Return unsorted frequencies that bracket the peaks of any channel."""
 
+    def gain_frequencies(self) -> tuple[Array, float | None]:
+        """Return the `frequencies` that a quick search of a gain needs, and their `resolution`."""
+        return self.frequencies(), self.resolution
+
     def far_peaks(self, curve: Callable[[Array], Array], thorough: bool, features: Array) -> Array:
         """Return more frequencies, at the peaks of a curve that `frequencies` leaves unresolved.
 
@@ -248,6 +252,10 @@ class Loop(ABC):
     @abstractmethod
     def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
         """Return L and R such that a change dK of `packed` changes the response by L dK R."""
+
+    def product(self, channel: Channel) -> ModalProduct | None:
+        """Return the channel as a product with vectors, if that is cheaper than its `curve`."""
+        return None
 
     def open_loop(self, omega: Array) -> Array:
         """Return the loop gain G K, in the sign of negative feedback."""
@@ -268,6 +276,13 @@ class Loop(ABC):
 
     def realisation(self, channel: Channel) -> Matrices | None:
         """Return the channel's matrices, if it has any."""
+        return None
+
+    def widths(self, omega: Array) -> Array | None:
+        """Return about how far from each frequency the response stays smooth.
+
+        None means that the loop has no second derivatives, and so no `with_ports`.
+        """
         return None
 
     def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:

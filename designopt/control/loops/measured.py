@@ -1,5 +1,6 @@
 """Frequency-response data as a plant."""
 
+import copy
 from typing import ClassVar
 
 import control
@@ -10,6 +11,7 @@ from designopt.control.linsys.loewner import loewner_fit
 from designopt.control.loops.data.errors import Errors
 from designopt.control.loops.data.measurement import Measurement
 from designopt.control.loops.data.rows import tidied
+from designopt.control.loops.data.thinning import DENSE, thinned
 from designopt.control.loops.plant import Plant
 from designopt.control.loops.plant_model import TURNING, Capability, PlantModel
 from designopt.control.loops.rational import RationalModel
@@ -68,6 +70,21 @@ class MeasuredModel(PlantModel):
         if (new := self.contour[index] != omega).any():
             response[new] = self.data.at(omega[new])
         return response
+
+    def stand_in(self, keeping: Array) -> PlantModel:
+        if self.network is not None or len(self.contour) < DENSE:
+            return self
+        errors, noisy = self.errors
+        first = int(self.contour.searchsorted(self.data.omega[1])) + 1
+        kept = thinned(self.contour, self.on_contour, errors, first, keeping)
+        if 2 * len(kept) > len(self.contour):
+            return self
+        model = copy.copy(self)
+        vars(model).pop("_survey", None)
+        model.provisional = True
+        model.contour, model.on_contour = self.contour[kept], self.on_contour[kept]
+        model.errors = Errors(*(each[kept] for each in errors)), noisy[kept]
+        return model
 
     def continued(self, omega: Array, fading: int = _FADING) -> Array:
         """Above their end the data could have any phase, so they take each, and then die away."""

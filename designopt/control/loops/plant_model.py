@@ -77,6 +77,7 @@ class PlantModel(ABC):
         "hidden from the controller, as an integrator in a weight is."
     )
     states = 0
+    provisional = False  # True of a `stand_in`, which serves the search and never the verdict
     frequencies: Array | None = None
     unstable_count: int = 0  # poles strictly beyond the boundary
 
@@ -120,6 +121,13 @@ class PlantModel(ABC):
     def rational_approximation(self) -> "PlantModel | None":
         """Return a rational model, exact or not, whose poles can guide the search for stability."""
         return None
+
+    def stand_in(self, keeping: Array) -> "PlantModel":
+        """Return a `provisional` model whose loops cost far less, or else this one.
+
+        It must show the frequencies around those in `keeping` just as this one does.
+        """
+        return self
 
     def assumptions(self) -> list[str]:
         """Return what the stability of its loops rests on, in whole sentences."""

@@ -9,7 +9,14 @@ import numpy as np
 from designopt._arrays import EPS, Array, Rows
 from designopt.control.linsys.curvature import sandwich
 from designopt.control.linsys.matrices import Matrices, matvec
-from designopt.control.linsys.response import Factorised, per_decade, points, search_grid
+from designopt.control.linsys.response import (
+    Factorised,
+    ModalProduct,
+    per_decade,
+    points,
+    pole_distances,
+    search_grid,
+)
 from designopt.control.linsys.secular import Updater
 from designopt.control.linsys.time_scales import count_unstable, integrators, pole_span, survey_grid
 from designopt.control.loops.exact_steps import ExactSteps
@@ -182,8 +189,14 @@ class RationalLoop(Loop):
         response, dt = self.factorised.part(channel.rows, channel.columns), self.dt
         return lambda omega: response(points(omega, dt))
 
+    def product(self, channel: Channel) -> ModalProduct | None:
+        return self.factorised.product(channel.rows, channel.columns)
+
     def sensitivities(self, channel: Channel, omega: Array) -> tuple[Array, Array]:
         return self.with_ports(channel, omega)[1:3]
+
+    def widths(self, omega: Array) -> Array:
+        return pole_distances(omega, self.poles, self.dt)
 
     def with_ports(self, channel: Channel, omega: Array) -> tuple[Array, Array, Array, Array]:
         rows, columns = len(channel.rows), len(channel.columns)

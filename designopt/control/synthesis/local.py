@@ -54,7 +54,9 @@ _MOST_COARSENING = 50  # of that share, for a plant whose evaluations are dear
 _SHORT_STEP = 0.02  # of the full one: the model is then wrong, as it is across a kink
 _HIGHEST_GAIN = 1e10  # times its typical size; only an objective without an optimum leads there
 _MOST_ROUNDS = 10  # of the final run, each after a peak that the last one had missed
+_MISLED = 1e-3  # a missed peak that is no higher is soon put right by the final run
 _MOST_CONFIRMATIONS = 5
+_MANY_VARIABLES = 6  # with fewer, the final run has too few steps for a rough one to save any
 _MISSED_PEAK = 1e-6  # the relative rise that shows one
 # A violation that the verdict allows. Round-off and the polish of peaks leave such, and it must not
 # make a good run lose to a poor one.
@@ -156,6 +158,12 @@ class LocalSolver:
                 NoStepWithin(100 + 5 * size),
             ],
         )
+        if self._barrier(candidate) <= _ON_BOUNDARY:
+            ahead = self._on_trust(candidate, options)
+            if ahead is not candidate and ahead.settled:  # it has been given its time already
+                stop = [*self._settling(0, self._share, 10 * self._share), options.stop[-1]]
+                options = attrs.evolve(options, stop=stop)
+            candidate = ahead
         for _ in range(_MOST_ROUNDS):
             barrier = _BOUNDARY_BARRIER if self._barrier(candidate) > _ON_BOUNDARY else barrier
             known = 1 if candidate.result is None else len(candidate.result.history)
@@ -171,6 +179,23 @@ class LocalSolver:
                 break
         doubt = self.problem.loops.doubt_near(candidate.x, candidate.scale)
         return attrs.evolve(candidate, doubt=doubt)
+
+    def _on_trust(self, candidate: Candidate, options: Options) -> Candidate:
+        """Go most of the way without the thorough search, which constraints ask for at each step.
+
+        The run is thrown away if that search then shows it to have been misled.
+        """
+        problem = self.problem
+        trusted = all(term.meter.trusted or not term.meter.of_plant for term in problem.terms)
+        if not trusted or not problem.constraints or candidate.x.size < _MANY_VARIABLES:
+            return candidate
+        rough = attrs.evolve(options, screening=True)
+        ahead = self._continued(candidate, rough, 0.0, problem.loops.variables.bounds)
+        if ahead.rank[0] or ahead.unbounded:
+            return candidate
+        violation, value = problem.rank_at(ahead.x, thorough=True)
+        misled = violation > _MISLED or value > ahead.rank[1] + _MISLED * abs(value)
+        return candidate if misled else ahead
 
     def confirm(self, candidate: Candidate, negligible: float) -> Candidate:
         """Start afresh from a run that stopped abruptly, until one gains next to nothing."""

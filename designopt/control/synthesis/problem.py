@@ -19,7 +19,7 @@ class TuningProblem:
 
     A goal with a limit is scaled so that an objective is 1, and a constraint 0, at the limit.
     `origins` has the position of the given plant from which each model stems, if some are scenarios
-    of an uncertain one.
+    of an uncertain one, or if the models are only some of those `given`.
     """
 
     def __init__(
@@ -28,9 +28,11 @@ class TuningProblem:
         objectives: list[Goal],
         constraints: list[Goal],
         origins: Sequence[int] | None = None,
+        given: int | None = None,
     ) -> None:
         _check_goals(objectives, constraints)
         self.origins = list(range(len(loops.models)) if origins is None else origins)
+        self.given = given or max(self.origins) + 1
         self.loops, self.goals = loops, (objectives, constraints)
         self.scaled = len(objectives) > 1 and any(goal.limit is not None for goal in objectives)
         self.objectives = [t for goal in objectives for t in self._terms(goal, self.scaled, 1.0)]
@@ -39,7 +41,7 @@ class TuningProblem:
 
     def on(self, loops: ClosedLoops, origins: Sequence[int] | None = None) -> "TuningProblem":
         """Return the same goals on other loops."""
-        return TuningProblem(loops, *self.goals, origins or self.origins)
+        return TuningProblem(loops, *self.goals, origins or self.origins, self.given)
 
     @classmethod
     def of(
@@ -57,19 +59,18 @@ class TuningProblem:
         )
         return next(filter(None, found), "")
 
-    def rank_at(self, x: Array) -> tuple[float, float]:
+    def rank_at(self, x: Array, *, thorough: bool = False) -> tuple[float, float]:
         """Return the violation and the objective at a stabilising point."""
 
         def worst(terms: list[Term]) -> float:
-            values = [term.pieces(x, Context.unbounded(x.size)).value for term in terms]
-            return max(values, default=0.0)
+            found = (term.pieces(x, Context.unbounded(x.size)) for term in terms)
+            return max(((e.refined() if thorough else e).value for e in found), default=0.0)
 
         with np.errstate(all="ignore"):
             return max(worst(self.constraints), 0.0), worst(self.objectives)
 
     def _terms(self, goal: Goal, scaled: bool, at_limit: float) -> list[Term]:
-        models, title = self.loops.models, title_of(goal)
-        given = max(self.origins) + 1
+        models, title, given = self.loops.models, title_of(goal), self.given
         try:
             chosen = np.arange(given)[... if goal.plants is None else goal.plants].ravel()
         except IndexError:

@@ -10,7 +10,7 @@ import numpy as np
 from designopt.control.synthesis.candidate import Candidate, remember, remembered
 from designopt.control.synthesis.closed_loops import ClosedLoops
 from designopt.control.synthesis.local import LocalSolver
-from designopt.control.synthesis.starts import Starts, high_gain_starts
+from designopt.control.synthesis.starts import Starts, high_gain_starts, starts_for
 from designopt.parallel.workers import Map
 from designopt.solving.racing import Race
 from designopt.solving.stopping import Rank, ranks_agree
@@ -26,6 +26,8 @@ _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
 # In evaluations of a small plant: cheap starts are always worth a few more, and dear ones are not.
 _LEAST_WORK, _MOST_WORK = 50, 6000
 _MOST_RESTARTS = 3
+# A run of so many steps is restarted again only after a restart that gained this share.
+_LONG_RUN, _WORTH_A_LONG_RUN = 100, 1e-3
 _RESTART_DISTANCE = 0.3  # relative to the parameters: off the kink, and within the same basin
 _WELL_INSIDE = 14.0  # the barrier's value when a pole is a million times slower than it should be
 _NOT_MADE = Candidate(np.zeros(0), np.zeros(0), (inf, inf))
@@ -105,6 +107,23 @@ def search(
     made = sum(each.start.size > 0 for each in race.entries)
     strayed = (solver.problem.degeneracy(each.x) for each in race.entries if each.degenerate)
     return SearchResult(best, made, agreeing, negligible, starts.late, next(strayed, ""), outgrown)
+
+
+def resumed(solver: LocalSolver, seed: int, last: SearchResult) -> tuple[SearchResult | None, bool]:
+    """Take the result for a slightly easier problem to an optimum of this one, if it stabilises.
+
+    Also return whether its value is about the same, so that no other start can have overtaken it.
+    """
+    old, loops = last.best, solver.problem.loops
+    if old.unbounded or old.degenerate or not loops.stable(old.x):
+        return None, False
+    start = Candidate(old.x, old.scale, (0.0, inf), wary=old.wary)
+    starts = starts_for(loops, seed, solver.budget)
+    best = _finished(solver, starts, start, last.negligible, [])
+    if not best.stable:
+        return None, False
+    little = (best.converged or best.settled) and ranks_agree(best.rank, old.rank, _SAME)
+    return attrs.evolve(last, best=attrs.evolve(best, start=old.start), late=starts.late), little
 
 
 def interrupted(error: BaseException) -> SearchResult | None:
@@ -216,6 +235,7 @@ def _finished(
     short to show what is left to gain. Whether it does is chance, so another path seldom will.
     """
     best = solver.confirm(solver.finish(candidate), negligible)
+    long = best.result is not None and best.result.nit > _LONG_RUN
     for attempt in range(_MOST_RESTARTS):
         if not solver.short_of_tol(best) or starts.late:
             break
@@ -228,8 +248,9 @@ def _finished(
         if starts.late:
             break  # a run that was cut short has no verdict of its own
         same = ranks_agree(again.rank, best.rank, solver.tol)
+        gained = _clearly_better(again, best, _WORTH_A_LONG_RUN)
         if again.converged if same else again.rank < best.rank:
             best = again
-        if same:
+        if same or (long and not gained):
             break
     return best

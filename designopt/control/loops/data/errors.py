@@ -95,13 +95,13 @@ def _median(values: Array, mode: str) -> Array:
 
 def _residuals(x: Array, values: Array) -> Array:
     """Return each value less the cubic through four neighbours, scaled to pass noise unchanged."""
-    centres = np.arange(2, len(x) - 2)
-    offsets = x[centres[:, None] + _STENCIL] - x[centres, None]
-    residual, variance = values[centres].copy(), np.ones(len(centres))
-    for k, shift in enumerate(_STENCIL):
-        others = np.delete(offsets, k, axis=1)
-        weight = np.prod(others / (others - offsets[:, [k]]), axis=1)
-        residual -= weight[:, None, None] * values[centres + shift]
+    places = [slice(2 + shift, len(x) - 2 + shift) for shift in _STENCIL]
+    offsets = [x[each] - x[2:-2] for each in places]
+    residual, variance = values[2:-2].copy(), np.ones(len(offsets[0]))
+    for own, place in zip(offsets, places, strict=True):
+        first, second, third = (each / (each - own) for each in offsets if each is not own)
+        weight = first * second * third
+        residual -= weight[:, None, None] * values[place]
         variance += weight**2
     return np.pad(residual / np.sqrt(variance)[:, None, None], ((2, 2), (0, 0), (0, 0)), "edge")
 

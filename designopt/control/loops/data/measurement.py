@@ -48,10 +48,13 @@ class Measurement:
     def __init__(self, rows: Rows, plant: Plant, path: tuple[slice, slice]) -> None:
         self.delay, self.path = np.broadcast_to(plant.delay, rows.response.shape[1:]), path
         self.unstable_poles, shape = plant.unstable_poles, self.delay.shape
-        rows = rows.only(np.arange(len(rows.omega)) >= self._first(rows), "below the usable band")
+        judged = _judged(rows)
+        if first := self._first(rows, judged[1]):
+            rows = rows.only(np.arange(len(rows.omega)) >= first, "below the usable band")
+            judged = _judged(rows)
         self.omega, self.left_out, self._bare = rows.omega, rows.left_out, rows.response
         self.response = self._delayed(self.omega, rows.response)
-        (self.noise, self.between, self.ambiguous), self.noisy = _judged(rows)
+        (self.noise, self.between, self.ambiguous), self.noisy = judged
         self.incoherent = rows.incoherent
         self._read_lowest(plant.integrators)
         size = np.abs(rows.response)
@@ -64,9 +67,9 @@ class Measurement:
         ]
         self.levels, self.falls = np.transpose(tops).reshape(2, *shape)
 
-    def _first(self, rows: Rows) -> int:
+    def _first(self, rows: Rows, noisy: Array) -> int:
         """Return where the usable band begins."""
-        sound = ~everywhere(_judged(rows)[1][:, *self.path])
+        sound = ~everywhere(noisy[:, *self.path])
         runs = np.convolve(sound, np.ones(min(_RUN, len(sound))), "valid")
         first = int(runs.argmax()) if runs.max() == min(_RUN, len(sound)) else 0
         loop = rows.response[first:, *self.path].reshape(len(sound) - first, -1)

@@ -114,9 +114,9 @@ def radians_as_degrees(omega: Array, size: Array, phase: Array) -> bool:
     So small a phase could belong to a mass of the opposite sign with next to no delay, and Bode's
     relation does not object. The noise tells the two apart, and without it the slip is likelier.
     """
-    count = _sound(omega, size)
     if abs(phase[0]) > _TURN or size.max() < _DYNAMIC * size.min():
         return False
+    count = _sound(omega, size)
     omega, size, phase = omega[:count], size[:count], phase[:count]
     of_gain, of_phase = _noises(omega, size, phase) if count >= _FEWEST else (0.0, 0.0)
     if of_phase > _DEGREES * max(of_gain, _LEAST_NOISE):
