@@ -12,7 +12,7 @@ from designopt.enclosures import cross_check
 from designopt.enclosures.branch_and_bound import Branches
 from designopt.enclosures.rebinding import Rebinder
 from designopt.enclosures.trace import UntraceableError
-from designopt.enclosures.traced import Traced, lift
+from designopt.enclosures.traced import Traced, lift, owner_of
 from designopt.problems.base import MaxFunction
 from designopt.problems.composite import CompositeMax
 from designopt.problems.finite import FiniteMax
@@ -202,7 +202,10 @@ def _family(leaf: SemiInfiniteMax, x: Any, y: Any) -> Any:
         x = (lift(y.owner, matrices) if isinstance(y, Traced) else np.asarray(matrices)) @ x
     elif leaf.matrix is not None:
         x = _times(constant_matrix(leaf.matrix, "matrix"), x)
-    return leaf.values(x, y)
+    if leaf.vectorized:
+        return leaf.values(x, y)
+    rows = [leaf.values((x[i] if callable(leaf.matrix) else x).copy(), y[i]) for i in range(len(y))]
+    return lift(owner, rows) if (owner := owner_of(rows)) else np.array(rows)
 
 
 def _images(leaf: CompositeMax, x: Any) -> Any:

@@ -1,5 +1,7 @@
 """What one run knows about one function."""
 
+import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, repeat
 from operator import call
@@ -56,6 +58,9 @@ class Context:
     accurate: bool = True
     kept: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True)
     _budget: Budget = attrs.field(default=UNLIMITED, init=False)
+    _tol: float = attrs.field(default=1e-8, init=False)  # the relative accuracy that is wanted
+    _objective: bool = attrs.field(default=True, init=False)  # or else a part of a constraint
+    _probing: bool = attrs.field(default=False, init=False)  # see `probing`
     _extra_points: int = attrs.field(default=0, init=False)  # index points, beyond one a call
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
@@ -69,11 +74,10 @@ class Context:
         """Return the context of member `index`, for a function made of other functions."""
         if index not in self._children:
             memory = self.memory.setdefault("members", {}).setdefault(index, {})
-            self._children[index] = Context(
-                self.lower, self.upper, self.map, memory, kept=self.kept
-            )
+            new = Context(self.lower, self.upper, self.map, memory, kept=self.kept)
+            new._tol, new._objective, self._children[index] = self._tol, self._objective, new
         child = self._children[index]
-        child.accurate, child._budget = self.accurate, self._budget
+        child.accurate, child._budget, child._probing = self.accurate, self._budget, self._probing
         return child
 
 
@@ -86,6 +90,30 @@ def set_budget(context: Context, budget: Budget) -> None:
     """Hold the function of `context`, and each of its members, to `budget`."""
     for each in family(context):
         each._budget = budget
+
+
+def set_tolerance(whole: Context, objective: Context, tol: float) -> None:
+    """Tell the functions of a `whole` problem the run's `tol`, and which is the objective."""
+    for each in family(whole):
+        each._tol, each._objective = tol, False
+    for each in family(objective):
+        each._objective = True
+
+
+@contextlib.contextmanager
+def probing(context: Context) -> Iterator[None]:
+    """Let searches only follow the iterate's peaks, for the verifier's probes.
+
+    A worst case that is too low only makes a probe look better than it is, and any probe that
+    looks better than the iterate is searched thoroughly.
+    """
+    for each in family(context):
+        each._probing = True
+    try:
+        yield
+    finally:
+        for each in family(context):
+            each._probing = False
 
 
 def budget_of(context: Context) -> Budget:
@@ -110,6 +138,17 @@ def count_call(context: Context, points: int = 1) -> None:
     context._extra_points += points - 1
 
 
+class Batched(ABC):
+    """A function that counts its own calls, and spreads them over the workers itself."""
+
+    @abstractmethod
+    def at_each(self, items: Iterable[Any]) -> Iterator[Any]:
+        """Return the result for each of `items`."""
+
+    def __call__(self, item: Any) -> Any:
+        return next(self.at_each([item]))
+
+
 def counted_map(
     context: Context, function: Callable[[Any], Any], items: Iterable[Any], points: int = 1
 ) -> Iterator[Any]:
@@ -117,6 +156,8 @@ def counted_map(
 
     Calls that the budget does not cover are never sent; asking for their results raises `Halt`.
     """
+    if isinstance(function, Batched):
+        return function.at_each(items)
     spare = context._budget.evaluations - context.nfev - context._extra_points
     covered = None if spare == np.inf else max(0, int(spare // points))
     check_budget(context, points)

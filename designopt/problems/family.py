@@ -16,18 +16,21 @@ from designopt._arrays import (
     real_array,
     real_matrix,
 )
-from designopt.problems.context import Context
+from designopt.problems.context import Context, count_call
 from designopt.problems.derivatives.differences import complex_step, differences
 
 _VECTORISE = (
     "must be vectorised: take all m index points y at once, shape {shape}, and return shape "
     "({count},), or ({count}, k) for k pieces at each point. {got}. Write it with NumPy "
-    "operations{columns}, or wrap it: lambda x, y: np.array([f(x, point) for point in y])"
+    "operations{columns}, or pass vectorized=False, which is like "
+    "lambda x, y: np.array([f(x, point) for point in y])"
 )
 
 
 class Family:
     """A family of smooth functions of x, indexed by y and by the number of a piece."""
+
+    vectorized = True
 
     def __init__(
         self,
@@ -87,10 +90,7 @@ class Family:
             values = values.reshape(-1, 1)
         elif len(shape) != 2 or shape[0] != len(y) or not shape[1]:
             raise ValueError(self._advice(y, f"It returned shape {shape}"))
-        elif (
-            not self.count and shape[1] == len(y) and self._size_for(x, y, matrices, slice(1)) == 1
-        ):
-            # A column has been broadcast against a row: k follows the number of points.
+        elif not self.count and shape[1] == len(y) and self._is_broadcast(x, y, matrices):
             raise ValueError(
                 self._advice(y, f"It returned shape {shape}, but k was 1 in another call")
             )
@@ -100,6 +100,11 @@ class Family:
                 raise ValueError(self._advice(y, got))
             self.count = values.shape[1]
         return values
+
+    def counted_values(self, x: Array, y: Array, matrices: Any, context: Context) -> Array:
+        """Return `values`, if the run's budget allows. `matrices` are None if not yet known."""
+        count_call(context, len(y))
+        return self.values(x, y, self.matrices(y) if matrices is None else matrices)
 
     def selected(self, x: Array, y: Array, matrices: Any, entries: Rows | slice) -> Array:
         """Return some `entries` of the flattened values."""
@@ -113,19 +118,38 @@ class Family:
 
         `entries` are positions in the flattened (m, k) values, and `values` holds theirs.
         """
-        given = (
-            self._jacobian(_argument(x, matrices), y.copy()) if callable(self._jacobian) else None
-        )
-        if given is not None:
-            context.njev += 1
-            return self._gradients(given, len(y), matrices)[entries], True
+        if (given := self._given_gradients(x, y, matrices, context)) is not None:
+            return given[entries], True
         if not self.use_complex_step:
-            at = partial(self.selected, y=y, matrices=matrices, entries=entries)
-            return differences(at, x, values, context, points=len(y)), False
+            return self._differences(x, y, matrices, entries, values, context), False
         if np.iscomplexobj(matrices):
             raise ValueError("complex_step=True needs a real matrix, got a complex one")
-        at = partial(self._raw, y, matrices)
+        at = self._varied_complex(y, matrices, context)
         return complex_step(at, x, len(y) * self.count, context, points=len(y))[entries], True
+
+    def _given_gradients(self, x: Array, y: Array, matrices: Any, context: Context) -> Array | None:
+        """Return the gradients from the user's `jacobian`, shape (m k, n), if there is one."""
+        if not callable(self._jacobian):
+            return None
+        if (given := self._jacobian(argument(x, matrices), y.copy())) is None:
+            return None
+        context.njev += 1
+        return self._gradients(given, len(y), matrices)
+
+    def _differences(
+        self, x: Array, y: Array, matrices: Any, entries: Rows | slice, values: Array,
+        context: Context,
+    ) -> Array:  # fmt: skip
+        at = partial(self.selected, y=y, matrices=matrices, entries=entries)
+        return differences(at, x, values, context, points=len(y))
+
+    def _varied_complex(self, y: Array, matrices: Any, context: Context) -> Any:
+        """Return all the values as a function of a complex x."""
+        return partial(self._raw, y, matrices)
+
+    def _is_broadcast(self, x: Array, y: Array, matrices: Any) -> bool:
+        """Whether a column was broadcast against a row, so that k follows the number of points."""
+        return self._size_for(x, y, matrices, slice(1)) == 1
 
     def _gradients(self, given: Any, points: int, matrices: Any) -> Array:
         """Return the gradients by x, shape (m k, n), from what the user's `jacobian` returned."""
@@ -153,7 +177,7 @@ class Family:
         return (outer.conj() @ matrices).real.reshape(-1, self.variables)
 
     def _raw(self, y: Array, matrices: Any, x: Array) -> Any:
-        return self._values(_argument(x, matrices), y.copy())
+        return self._values(argument(x, matrices), y.copy())
 
     def _size_for(self, x: Array, y: Array, matrices: Any, point: int | slice) -> int:
         """Return how many values one point gives, or 0 if the function raises."""
@@ -175,7 +199,8 @@ def piece_name(name: str | None, piece: int, count: int) -> str | None:
     return f"{name}[{piece}]" if name else f"piece {piece}"
 
 
-def _argument(x: Array, matrices: Any) -> Array:
+def argument(x: Array, matrices: Any) -> Array:
+    """Return what the user's function receives for `x`: a copy, or A x."""
     if matrices is None:
         return x.copy()
     if matrices.ndim == 3:

@@ -9,10 +9,13 @@ import attrs
 import numpy as np
 
 from designopt._arrays import Array, finite_vector, real_array
+from designopt._settings import require_count
 
 MAX_DIMENSION = 32
 MAX_POINTS = 50_000_000
 MAX_CELLS = 10_000  # each is searched by itself
+MAX_SAMPLES = 1_000_000
+_UNSTATED_SAMPLES = 8  # for each dimension of a factor that has none, beside one that has
 
 
 class IndexSet(ABC):
@@ -71,6 +74,21 @@ def _corner(value: Any, field: Any) -> tuple[float, ...]:
     return tuple(finite_vector(value, field.name).tolist())
 
 
+def _sample_size(value: Any) -> int | None:
+    if value is None:
+        return None
+    require_count(value, "samples", 2)
+    if value > MAX_SAMPLES:
+        raise ValueError(f"samples must be at most {MAX_SAMPLES:,}, got {int(value):,}")
+    return int(value)
+
+
+def _shown(index_set: Any) -> str:
+    fields = attrs.asdict(index_set, recurse=False).items()
+    given = ", ".join(f"{name}={value!r}" for name, value in fields if value is not None)
+    return f"{type(index_set).__name__}({given})"
+
+
 def _point_array(value: Any) -> Array:
     entries = getattr(value, "shape", None)
     if entries and entries[0] > MAX_POINTS:
@@ -86,7 +104,7 @@ def _point_array(value: Any) -> Array:
     return array
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Interval(IndexSet):
     """All y with low <= y <= high. Functions receive points of shape (m,).
 
@@ -96,6 +114,9 @@ class Interval(IndexSet):
         Finite, with ``low < high``.
     log : bool
         Search evenly in log y, as suits frequency. `low` must be positive.
+    samples : int, optional
+        The number of evenly spaced points in the most thorough search, for a costly function. A
+        peak that shows at none of them is missed. The default is about 16,000.
 
     Examples
     --------
@@ -107,6 +128,9 @@ class Interval(IndexSet):
     low: float = attrs.field(converter=attrs.Converter(_number, takes_field=True))  # type: ignore[misc]
     high: float = attrs.field(converter=attrs.Converter(_number, takes_field=True))  # type: ignore[misc]
     log: bool = attrs.field(default=False, kw_only=True, converter=bool)
+    samples: int | None = attrs.field(default=None, kw_only=True, converter=_sample_size)
+
+    __repr__ = _shown
 
     def __attrs_post_init__(self) -> None:
         if not self.low < self.high:
@@ -123,7 +147,7 @@ class Interval(IndexSet):
         return ()
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Box(IndexSet):
     """All y with lower <= y <= upper, in up to 32 dimensions. Points have shape (m, s).
 
@@ -131,6 +155,9 @@ class Box(IndexSet):
     ----------
     lower, upper : array_like, shape (s,)
         Opposite corners. A side may have no width, as a tolerance of zero has.
+    samples : int, optional
+        The number of points in the most thorough search, for a costly function: corners, and a
+        scatter. A peak that no climb from them reaches is missed. The default is about 70,000.
 
     Examples
     --------
@@ -141,6 +168,9 @@ class Box(IndexSet):
 
     lower: tuple[float, ...] = attrs.field(converter=attrs.Converter(_corner, takes_field=True))  # type: ignore[misc]
     upper: tuple[float, ...] = attrs.field(converter=attrs.Converter(_corner, takes_field=True))  # type: ignore[misc]
+    samples: int | None = attrs.field(default=None, kw_only=True, converter=_sample_size)
+
+    __repr__ = _shown
 
     def __attrs_post_init__(self) -> None:
         if len(self.lower) != len(self.upper):
@@ -223,6 +253,11 @@ class Product(IndexSet):
                 f"the intervals and boxes of a product must have at most {MAX_DIMENSION} "
                 f"dimensions in all, got {dimension}"
             )
+        if (count := samples_of(self) or 0) > MAX_SAMPLES:
+            raise ValueError(
+                f"the samples of a product's factors are multiplied, and must come to at most "
+                f"{MAX_SAMPLES:,}, got {count:,}"
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -259,6 +294,14 @@ def cells(part: IndexSet) -> Cells:
         return Cells(rows, rows, np.zeros(rows.shape[1], bool))
     lower, upper, log = zip(*map(cells, _factors(part)), strict=True)
     return Cells(reduce(_pairs, lower), reduce(_pairs, upper), np.concatenate(log))
+
+
+def samples_of(part: IndexSet) -> int | None:
+    """Return the size of the thorough search in each cell of a part, or None for the default."""
+    factors = [each for each in _factors(part) if not isinstance(each, Points)]
+    if all(each.samples is None for each in factors):
+        return None
+    return prod(each.samples or _UNSTATED_SAMPLES * prod(each.shape) for each in factors)
 
 
 def _pairs(first: Array, second: Array) -> Array:

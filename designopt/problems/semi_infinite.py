@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 from numpy.typing import ArrayLike
 
 from designopt._arrays import Array, constant_matrix, given_derivative, require_callable
@@ -14,7 +15,8 @@ from designopt.problems.context import Context
 from designopt.problems.family import Family
 from designopt.problems.index_sets import IndexSet
 from designopt.problems.search.sampled_pieces import SampledPieces
-from designopt.problems.search.sampler import Sampler
+from designopt.problems.search.sampler import Sampler, is_frugal
+from designopt.problems.simulator import Simulator
 
 
 class SemiInfiniteMax(MaxFunction):
@@ -39,6 +41,9 @@ class SemiInfiniteMax(MaxFunction):
         A that is d phi / d Re z + i d phi / d Im z.
     complex_step : bool
         Without a `jacobian`, differentiate by the complex step and not by differences.
+    vectorized : bool
+        If False, `values` and `jacobian` receive one index point in each call, and their shapes
+        lose the axis of length m.
 
     Examples
     --------
@@ -56,6 +61,7 @@ class SemiInfiniteMax(MaxFunction):
     absolute: bool = False
     matrix: Any = None
     complex_step: bool = False
+    vectorized: bool = True
 
     @abstractmethod
     def values(self, x: Array, y: Array) -> ArrayLike:
@@ -69,12 +75,24 @@ class SemiInfiniteMax(MaxFunction):
         """Find the peaks at `x`, and return them with a coarse grid as the pieces."""
         if "sampler" not in context._scratch:
             require_instance(getattr(self, "index_set", None), "index_set", IndexSet)
-            family = Family(
-                self.values, self.jacobian, self.matrix, self.complex_step, self.name, x.size
-            )
+            family = family_of(self, x.size)
             context._scratch["sampler"] = Sampler(family, self.index_set, self.absolute)
         sampler = context._scratch["sampler"]
         return SampledPieces(sampler, x, sampler.search(x, context), context)
+
+
+def family_of(function: SemiInfiniteMax, variables: int) -> Family:
+    """Return the means of calling a function of so many `variables`."""
+    given = function.values, function.jacobian, function.matrix, function.complex_step
+    _require_flag(function.vectorized)
+    if function.vectorized and not any(map(is_frugal, function.index_set.parts)):
+        return Family(*given, function.name, variables)
+    return Simulator(*given, function.name, variables, vectorized=bool(function.vectorized))
+
+
+def _require_flag(vectorized: Any) -> None:
+    if not isinstance(vectorized, bool | np.bool_):
+        raise TypeError(f"vectorized must be True or False, got {vectorized!r:.60}")
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -86,6 +104,7 @@ class _FromCallables(SemiInfiniteMax):
     matrix: Any
     complex_step: bool
     name: str | None
+    vectorized: bool
 
     def values(self, x: Array, y: Array) -> ArrayLike:
         return self.function(x, y)
@@ -103,6 +122,7 @@ def semi_infinite_max(
     matrix: Any = None,
     complex_step: bool = False,
     name: str | None = None,
+    vectorized: bool = True,
 ) -> SemiInfiniteMax:
     """Make psi(x) = max over y in `index_set` of phi(x, y), from callables.
 
@@ -123,6 +143,10 @@ def semi_infinite_max(
         Without a `jacobian`, use the complex step. `values` must be analytic in a complex x.
     name : str, optional
         What reports call the function.
+    vectorized : bool
+        If False, each call receives one index point: a number, or shape (s,). `values` returns a
+        number or shape (k,), and `jacobian` shape (n,) or (k, n). The calls are spread over the
+        run's `workers`, and none is repeated. To make them few, give the index set `samples`.
 
     Returns
     -------
@@ -140,8 +164,9 @@ def semi_infinite_max(
     require_callable(values, "values")
     require_instance(index_set, "index_set", IndexSet)
     require_callable(jacobian, "jacobian", optional=True)
+    _require_flag(vectorized)
     if matrix is not None and not callable(matrix):
         matrix = constant_matrix(matrix, "matrix")
     return _FromCallables(
-        values, index_set, jacobian, bool(absolute), matrix, bool(complex_step), name
+        values, index_set, jacobian, bool(absolute), matrix, bool(complex_step), name, vectorized
     )

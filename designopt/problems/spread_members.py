@@ -34,6 +34,8 @@ def perform(
     those before it have made their calls, and those after it have not.
     """
     workers = context.map
+    # A member that takes one point a call spreads those calls, which keeps more workers busy.
+    away = [index for index in away if getattr(members[index], "vectorized", True)]
     if len(away) < 2 or not isinstance(workers, Spread) or not workers.parallel:
         return [_call(members, call) for call in calls.values()]
     if id(members) not in workers.parcels:  # the parcel keeps `members`, and so its id, alive

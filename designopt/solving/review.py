@@ -9,7 +9,7 @@ import numpy as np
 from designopt._arrays import EPS, Array
 from designopt.algorithms.model import Direction, Model
 from designopt.problems.base import Pieces, leaves
-from designopt.problems.context import Context
+from designopt.problems.context import Context, probing
 from designopt.problems.derivatives.differences import assume_noise
 from designopt.problems.maximum import Scaled
 from designopt.problems.problem import Point
@@ -69,7 +69,8 @@ class Review:
         return point
 
     def _evaluate(self, x: Array) -> Point:
-        return self._posed(self.run.probe(x))
+        with probing(self.run.problem.context):
+            return self._posed(self.run.probe(x))
 
     @property
     def is_premature(self) -> bool:

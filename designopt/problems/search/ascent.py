@@ -65,7 +65,7 @@ def ascend(
         gradient, curvature = local.gradient * (inner | leaving), local.curvature
         outwards = (here <= 0) & (gradient < 0) | (here >= 1) & (gradient > 0)
         noise = 100 * tolerance / spacing[live].min(axis=1) ** 2
-        newton, promise = _newton(inner & ~outwards, gradient, local.hessian, noise)
+        newton, promise = newton_steps(inner & ~outwards, gradient, local.hessian, noise)
         # Each coordinate by itself, to the top of its parabola or to a face.
         separate = gradient / np.maximum(curvature, np.abs(gradient) + TINY)
 
@@ -88,7 +88,9 @@ def ascend(
         # Half of what the quadratic model promises is enough.
         enough = np.vecdot(np.clip(here + moves[:, 0], 0, 1) - here, gradient[going]) / 4
         if across is not None:
-            moves[np.arange(live.size), :, across[live]] = np.matvec(moves, local.drift[going])
+            moves[np.arange(live.size), :, across[live]] = np.vecdot(
+                moves, local.drift[going, None]
+            )
         probed = going & (local.best_height > heights[started])
         places[started[probed]] = local.best_point[probed]
         heights[started[probed]] = local.best_height[probed]
@@ -189,7 +191,7 @@ def _take_best(
     places[owners[higher]], heights[owners[higher]] = points[best[higher]], found[best[higher]]
 
 
-def _newton(free: Array, gradient: Array, hessian: Array, noise: Array) -> tuple[Array, Array]:
+def newton_steps(free: Array, gradient: Array, hessian: Array, noise: Array) -> tuple[Array, Array]:
     """Return ascent steps in the `free` coordinates, and twice the gain that they promise."""
     count, s = free.shape
     # Free coordinates come first, so that the eigenproblems are no larger than they need be.
@@ -198,11 +200,11 @@ def _newton(free: Array, gradient: Array, hessian: Array, noise: Array) -> tuple
     used = free[rows, order]
     block = hessian[rows[:, None], order[:, :, None], order[:, None]]
     curvatures, axes = np.linalg.eigh(block * (used[:, :, None] & used[:, None]))
-    slopes = np.vecmat(gradient[rows, order] * used, axes)
+    slopes = ((gradient[rows, order] * used)[:, None] @ axes)[:, 0]
     along = slopes / np.maximum(np.abs(curvatures), np.abs(slopes) / s + TINY)
     # A saddle has no slope to follow, so take its rising axis as it comes.
     rising = (curvatures[:, -1] > noise) & (np.abs(along[:, -1]) < _OFF_SADDLE)
     along[rising, -1] = np.copysign(_OFF_SADDLE, along[rising, -1])
     step = np.zeros((count, s))
-    step[rows, order] = np.matvec(axes, along) * used
+    step[rows, order] = np.vecdot(axes, along[:, None]) * used
     return step, np.vecdot(slopes, along) + rising * curvatures[:, -1] * _OFF_SADDLE**2

@@ -35,8 +35,10 @@ class BoxRegion(Region):
     """A box, as the unit cube in those of its dimensions that have width."""
 
     stride = 0.05
+    keeps_anchors = True
 
-    def __init__(self, lower: Array, upper: Array, log: Array) -> None:
+    def __init__(self, lower: Array, upper: Array, log: Array, count: int | None = None) -> None:
+        self.thorough_sample = count or _THOROUGH
         self.lower, self.upper, self.log = lower, upper, log.nonzero()[0]
         self.wide = upper > lower
         self.widths = (upper - lower) * (1 + 4 * EPS)  # round-off must not fall short of a face
@@ -109,8 +111,8 @@ class BoxRegion(Region):
             sample, starts, kept = _ORDINARY * factor, 12 * factor, 2 * n + 12
         if request.thorough:
             return Effort(
-                max(_THOROUGH, 4 * sample), starts=4 * n + 200, kept=kept + 200, leaders=40,
-                expanded=n + 30, scanned=3, neighbours=60, ridges=n + 20,
+                max(self.thorough_sample, 4 * sample), starts=4 * n + 200, kept=kept + 200,
+                leaders=40, expanded=n + 30, scanned=3, neighbours=60, ridges=n + 20,
             )  # fmt: skip
         return Effort(
             sample, starts, kept, leaders=8, expanded=n + 2, scanned=1, neighbours=16, ridges=n + 4

@@ -26,7 +26,7 @@ from designopt.problems.search.regions import (
 
 _STEPS = 128  # in an ordinary search, at least: so few points cost little more than one
 _DENSEST = 2**17  # the most steps that missed peaks can raise it to
-_THOROUGH = 16_384  # steps in the thorough search: enough for a weak mode with Q = 10,000
+THOROUGH_STEPS = 16_384  # steps in the thorough search: enough for a weak mode with Q = 10,000
 _THOROUGH_IN_ALL = 2**22  # which very many intervals share, to bound the memory
 _MOST_THOROUGH_PEAKS = 5000
 _ACCURACY = 1e-11  # of a peak's height: well under the tightest useful `tol`
@@ -47,10 +47,11 @@ class Intervals(Region):
 
     dimension = 1
 
-    def __init__(self, parts: Sequence[Cells], shape: tuple[int, ...]) -> None:
+    def __init__(self, parts: Sequence[Cells], shape: tuple[int, ...], samples: int | None) -> None:
         lower = np.concatenate([each.lower for each in parts])
         upper = np.concatenate([each.upper for each in parts])
         self.count = len(lower)
+        self.finest = samples or min(THOROUGH_STEPS, _THOROUGH_IN_ALL // self.count)
         self.corners = lower if shape else None
         self.axes = (upper > lower).argmax(axis=1)
         self.ends = np.array([lower, upper])[:, np.arange(self.count), self.axes]
@@ -81,7 +82,7 @@ class Intervals(Region):
         offered = request.offered
         steps = min(offered * max(3, -(-_STEPS // offered)) * 2**hints.level, _DENSEST)
         steps -= steps % offered
-        regular, nodes = _nodes(self.count, steps, request.thorough)
+        regular, nodes = _nodes(self.count, steps, self.finest * request.thorough)
         nodes = _with_hints(nodes, hints, steps)
         values = surface(nodes)
         accuracy = accuracy_of(surface, nodes, values, hints, request, _ACCURACY)
@@ -143,21 +144,23 @@ def _narrow_axes(maxima: Maxima, regular: Array, values: Array, accuracy: Accura
 @lru_cache(maxsize=32)
 def _offered(count: int, steps: int, offered: int, pieces: int) -> Array:
     """Return the sites of the grid that is offered as pieces: a part of the regular one."""
-    regular = _nodes(count, steps, False)[0]
+    regular = _nodes(count, steps, 0)[0]
     return every_piece(regular[:, :: steps // offered].reshape(-1, 1), pieces)
 
 
 @lru_cache(maxsize=32)
-def _nodes(count: int, steps: int, thorough: bool) -> tuple[Array, Array]:
-    """Return the regular grid, a row for each of `count` intervals, and all nodes to search."""
+def _nodes(count: int, steps: int, finest: int) -> tuple[Array, Array]:
+    """Return the regular grid, a row for each of `count` intervals, and all nodes to search.
+
+    `finest` is the size of the thorough search, or 0 for an ordinary one.
+    """
     # Half-way to Chebyshev spacing: the ripples of an approximation crowd at the ends.
     even = np.linspace(0, 1, steps + 1)
     regular = (even + np.sin(np.pi / 2 * even) ** 2) / 2
     # A peak may lie any number of decades from an end, as on a wide interval of time.
-    edge = np.geomspace(1e-12, 0.3 / steps, 60) if thorough else np.geomspace(1e-7, 0.3 / steps, 5)
+    edge = np.geomspace(1e-12, 0.3 / steps, 60) if finest else np.geomspace(1e-7, 0.3 / steps, 5)
     nodes = [regular, edge, 1 - edge]
-    if thorough:
-        finest = max(min(_THOROUGH, _THOROUGH_IN_ALL // count), 8 * steps + 2)
-        nodes.append(np.linspace(0, 1, finest))
+    if finest:
+        nodes.append(np.linspace(0, 1, max(finest, 8 * steps + 2)))
     starts = 2.0 * np.arange(count)[:, None]
     return regular + starts, np.unique(np.concatenate(nodes) + starts)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -25,6 +25,10 @@ class Request:
     variables: int  # the more there are, the more peaks can bind
     round_off: float  # that x causes in the values
     thorough: bool
+    x: Array | None = None
+    tol: float = 1e-8  # of the run
+    objective: bool = True  # or else the function is a part of a constraint
+    probing: bool = False  # whether it is enough to follow the known peaks
 
     @property
     def offered(self) -> int:
@@ -50,6 +54,9 @@ class Found:
     axes: Rows = attrs.Factory(lambda: np.empty(0, np.intp))  # across each narrow peak, or BROAD
     sampled: int = 0
     noise: float = 0.0  # the standard deviation of the values near the highest peak
+    tolerance: float = 0.0  # by how much the climbs were allowed to stop short of the peaks
+    spread: float = 0.0  # the range of the values
+    mirrored: bool = False  # whether the negative of every site is a piece too
 
     @property
     def fixed(self) -> int:
@@ -97,6 +104,13 @@ class Hints:
     level: int = 0  # how often the sample has been made denser
     noisy: bool = True  # or not yet known to be free of noise
     revision: int = 0  # counts the searches that left narrow peaks or leaders
+    x: Array | None = None  # the last iterate
+    values: Array = attrs.Factory(lambda: np.empty(0))  # at its peaks
+    spread: float = 0.0  # the range of the values there
+    binding: int = 0  # how many of the anchors bind there; they come first
+    nonnegative: bool = True  # whether the values may be magnitudes, for all that has been seen
+    smoothness: float = 1.0  # lowered when wide stencils prove to misplace the peaks
+    stencils: dict[bytes, Any] = attrs.Factory(dict)  # on which recent peaks were found, by site
 
     @classmethod
     def none(cls, dimension: int) -> "Hints":
@@ -110,6 +124,9 @@ class Region(ABC):
 
     dimension: int
     stride = 0.3  # a peak that moves further in one step is taken for another peak
+    resolution = 1e-6  # sites that are closer differ only in how well they were polished
+    follows_narrow_peaks = True
+    keeps_anchors = False  # whether sites stay pieces for a while after they have ceased to bind
 
     @abstractmethod
     def points(self, coordinates: Array) -> Array:

@@ -12,7 +12,7 @@ from designopt._arrays import Array, Rows
 from designopt.problems.base import Pieces
 from designopt.problems.context import Context
 from designopt.problems.family import piece_name
-from designopt.problems.search.regions import APART, Found, Hints, pieces_of, squared_distances
+from designopt.problems.search.regions import APART, Found, pieces_of, squared_distances
 from designopt.problems.search.sampler import Sampler
 from designopt.problems.search.tracking import remember
 from designopt.report import counted
@@ -35,15 +35,20 @@ class SampledPieces(Pieces):
         self.sampler, self.found = sampler, found
         self.fixed = not sampler.continuous
         self.raw = found[0].values if len(found) == 1 else np.concatenate([f.values for f in found])
-        self.starts = [0, *accumulate(len(f.sites) + f.fixed * sampler.absolute for f in found)]
+        self.negated = [len(f.sites) if f.mirrored else f.fixed * sampler.absolute for f in found]
+        sizes = (len(each.sites) + more for each, more in zip(found, self.negated, strict=True))
+        self.starts = [0, *accumulate(sizes)]
         # Row j is signs[j] times raw[which[j]].
         self.which, self.signs = np.arange(self.starts[-1]), np.ones(self.starts[-1])
-        if sampler.absolute:
-            for each, start, end in zip(found, self.starts, self.starts[1:], strict=False):
+        for each, start, more in zip(found, self.starts, self.negated, strict=False):
+            if more or sampler.absolute:
                 negatives = start + (fixed := each.fixed)
-                self.which[negatives:] -= fixed
-                self.signs[negatives : negatives + fixed] = -1.0
-                self.signs[negatives + fixed : end] = each.signs
+                peaks = negatives + more
+                self.which[negatives:peaks] -= fixed
+                self.which[peaks:] -= more
+                self.signs[negatives:peaks] = -1.0
+                self.signs[negatives + fixed : peaks] = -each.signs[: more - fixed]
+                self.signs[peaks : peaks + each.signs.size] = each.signs
         self.count = sampler.family.count
         self._located: tuple[Array, Any, Rows | slice] | None = None
         self._raw_jacobian: Array | None = None
@@ -147,6 +152,7 @@ class SampledPieces(Pieces):
         old, new = earlier.found[index], self.found[index]
         old_fixed, new_fixed = old.fixed, new.fixed
         sides = 1 + self.sampler.absolute
+        old_peaks, new_peaks = old_fixed + earlier.negated[index], new_fixed + self.negated[index]
         grid = old.grid if old.grid == new.grid else 0
         old_rows = np.arange(earlier.starts[index], earlier.starts[index + 1])
         successors = np.empty(old_rows.size, np.intp)
@@ -162,24 +168,36 @@ class SampledPieces(Pieces):
             )
             nearest = distances.argmin(axis=1)
             own = distances[np.arange(nearest.size), nearest]
-            successors[sides * old_fixed :] = sides * new_fixed + nearest
-            loose[sides * old_fixed :] = (
+            successors[old_peaks:] = new_peaks + nearest
+            loose[old_peaks:] = (
                 own > 4 * distances.min(axis=0)[nearest] + (10 * _SAME_SITE) ** 2
             ) | (own > self.sampler.regions[index].stride ** 2)
+        signs = earlier.signs[old_rows]
+        if old.mirrored and new.mirrored and not self.sampler.absolute:
+            # A magnitude that has passed through zero continues as its own negative.
+            crossed = earlier._crosses_zero(self.x)[old_rows]
+            signs, loose = np.where(crossed, -signs, signs), loose | crossed
         if loose.any():
             new_rows = np.arange(self.starts[index], self.starts[index + 1])
             distances = squared_distances(
                 earlier._sites(index, old_rows[loose]), self._sites(index, new_rows)
             )
-            distances += APART * (earlier.signs[old_rows[loose], None] != self.signs[new_rows])
+            distances += APART * (signs[loose, None] != self.signs[new_rows])
             successors[loose] = distances.argmin(axis=1)
         return successors + self.starts[index]
+
+    def _crosses_zero(self, x: Array) -> Array:
+        """For each row, whether the linear model of its site is negative at `x`."""
+        if self._raw_jacobian is None:
+            return np.zeros(self.values.size, bool)
+        return (self.raw + self._raw_jacobian @ (x - self.x) < 0)[self.which]
 
     def accept(self, rows: Rows) -> None:
         hints = self.sampler.hints(self.context)
         for index in range(self.sampler.continuous):
             found, own = self.found[index], hints[index]
-            own.peaks = found.peaks
+            own.peaks, own.values, own.x = found.peaks, found.values[found.fixed :], self.x
+            own.spread = found.spread
             inside = rows[(rows >= self.starts[index]) & (rows < self.starts[index + 1])]
             places = self.which[inside] - self.which[self.starts[index]]
             # Where peaks are flat or jump about, earlier binding points serve as cutting planes.
@@ -187,9 +205,10 @@ class SampledPieces(Pieces):
             earlier = np.arange(found.grid, found.fixed)
             earlier = (
                 earlier[~np.isin(earlier, binding)][: self.x.size + 5]
-                if self.sampler.regions[index].dimension > 1
+                if self.sampler.regions[index].keeps_anchors
                 else earlier[:0]
             )
+            own.binding = binding.size
             own.anchors = found.sites[np.concatenate((binding, earlier))]
 
     def extended(self, trial: Pieces) -> Pieces:
@@ -236,26 +255,33 @@ class SampledPieces(Pieces):
         for index, old in enumerate(self.found[: sampler.continuous]):
             new = sampler.search_again(self.x, self.context, index, old, thorough=thorough)
             new.sampled = max(new.sampled, old.sampled)
-            level = self.value + _LUCK * new.noise
+            level = self.value + _LUCK * new.noise + new.tolerance
             if not new.signs.size or new.heights.max() > level:
                 found[index], higher = new, True
-                self._learn(hints[index], old, new, level + _MISSED * abs(level))
+                self._learn(index, old, new, level + _MISSED * abs(level))
             else:
-                found[index] = attrs.evolve(old, sampled=new.sampled, noise=new.noise)
-        result = SampledPieces(sampler, self.x, found, self.context) if higher else self
+                found[index] = attrs.evolve(
+                    old, sampled=new.sampled, noise=new.noise, mirrored=new.mirrored
+                )
+        result = self
+        if higher or [each.mirrored for each in found] != [each.mirrored for each in self.found]:
+            result = SampledPieces(sampler, self.x, found, self.context)
+            if not higher:
+                result._raw_jacobian, result.analytic = self._raw_jacobian, self.analytic
         result.found, result.revisions = found, [each.revision for each in hints]
         return result
 
-    def _learn(self, hints: Hints, old: Found, new: Found, level: float) -> None:
+    def _learn(self, index: int, old: Found, new: Found, level: float) -> None:
         """Make later searches find the peaks above `level` that `old` lacks."""
+        region, hints = self.sampler.regions[index], self.sampler.hints(self.context)[index]
         missed = (new.heights > level).nonzero()[0]
         if missed.size and old.signs.size:
             nearest = squared_distances(new.peaks[missed], old.peaks).min(axis=1)
-            missed = missed[nearest > _SAME_SITE**2]
+            missed = missed[nearest > region.resolution**2]
         if not missed.size:
             return
         hints.level = min(hints.level + 1 + (hints.level > 0), _HIGHEST_LEVEL)
-        hints.peaks = new.peaks
-        if new.sites.shape[1] == 2:  # on a line; in a box they are among the leaders
+        hints.peaks, hints.x = new.peaks, None
+        if region.follows_narrow_peaks and region.dimension == 1:  # else they are among the leaders
             new.axes[missed[np.argsort(-new.heights[missed])[:_MOST_MISSED]]] = 0
             remember(hints, new, self.x)

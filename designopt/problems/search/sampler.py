@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from designopt._arrays import EPS, Array
-from designopt.problems.context import Context, count_call
+from designopt.problems.context import Context
 from designopt.problems.family import Family
-from designopt.problems.index_sets import IndexSet, Points, cells
+from designopt.problems.index_sets import Cells, IndexSet, Points, cells, samples_of
 from designopt.problems.search.boxes import BoxRegion
-from designopt.problems.search.intervals import Intervals
+from designopt.problems.search.frugal import FrugalRegion
+from designopt.problems.search.intervals import THOROUGH_STEPS, Intervals
 from designopt.problems.search.regions import (
     Found,
     Hints,
@@ -28,6 +29,30 @@ _FIRST_BATCH = 8  # under a deadline, until the function's speed is known
 _SHORTEST_CALL = 0.01  # seconds; shorter calls would not keep a deadline noticeably better
 
 
+def is_frugal(part: IndexSet) -> bool:
+    """Whether a part of an index set has fewer `samples` than any default search takes."""
+    return (samples_of(part) or THOROUGH_STEPS) < THOROUGH_STEPS
+
+
+def _continua(index_set: IndexSet) -> list[Region]:
+    """Return the regions of the intervals and boxes. Lines with equal samples share one."""
+    regions: list[Region] = []
+    lines: dict[int | None, list[Cells]] = {}
+    for part in index_set.parts:
+        if isinstance(part, Points):
+            continue
+        own, count = cells(part), samples_of(part)
+        if own.wide.sum() == 1 and not is_frugal(part):
+            lines.setdefault(count, []).append(own)
+            continue
+        for lower, upper in zip(own.lower, own.upper, strict=True):
+            box = BoxRegion(lower, upper, own.log, count)
+            regions.append(
+                FrugalRegion(box, part.shape, count) if count and is_frugal(part) else box
+            )
+    return regions + [Intervals(own, index_set.shape, count) for count, own in lines.items()]
+
+
 class Sampler:
     """Searches the regions of one index set for the peaks of one family."""
 
@@ -35,19 +60,13 @@ class Sampler:
         self.family, self.absolute = family, absolute
         parts = index_set.parts
         continuous = [cells(each) for each in parts if not isinstance(each, Points)]
-        self.regions: list[Region] = [
-            BoxRegion(lower, upper, each.log)
-            for each in continuous
-            if each.wide.sum() > 1
-            for lower, upper in zip(each.lower, each.upper, strict=True)
-        ]
-        if lines := [each for each in continuous if each.wide.sum() == 1]:
-            self.regions.append(Intervals(lines, index_set.shape))
+        self.regions = _continua(index_set)
         self.continuous = len(self.regions)
         if arrays := [each.array for each in parts if isinstance(each, Points)]:
             self.regions.append(PointRegion(np.concatenate(arrays)))
         self.rate = 0.0  # points a second in the last call, if there is a deadline
-        self.key = [array.tobytes() for each in continuous for array in each], len(self.regions)
+        shapes = [array.tobytes() for each in continuous for array in each]
+        self.key = shapes, [samples_of(each) for each in parts], len(self.regions)
 
     def hints(self, context: Context) -> list[Hints]:
         """Return each region's hints; those of a run over another index set are dropped."""
@@ -61,7 +80,7 @@ class Sampler:
         """Return the family's values, in counted calls. `matrices` are those at `y`, if known."""
         family, deadline = self.family, context._budget.deadline
         # A function on Points alone may rely on getting them all, in their order.
-        timed = deadline < np.inf and self.continuous
+        timed = deadline < np.inf and self.continuous and family.vectorized
         size = _BATCH if self.continuous else len(y)
         blocks, done = [], 0
         while done < len(y):
@@ -71,9 +90,7 @@ class Sampler:
                 size = int(min(self.rate * allowed + 1, _BATCH)) if self.rate else _FIRST_BATCH
             batch = slice(done, done + size)
             points = y[batch]
-            count_call(context, len(points))
-            own = family.matrices(points) if matrices is None else family.part(matrices, batch)
-            blocks.append(family.values(x, points, own))
+            blocks.append(family.counted_values(x, points, family.part(matrices, batch), context))
             done += len(points)
             if timed:
                 self.rate = len(points) / max(time.time() - started, 1e-6)
@@ -110,7 +127,10 @@ class Sampler:
     ) -> Found:
         steepness = context.memory.get("steepness")
         round_off = 0.0 if steepness is None else EPS * float(steepness @ np.abs(x))
-        request = Request(self.absolute, x.size, round_off, thorough)
+        request = Request(
+            self.absolute, x.size, round_off, thorough, x, context._tol, context._objective,
+            context._probing and len(hints.peaks) > 0,
+        )  # fmt: skip
         try:
             with np.errstate(all="ignore"):
                 return self.regions[index].search(self._surface(index, context, x), hints, request)

@@ -39,6 +39,17 @@ def sample(dimension: int, count: int) -> tuple[Array, int]:
     return np.clip((indices @ shear - 1) / (side - 2), 0.0, 1.0), side
 
 
+@lru_cache(maxsize=32)
+def nested(dimension: int, count: int) -> Array:
+    """Return `count` points of which any first few are a sample too: up to half are corners."""
+    corners = np.unique(_corners(dimension, count // 2), axis=0)
+    corners = np.random.default_rng(3).permutation(corners)
+    scatter = _scattered(dimension, 2 * count)
+    scatter = scatter[(scatter % 1 != 0).any(axis=1)][: count - len(corners)]
+    turns = np.append(2 * np.arange(len(scatter)), 2 * np.arange(len(corners)) + 1)
+    return np.concatenate((scatter, corners))[turns.argsort()]
+
+
 def tours(dimension: int, positions: Array) -> Array:
     """Return points on closed curves, on each of which every coordinate goes from 0 to 1 and back.
 
