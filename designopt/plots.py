@@ -13,10 +13,10 @@ from designopt._arrays import Array, finite_vector
 from designopt._plotting import axes, plain
 from designopt._settings import require_between, require_instance
 from designopt.problems.context import Context
-from designopt.problems.family import Family, piece_name
+from designopt.problems.family import piece_name
 from designopt.problems.index_sets import Cells, cells
 from designopt.problems.maximum import Maximum
-from designopt.problems.semi_infinite import SemiInfiniteMax
+from designopt.problems.semi_infinite import SemiInfiniteMax, family_of
 from designopt.report import number
 from designopt.result import Result
 
@@ -172,9 +172,7 @@ class _Section:
         corners = np.concatenate([each for part in self.parts for each in part[:2]])
         varying = np.ptp(corners, axis=0).nonzero()[0]
         self.varying = varying if varying.size else np.array([0])
-        self.family = Family(
-            function.values, function.jacobian, function.matrix, False, function.name, x.size
-        )
+        self.family = family_of(function, x.size)
         self.limit: float | None = None
         self.binding = self.peaks[:0]
         self.binding_pieces: list[int] = []

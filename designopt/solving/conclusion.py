@@ -5,7 +5,6 @@ from math import inf, nan
 import attrs
 
 from designopt._arrays import Array
-from designopt._budget import UNLIMITED
 from designopt.problems.context import family, set_budget
 from designopt.problems.problem import Point
 from designopt.report import joined_clauses
@@ -13,7 +12,7 @@ from designopt.result import ActivePiece, Result, Specification
 from designopt.solving.bindings import bindings
 from designopt.solving.merit import MeritFunction
 from designopt.solving.run import Ending, Run
-from designopt.status import Status
+from designopt.status import Halt, Status
 
 _CONTINUE = "pass this result as x0 to continue"
 _MESSAGES = {
@@ -50,7 +49,7 @@ def conclude(run: Run, ending: Ending, merit: MeritFunction | None, start: Array
     if ending.point is None and run.latest is not None and run.latest.point is run.best:
         ending = attrs.evolve(run.latest, status=ending.status, detail=ending.detail)
     if ending.status not in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
-        set_budget(run.problem.context, UNLIMITED)
+        set_budget(run.problem.context, attrs.evolve(run.options.budget, deadline=inf))
     problem, point = run.problem, _returned_point(run, ending)
     if point is not ending.point and ending.status is not Status.STALLED:
         ending = Ending(ending.status, point, ending.detail, ending.optimality)
@@ -120,7 +119,10 @@ def _returned_point(run: Run, ending: Ending) -> Point | None:
         point = run.best
     if point is None or not point.violation() + abs(point.objective.value) < inf:
         return point
-    refined = point.refined()
+    try:
+        refined = point.refined()
+    except Halt:  # max_evaluations does not cover the search, as `coverage` will say
+        return point
     if point is ending.point:
         ending.point = refined
     return refined

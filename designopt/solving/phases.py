@@ -7,7 +7,7 @@ import numpy as np
 from designopt._arrays import Array
 from designopt._fingerprint import fingerprint
 from designopt.algorithms.model import UndefinedGradient
-from designopt.problems.context import set_budget
+from designopt.problems.context import set_budget, set_tolerance
 from designopt.problems.polyhedron import Polyhedron
 from designopt.problems.problem import Point, Problem, is_sparse
 from designopt.problems.projection import project
@@ -35,6 +35,7 @@ class Phases:
         run, problem, saved = self.run, self.run.problem, self.run.learnt
         problem.set_accuracy(False)
         set_budget(problem.context, run.options.budget)
+        set_tolerance(problem.context, problem.objective_context, run.options.tol)
         point = run.evaluate(start)
         run.offer(point, point.violation())
         if (

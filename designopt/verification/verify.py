@@ -11,6 +11,7 @@ from designopt._arrays import Array, variables
 from designopt._settings import require_between
 from designopt.problems.base import MaxFunction
 from designopt.problems.constraints import read_constraints
+from designopt.problems.context import set_tolerance
 from designopt.problems.maximum import as_max_function
 from designopt.problems.polyhedron import read_bounds
 from designopt.problems.problem import Problem
@@ -116,6 +117,7 @@ def verify(
     require_between(tol, "tol", 0, 1)
     limits = read_bounds(bounds, given.size)
     problem = Problem(function, read_constraints(constraints, given.size)[0], limits)
+    set_tolerance(problem.context, problem.objective_context, float(tol))
     polyhedron = problem.polyhedron
     with np.errstate(all="ignore"):
         excess = polyhedron.matrix @ given - polyhedron.limit
