@@ -250,11 +250,13 @@ def _register() -> None:
         (_JOINS, _joined),
         ("diag tril triu", _with_zeros),
         ("atleast_1d atleast_2d atleast_3d", _at_least),
-        ("array_split hsplit split unstack vsplit", _split),
+        ("array_split hsplit split vsplit", _split),
         ("iscomplexobj isrealobj ndim result_type shape size", _described),
     ):
         for function in map(partial(getattr, np), names.split()):
             HANDLERS[function] = partial(handler, function)
+    if hasattr(np, "unstack"):  # from NumPy 2.1
+        HANDLERS[np.unstack] = partial(_split, np.unstack)
     for names, ufunc in (
         ("sum", np.add), ("prod", np.multiply), ("max amax", np.maximum), ("min amin", np.minimum),
         ("all", np.logical_and), ("any", np.logical_or),
