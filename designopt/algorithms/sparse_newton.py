@@ -17,7 +17,7 @@ from designopt.algorithms.variable_metric import VariableMetric
 from designopt.problems.context import budget_of
 from designopt.problems.sparse.hessian import Hessian
 from designopt.problems.sparse.kkt import KKT, convex_kkt
-from designopt.problems.sparse.quadratic import solve_quadratic
+from designopt.problems.sparse.quadratic import row_round_off, solve_quadratic
 
 # After a whole step that earned this share of the undamped model's promise, the damping is
 # multiplied by that factor.
@@ -129,6 +129,7 @@ class SparseNewton(Algorithm):
         padded.resize(size + 1, size + 1)
         found = solve_quadratic(
             padded, np.append(np.zeros(size), unit), matrix.tocsr(), values,
+            blur=row_round_off(scaled, model.x / state.sizes) * ~is_piece,
             guess=guess, width=state.width, budget=budget_of(model.pieces.context),
         )  # fmt: skip
         if found is None or not (total := found.multipliers[:count].sum()) > 0:

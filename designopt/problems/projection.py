@@ -86,13 +86,13 @@ def nonnegative_least_squares(matrix: Array) -> Array | None:
         return None
 
 
-def least_distance(matrix: Matrix, excess: Array) -> Array | None:
-    """Return the shortest d with ``excess + matrix @ d <= 0``, or None if there is none.
+def least_distance(matrix: Matrix, excess: Array, blur: Array | float = 0.0) -> Array | None:
+    """Return the shortest d with ``excess + matrix @ d <= blur``, or None if there is none.
 
     For a dense matrix this is the reduction to non-negative least squares in Lawson and Hanson,
     *Solving Least Squares Problems*, chapter 23.
     """
-    norms = row_norms(matrix)
+    norms, exact, excess = row_norms(matrix), excess, excess - blur
     if (excess[~(norms > 0)] > 0).any():
         return None
     live = (norms > 0) & (excess > -np.inf)
@@ -100,9 +100,10 @@ def least_distance(matrix: Matrix, excess: Array) -> Array | None:
     if not (unit := distances.max(initial=0.0)) > 0:
         return np.zeros(matrix.shape[1])
     if not isinstance(matrix, np.ndarray):
-        size = matrix.shape[1]
+        unit = max(unit, (exact[live] / norms[live]).max())
+        identity, zeros = diagonal(np.ones(matrix.shape[1])), np.zeros(matrix.shape[1])
         found = solve_quadratic(
-            diagonal(np.ones(size)), np.zeros(size), matrix, excess / unit, guess=1.0 * (excess > 0)
+            identity, zeros, matrix, exact / unit, blur=blur / unit, guess=1.0 * (excess > 0)
         )
         return unit * found.step if found and np.abs(found.step).max() < _FARTHEST else None
     rows, near = matrix[live] / norms[live, None], distances > -_FARTHEST * unit
@@ -192,12 +193,12 @@ def _projected(polyhedron: Polyhedron, significant: Matrix, x: Array, sizes: Arr
         left = 4 * EPS * moved * (abs(matrix) @ sizes) + 2 * blur @ np.abs(x)
         if (excess <= _HOLDS * terms + left).all():
             return x
-        step = least_distance(scaled, excess - 8 * EPS * terms - left / 2)
+        step = least_distance(scaled, excess, 8 * EPS * terms + left / 2)
         if step is None:
             # Rows that pass through the origin have no terms to excuse their round-off.
             scale = abs(matrix) @ sizes
             left += 8 * EPS * scale * np.max(excess / np.where(scale > 0, scale, np.inf))
-            step = least_distance(scaled, excess - 8 * EPS * terms - left)
+            step = least_distance(scaled, excess, 8 * EPS * terms + left)
         if step is None:
             return None
         x, moved = polyhedron.clip(x + sizes * step), max(moved, float(np.abs(step).max()))

@@ -128,9 +128,7 @@ def _correction(there: Stack, level: float, sizes: Array, margin: float) -> Arra
         gradients = stacked((gradients, without_round_off(fresh, there.x, levels[added])))
         # Dependent equalities differ by their round-off.
         slack = _HOLDS / 4 * abs(gradients) @ np.abs(there.x) * (rows >= there.count)
-        if (
-            scaled := least_distance(columns_times(gradients, sizes), levels[rows] - slack)
-        ) is None:
+        if (scaled := least_distance(columns_times(gradients, sizes), levels[rows], slack)) is None:
             return None
         step = scaled * sizes
     return step

@@ -170,8 +170,9 @@ class Neighbourhood:
         if here.sparse:  # all the rows within reach at once, since each round is a large program
             rows = np.arange(here.values.size)
             gradients = self._gradients(rows)
-            scaled, ridge = columns_times(gradients, self.sizes), self._ridge
-            multipliers = sparse_multipliers(here, scaled, self.rows, width, ridge)
+            multipliers = sparse_multipliers(
+                here, gradients, self.sizes, self.rows, width, self._ridge
+            )
             return self._keep(rows, gradients, multipliers)
         while True:
             self._keep(rows, gradients, self.cancel(rows, self.levels[rows], gradients))

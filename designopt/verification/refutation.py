@@ -114,7 +114,9 @@ class Refuter:
         bend, faint = found.curvatures[:1].max(initial=faint), max(faint, found.error)
         inert = ((effects <= faint) & (context.lower < context.upper)).nonzero()[0]
         soft = found.axes[found.curvatures <= faint]
-        alone = inert[: _MOST_INERT * (not scaled or inert.size == 1), None]
+        # A few among thousands are not worth their projections.
+        many = inert.size > _MOST_INERT and self.here.sparse
+        alone = inert[: _MOST_INERT * (not (scaled or many) or inert.size == 1), None]
         directions = list(self.sizes * (np.arange(self.sizes.size) == alone))
         if inert.size > 1:
             # Away from the nearer bound, since products of zeros grow only if all move
@@ -123,7 +125,7 @@ class Refuter:
             weights = irregular(self.sizes.size)
             directions += [inward := together * inwards * np.abs(weights), together * weights]
             # A product falls where one factor changes sign, and tied rows may allow only some.
-            flipped = inert[: 0 if scaled else _MOST_FLIPPED]
+            flipped = inert[: 0 if scaled or many else _MOST_FLIPPED]
             directions += list(inward * (1 - 2 * (np.arange(inward.size) == flipped[:, None])))
         if len(soft) > inert.size or (len(found.axes) == 1 and not inert.size):
             directions.append(found.axes[0])

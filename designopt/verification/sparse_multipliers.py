@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from designopt._arrays import Array, Rows
-from designopt._matrices import Matrix, diagonal, row_norms
+from designopt._matrices import Matrix, columns_times, diagonal, row_norms
 from designopt.problems.context import budget_of
-from designopt.problems.sparse.quadratic import solve_quadratic
+from designopt.problems.sparse.quadratic import row_round_off, solve_quadratic
 from designopt.verification.stack import Stack
 
 # The program's curvature, over the mean slope. A row binds if the residual over this reaches it, so
@@ -18,14 +18,15 @@ _REDUNDANT = 1e-2
 
 
 def sparse_multipliers(
-    here: Stack, scaled: Matrix, hint: Rows, width: float, ridge: float
+    here: Stack, gradients: Matrix, sizes: Array, hint: Rows, width: float, ridge: float
 ) -> Array:
-    """Return a multiplier for each row of `here`, whose gradients in natural units are `scaled`.
+    """Return a multiplier for each row of `here`, given the `gradients` of all.
 
     They least leave a residual and a slack. Only the rows in `hint`, and those that a step of
     `width` reaches, may bind. Gradients that are dependent to within `ridge` count as dependent.
     """
     levels, size = -np.abs(here.levels(here.value)), here.x.size
+    scaled = columns_times(gradients, sizes)
     places, top = np.arange(levels.size), here.values[: here.count].argmax()
     is_piece, guess = places < here.count, np.isin(places, hint) * 1.0
     slopes, norms = abs(scaled).sum(axis=1), row_norms(scaled)
@@ -39,7 +40,7 @@ def sparse_multipliers(
         found = solve_quadratic(
             diagonal(np.append(np.full(size, curvature), 0.0)), np.append(np.zeros(size), unit),
             matrix, levels - slack * norms * curved, guess=guess / guess[is_piece].sum(),
-            width=width, budget=budget_of(here.pieces.context),
+            blur=row_round_off(scaled, here.x / sizes) * ~is_piece, width=width, budget=budget_of(here.pieces.context),
         )  # fmt: skip
         if found is None or not (total := found.multipliers[is_piece].sum()) > 0:
             continue

@@ -131,14 +131,16 @@ class SparseTangents:
         rows = stacked((scipy.sparse.hstack((scaled, level), "csr")[firm.nonzero()[0]], fixed))
         self.rows = rows_times(rows, 1 / (row_norms(rows) + TINY))
         self.projector = KKT(diagonal(np.append(np.ones(size), 0.0)), self.rows)
-        room = np.linalg.norm(self.generic(0)) > _NO_ROOM * size**0.5
-        self.dimension = size if room else 0
-        self.unbalanced = near.promise(near.residual - room * self.restricted(near.residual))
+        self.dimension = size * self.projector.convex
+        self.dimension *= bool(np.linalg.norm(self.generic(0)) > _NO_ROOM * size**0.5)
+        self.unbalanced = near.promise(near.residual - self.restricted(near.residual))
 
     def lifted(self, coordinates: Array) -> Array:
         return coordinates
 
     def restricted(self, vector: Array) -> Array:
+        if not self.dimension:
+            return np.zeros(vector.size)
         return self.projector.solve(np.append(vector, 0.0))[0][:-1]
 
     def guided(self, slope: Array) -> list[Array]:

@@ -15,7 +15,9 @@ from designopt._matrices import Matrix, row_norms, rows_times
 from designopt.problems.sparse.kkt import KKT
 
 _ACTIVE_SET_STEPS = 8
+_FEW = 3  # wrong rows; if there are more, each step must halve their number
 _ERROR = 1e-11  # of a solution's largest entry: what a sparse solve may leave in any other
+_ROUND_OFF = 50 * EPS  # of a row's terms, after the steps that led to x
 _INTERIOR_TOLERANCE = 1e-10
 _INTERIOR_ITERATIONS = 100
 # An interior solution that is this much shorter than expected has few digits, and is found again.
@@ -42,21 +44,23 @@ def solve_quadratic(
     matrix: Matrix,
     excess: Array,
     *,
+    blur: Array | float = 0.0,
     guess: Array | None = None,
     width: float = 1.0,
     budget: Budget = UNLIMITED,
 ) -> Optimum | None:
     """Minimise ``d @ hessian @ d / 2 + cost @ d`` subject to ``excess + matrix @ d <= 0``.
 
-    `guess` holds multipliers of a similar problem, and `width` is the expected size of d's entries.
-    Returns None if the rows are inconsistent.
+    `blur` is the round-off in `excess`, by which a row may be missed. `guess` holds multipliers of a
+    similar problem, and `width` is the expected size of d's entries. Returns None if the rows are inconsistent.
     """
     norms = row_norms(matrix)
-    if (excess[~(norms > 0)] > 0).any() or not np.isfinite(norms).all():
+    if (excess > blur)[~(norms > 0)].any() or not np.isfinite(norms).all():
         return None
     live = ((norms > 0) & (excess > -np.inf)).nonzero()[0]
     norms, matrix = norms[live], matrix if live.size == excess.size else matrix[live]
-    ranges = _Ranges(rows_times(matrix, 1 / norms), -excess[live] / norms, width)
+    blur = np.broadcast_to(blur, excess.size)[live] / norms
+    ranges = _Ranges(rows_times(matrix, 1 / norms), -excess[live] / norms, blur, width)
     program, found = _Program(hessian, cost, ranges, budget), None
     if guess is not None:
         found = program.active_set(ranges.merged(guess[live] * norms))
@@ -67,13 +71,18 @@ def solve_quadratic(
     return attrs.evolve(found, multipliers=multipliers)
 
 
+def row_round_off(matrix: Matrix, x: Array) -> Array:
+    """Return the `blur` of rows with these gradients, at an `x` whose natural units are 1."""
+    return abs(matrix) @ (_ROUND_OFF * (np.abs(x) + 0.1))
+
+
 class _Ranges:
     """``lower <= rows @ d <= upper``, in which opposite rows of ``matrix @ d <= limit`` are one.
 
     An equality arrives as two rows, which would leave an interior-point method no interior.
     """
 
-    def __init__(self, matrix: Matrix, limit: Array, width: float) -> None:
+    def __init__(self, matrix: Matrix, limit: Array, blur: Array, width: float) -> None:
         # Two generic projections tell rows apart, and negation is exact.
         places = np.arange(1, matrix.shape[1] + 1)
         first, second = (matrix @ (1 + places**2 * each % 1) for each in (GOLDEN, 2**0.5))
@@ -91,8 +100,10 @@ class _Ranges:
         self.lower = -least
         self.tightest = limit == np.where(above, self.upper[self.owners], least[self.owners])
         gap = self.upper - self.lower
-        self.conflict = bool((gap < -_ERROR * (width + np.abs(self.upper))).any())
-        self.equal = gap <= _ERROR * width
+        self.blur = np.zeros(chosen.size)
+        np.maximum.at(self.blur, self.owners, blur)
+        self.conflict = bool((gap < -2 * self.blur - _ERROR * (width + np.abs(self.upper))).any())
+        self.equal = gap <= 2 * self.blur + _ERROR * width
         self.lower[self.equal] = self.upper[self.equal] = (self.upper - gap / 2)[self.equal]
 
     def merged(self, multipliers: Array) -> Array:
@@ -124,9 +135,7 @@ class _Program:
             self.budget.check_time()
             target = np.where(sides > 0, ranges.upper, ranges.lower)
             binding = (((sides != 0) | ranges.equal) & np.isfinite(target)).nonzero()[0]
-            try:
-                kkt = KKT(self.hessian, ranges.rows[binding])
-            except ZeroDivisionError:
+            if not (kkt := KKT(self.hessian, ranges.rows[binding])).convex:
                 return None
             step, own = kkt.solve(-self.cost, target[binding], multipliers[binding])
             multipliers = np.zeros(sides.size)
@@ -134,20 +143,20 @@ class _Program:
             # Round-off in the balance of forces moves d, however short that is.
             forces = np.abs(self.cost) + abs(kkt.columns) @ np.abs(own)
             reached, error = ranges.rows @ step, _ERROR * np.abs(step).max()
-            error += 10 * EPS * min(forces.max() / kkt.unit, 1.0)
+            error += 10 * EPS * min(forces.max() / kkt.unit, 1.0) + ranges.blur
             over, under = reached > ranges.upper + error, reached < ranges.lower - error
             pulling = (multipliers * sides < -100 * EPS * forces.max()) & ~ranges.equal
             added = (over | under) & (sides == 0) & ~ranges.equal
             if not (wrong := int(np.count_nonzero(pulling | added))):
                 balance = self.hessian @ step + self.cost + kkt.columns @ own
-                exact = (np.abs(reached - target)[binding] <= error).all()
+                exact = (np.abs(reached - target) <= error)[binding].all()
                 if not (exact and np.abs(balance).max() <= _ERROR * forces.max()):
                     return None
                 multipliers[(multipliers * sides < 0) & ~ranges.equal] = 0.0
                 return Optimum(step, multipliers, kkt)
-            if wrong > 2 * last:
+            if wrong > max(last / 2, _FEW):
                 return None
-            last, multipliers[pulling] = min(last, wrong), 0.0
+            last, multipliers[pulling] = wrong, 0.0
             sides = np.where(pulling, 0.0, np.where(added, over - 1.0 * under, sides))
         return None
 
