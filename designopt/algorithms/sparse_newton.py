@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from designopt._arrays import TINY, Array, Rows, largest
+from designopt._arrays import TINY, Array, largest
 from designopt._matrices import Matrix, columns_times, diagonal, row_norms
 from designopt._settings import settings
 from designopt.algorithms.active_set import ActiveSet
@@ -22,10 +22,12 @@ from designopt.problems.sparse.quadratic import row_round_off, solve_quadratic
 # After a whole step that earned this share of the undamped model's promise, the damping is
 # multiplied by that factor.
 _DAMPING_RULE = ((0.99, 0.01), (0.7, 0.1), (0.3, 1.0), (-np.inf, 3.0))
-_LEAST_DAMPING = 1e-9  # of the curvature and the slopes: the error of a measured Hessian
+_SHORTEST = 0.1  # a shorter step raises the damping no more than this one
+# The least damping, over the slope and over the largest curvature. Less would spoil the pivots.
+_LEAST_DAMPING, _ROUND_OFF = 1e-9, 1e-13
 # Shares of the shift that would make the Hessian diagonally dominant. Twice the first one that
 # makes it positive definite is taken, so that a negative curvature becomes its mirror image.
-_SHIFTS = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0)
+_SHIFTS = (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0)
 _MOST_PRODUCTS = 100  # of the Hessian, in one direction's conjugate gradients
 _FORCING = 1e-4  # they end at this share of their first residual
 
@@ -45,13 +47,18 @@ class _State:
 
     Attributes
     ----------
+    weights : ndarray
+        The multipliers that the Hessian was measured with, in the functions' own units.
+    slope : float
+        The pieces' slope for one variable, if all shared it.
     relative : float
-        The damping over the mean slope, which is what carries over to the next point.
+        The damping over its `scales`, which is what carries over to the next point.
     width : float
         The expected size of the step.
     """
 
     hessian: Hessian
+    weights: Array
     sizes: Array
     slope: float
     relative: float
@@ -62,9 +69,15 @@ class _State:
         return diagonal(self.sizes)
 
     @cached_property
-    def damping(self) -> float:
+    def scales(self) -> Array:
+        """What the damping is relative to. Rows that do not bind yet are curved too."""
+        return self.slope + self.hessian.bends
+
+    @cached_property
+    def damping(self) -> Array:
         curvature = np.abs(self.hessian.matrix.data).max(initial=self.hessian.unknown)
-        return max(self.relative * self.slope, _LEAST_DAMPING * max(curvature, self.slope))
+        least = max(_LEAST_DAMPING * self.slope, _ROUND_OFF * curvature)
+        return np.maximum(self.relative * self.scales, least)
 
     @cached_property
     def convex(self) -> tuple[Matrix, bool]:
@@ -95,22 +108,24 @@ class SparseNewton(Algorithm):
 
     def start(self, model: Model) -> _State:
         """Return a model whose first step changes x by about its own size."""
-        top = model.values[: model.count].argmax(0, keepdims=True)
-        return _state_at(model, top, np.ones(1), 1.0, 1.0)
+        weights = np.zeros(model.values.size)
+        weights[model.values[: model.count].argmax()] = 1.0
+        return _state_at(model, weights, 1.0, 1.0)
 
     def update(self, state: _State, secant: Secant) -> _State:
         """Measure the Hessian anew, and damp it according to how well the last one predicted."""
-        step, relative = secant.direction.scaled_step, state.relative
-        square = float(step @ step)
-        if secant.length < 1:
-            held = float(step @ (state.convex[0] @ step)) / (square * state.slope + TINY)
-            relative = max(relative / secant.length, held * (1 / secant.length - 1) / 10)
+        model, step, length = secant.model, secant.direction.scaled_step, min(secant.length, 1.0)
+        if length < 1:
+            held = float(step @ (state.convex[0] @ step)) / (step**2 @ state.scales + TINY)
+            relative = max(state.relative, held / 10) / max(length, _SHORTEST)
         else:
-            share = secant.decrease / (secant.predicted + state.damping * square / 2)
-            relative *= next((f for least, f in _DAMPING_RULE if share >= least), 1.0)
+            share = secant.decrease / (secant.predicted + step**2 @ state.damping / 2)
+            relative = state.relative * next((f for at, f in _DAMPING_RULE if share >= at), 1.0)
+        # The multipliers go as far as x did. Those of a failed step feed on their own Hessian.
+        weights = length * np.bincount(secant.rows, secant.direction.multipliers, model.values.size)
+        weights += (1 - length) * state.weights / _scales(model)
         width = largest(np.abs(step)) or 1.0
-        relative = max(relative, _LEAST_DAMPING)
-        return _state_at(secant.model, secant.rows, secant.direction.multipliers, relative, width)
+        return _state_at(model, weights, max(relative, _ROUND_OFF), width)
 
     def direction(self, model: Model, state: _State) -> Direction | None:
         """Return the damped Newton step, or None if the linearised constraints are inconsistent."""
@@ -155,17 +170,19 @@ class SparseNewton(Algorithm):
         )  # fmt: skip
 
 
-def _state_at(
-    model: Model, rows: Rows, multipliers: Array, relative: float, width: float
-) -> _State:
-    weights = np.bincount(rows, multipliers, model.values.size)
+def _scales(model: Model) -> Array:
+    return np.ones(model.values.size) if model.scales is None else model.scales
+
+
+def _state_at(model: Model, weights: Array, relative: float, width: float) -> _State:
     slopes = abs(model.sparse_jacobian()) @ model.sizes
-    count, size = model.count, model.x.size
+    count, size, scales = model.count, model.x.size, _scales(model)
     slope = float(weights[:count] @ slopes[:count]) or largest(slopes[:count]) or abs(model.value)
-    if model.scales is not None:
-        weights *= model.scales
-    hessian = Hessian(model.pieces, weights, model.sizes)
-    return _State(hessian, model.sizes, (slope or 1.0) / size, relative, width)
+    slope = (slope or 1.0) / size
+    # A constraint is in units of distance, so the slope prices it.
+    importance = np.where(np.arange(weights.size) < count, 1 / size, slope)
+    hessian = Hessian(model.pieces, weights * scales, model.sizes, importance * scales)
+    return _State(hessian, weights * scales, model.sizes, slope, relative, width)
 
 
 def _along_binding_rows(kkt: KKT, state: _State, start: Array, unit: float) -> Array:

@@ -48,5 +48,6 @@ class Mirrored(Pieces):
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(rows % self.inner.values.size)
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
-        return self.inner._weighted_leaves(np.subtract(*np.split(weights, 2)))
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple[Pieces, Array]]:
+        plus, minus = np.split(weights, 2)
+        return self.inner._weighted_leaves(plus - minus if signed else plus + minus, signed)

@@ -157,8 +157,8 @@ class Pieces(ABC):
         """The single functions that make up these pieces, each with its own part of `rows`."""
         return [(self, rows)]
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple["Pieces", Array]]:
-        """The single functions, with the weights that make their sum ``weights @ values``."""
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple["Pieces", Array]]:
+        """See `weighted_leaves`."""
         return [(self, weights)]
 
 
@@ -216,9 +216,14 @@ def gradients_of(pieces: Pieces, rows: Rows, sparse: bool) -> Matrix:
     return pieces._sparse_jacobian()[rows] if sparse else pieces.gradients(rows)
 
 
-def weighted_leaves(pieces: Pieces, weights: Array) -> list[tuple[Pieces, Array]]:
-    """Return the single functions, with the weights that make their sum ``weights @ values``."""
-    return pieces._weighted_leaves(weights)
+def weighted_leaves(
+    pieces: Pieces, weights: Array, *, signed: bool = True
+) -> list[tuple[Pieces, Array]]:
+    """Return the single functions, with the weights that make their sum ``weights @ values``.
+
+    Unless they are `signed`, the weights of a value and of its negative add up.
+    """
+    return pieces._weighted_leaves(weights, signed)
 
 
 def origins(pieces: Pieces) -> Rows:

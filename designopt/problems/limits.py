@@ -36,9 +36,10 @@ class SidedPieces(Pieces):
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(self.sides.index[rows])
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
-        net = np.bincount(self.sides.index, weights * self.sides.sign, self.inner.values.size)
-        return self.inner._weighted_leaves(net)
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple[Pieces, Array]]:
+        signs = self.sides.sign if signed else 1.0
+        net = np.bincount(self.sides.index, weights * signs, self.inner.values.size)
+        return self.inner._weighted_leaves(net, signed)
 
 
 @attrs.frozen(eq=False)
@@ -137,8 +138,8 @@ class CappedPieces(Pieces):
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return self.inner._leaves(rows)
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
-        return self.inner._weighted_leaves(weights)
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple[Pieces, Array]]:
+        return self.inner._weighted_leaves(weights, signed)
 
 
 @attrs.frozen(eq=False, slots=False)

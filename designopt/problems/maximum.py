@@ -112,9 +112,9 @@ class Stacked(Pieces):
     def _leaves(self, rows: Rows) -> list[tuple[Pieces, Rows]]:
         return [leaf for i, _, own in self.split(rows) for leaf in self.parts[i]._leaves(own)]
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple[Pieces, Array]]:
         pairs = zip(self.parts, np.split(weights, self.starts[1:-1]), strict=True)
-        return [leaf for part, own in pairs for leaf in part._weighted_leaves(own)]
+        return [leaf for part, own in pairs for leaf in part._weighted_leaves(own, signed)]
 
 
 class Scaled(Stacked):
@@ -139,8 +139,8 @@ class Scaled(Stacked):
     def _sparse_jacobian(self) -> Matrix:
         return rows_times(super()._sparse_jacobian(), self.factors)
 
-    def _weighted_leaves(self, weights: Array) -> list[tuple[Pieces, Array]]:
-        return super()._weighted_leaves(weights * self.factors)
+    def _weighted_leaves(self, weights: Array, signed: bool) -> list[tuple[Pieces, Array]]:
+        return super()._weighted_leaves(weights * self.factors, signed)
 
 
 class _SpreadStacked(Stacked):

@@ -9,6 +9,7 @@ from designopt._matrices import (
     columns_times,
     entries,
     over_columns,
+    row_counts,
     row_norms,
     with_entries,
 )
@@ -45,6 +46,8 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
         values, slopes = pieces.values[rows], abs(gradients_of(pieces, rows, sparse))
         slopes = with_entries(slopes, np.nan_to_num(entries(slopes), posinf=0.0))
         slopes = without_round_off(slopes, point.x, values)
+        # The thousands of variables of a sum each make only their share of it.
+        shares = np.maximum(row_counts(slopes), 1.0) if sparse else np.ones(1)
         if pieces is point.objective:
             columns = typical_slopes(slopes)
             if columns @ size < 1e-13 * abs(pieces.value) and columns.any():
@@ -52,9 +55,10 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
             # The spread of the values, unlike their size, does not see a constant offset.
             spread = pieces.value - values.min()
             spread = spread if spread > _TIED * abs(pieces.value) else abs(pieces.value)
-            changes, slopes = np.array([float(columns @ size) or spread]), columns[None]
+            terms = float(columns @ size) / (size.size if sparse else 1)
+            changes, slopes = np.array([terms or spread / shares.max()]), columns[None]
         else:
-            changes = np.abs(values) + slopes @ size
+            changes = (np.abs(values) + slopes @ size) / shares
         changes = by_row(slopes, changes)
         distances, known = changes / entries(slopes), by_column(slopes, size > 0)
         real = distances > np.where(known | (changes > _LEAST_CHANGE), 0.0, _LEAST_REACH)
@@ -71,7 +75,8 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
     common = float(others.max()) if others.size else 1.0
     # A start that is tiny beside both its reach and the other variables stands for zero.
     negligible = (size < 1e-9 * reach) & (size < 1e-3 * common)
-    sizes = np.clip(0.1 * reach, size, 100 * size)
+    # On a grid most slopes cancel, which says nothing of the units.
+    sizes = np.clip(0.1 * reach, size, size if sparse else 100 * size)
     sizes = np.where(negligible, np.minimum(reach, common), sizes)
     unknown = np.where(faint, np.minimum(reach, max(common, 1.0)), common)
     sizes = np.where(size == 0, np.where(known, reach, unknown), sizes)

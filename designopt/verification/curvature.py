@@ -161,7 +161,7 @@ def _hessian_times(near: Neighbourhood, step: Array, probe: float) -> tuple[Arra
         # What a bound cuts off going forwards is measured going backwards.
         change, missing, smooth = np.zeros(step.size), length * step, True
         for sign in (1, -1):
-            if (there := here.moved(sign * missing, near.sizes)) is None:
+            if (there := here.moved(sign * missing, near.sizes, across=here.sparse)) is None:
                 continue
             if not (moved := there.x - here.x).any():
                 continue

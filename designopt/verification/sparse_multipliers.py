@@ -36,11 +36,12 @@ def sparse_multipliers(
     curvature = _CURVATURE * (float(slopes[steepest.argmax()]) or 1.0) / size
     matrix = scipy.sparse.hstack((scaled, scipy.sparse.csr_array(-unit * is_piece[:, None])), "csr")
     curved = ~is_piece & (places < here.first_linear)
+    blur = row_round_off(scaled, here.x / sizes) * ~is_piece
     for slack in 0.0, ridge:
         found = solve_quadratic(
             diagonal(np.append(np.full(size, curvature), 0.0)), np.append(np.zeros(size), unit),
             matrix, levels - slack * norms * curved, guess=guess / guess[is_piece].sum(),
-            blur=row_round_off(scaled, here.x / sizes) * ~is_piece, width=width, budget=budget_of(here.pieces.context),
+            blur=blur, width=width, budget=budget_of(here.pieces.context),
         )  # fmt: skip
         if found is None or not (total := found.multipliers[is_piece].sum()) > 0:
             continue

@@ -11,7 +11,7 @@ from designopt.problems.base import Pieces, sparse_jacobian
 from designopt.problems.maximum import Stacked
 from designopt.problems.polyhedron import LinearPieces, Polyhedron
 from designopt.problems.problem import Point, is_sparse
-from designopt.problems.projection import project
+from designopt.problems.projection import kept_inside, project
 
 # A longer step, relative to the sizes, may leave a domain that the solver never came near.
 _LOCAL = 1e-2
@@ -56,12 +56,16 @@ class Stack:
         """Return the stack after the thorough search of every index set."""
         return self.of(self.point.refined())
 
-    def moved(self, step: Array, sizes: Array, *, poles: bool = False) -> "Stack | None":
+    def moved(
+        self, step: Array, sizes: Array, *, poles: bool = False, across: bool = False
+    ) -> "Stack | None":
         """Evaluate at the point of the polyhedron nearest to x + `step`; None if undefined.
 
-        With `poles`, a point where psi is -inf counts as defined.
+        With `poles`, a point where psi is -inf counts as defined. A step may go `across` the linear
+        rows that are not kept, as differences do.
         """
-        x = project(self.polyhedron, self.x + step, sizes)
+        polyhedron, end = self.polyhedron, self.x + step
+        x = kept_inside(polyhedron, end) if across else project(polyhedron, end, sizes)
         if x is None or not x.dot(x) < np.inf:
             return None
         try:

@@ -1,26 +1,31 @@
 """The Lagrangian's sparse Hessian, from differences of gradients along groups of variables."""
 
+import copy
 from weakref import WeakKeyDictionary
 
 import attrs
 import numpy as np
 import scipy.sparse
 
-from designopt._arrays import EPS, Array, Rows, irregular
-from designopt._matrices import Matrix, row_counts
+from designopt._arrays import EPS, Array, Rows
+from designopt._matrices import Matrix, column_maxima, row_counts, rows_times
 from designopt.problems.base import Movable, Pieces, sparse_jacobian, weighted_leaves
 from designopt.problems.context import Context
 from designopt.problems.derivatives.differences import precision
 from designopt.problems.projection import least_distance
 from designopt.problems.sparse.colouring import colours
 
-_WIDTH = 7.0  # of a probe, over the root of the gradients' precision
+# The width of a probe over the root of the gradients' precision, at first and at least, and the
+# factor by which it shrinks when higher derivatives show
+_WIDTH, _LEAST_WIDTH, _NARROWING = 7.0, 7e-4, 30.0
 _SURVEY_WIDTH = 1e-3  # of the probes that only ask whether an entry is zero
 # A variable that is coupled to more others than this is a hub, and is probed alone. With more hubs
 # than this the Hessian is dense.
 _CROWDED = 60
 _SPLIT = 4  # the parts into which a group of variables is cut while its couplings are sought
-_MISMATCH = 1e-2  # of a product with the Hessian: beyond it the pattern lacks entries
+# Errors of a product with the Hessian: beyond the first it is measured from both sides, and beyond
+# the second the pattern lacks entries.
+_SKEW, _MISMATCH = 1e-6, 1e-2
 _MOST_SURVEYS = 3  # a function with branches shows other entries at other points
 
 
@@ -33,23 +38,37 @@ class Hessian:
         The sum over the functions whose Hessians are sparse.
     unknown : float
         The typical curvature of the others, which only `times` sees; 0 if there are none.
+    bends : ndarray
+        For each variable, about the largest curvature that any row has in it, times that row's
+        `importance`.
     """
 
-    def __init__(self, pieces: Pieces, weights: Array, sizes: Array) -> None:
+    def __init__(
+        self, pieces: Pieces, weights: Array, sizes: Array, importance: Array | None = None
+    ) -> None:
         self.matrix = scipy.sparse.csr_array((sizes.size, sizes.size))
-        self.unknown = 0.0
+        self.unknown, self.bends = 0.0, np.zeros(sizes.size)
         self._dense: list[_Probe] = []
-        for leaf, own in weighted_leaves(pieces, weights):
-            if not (isinstance(leaf, Movable) and own.any()):
-                continue
-            probe = _Probe(leaf, own, sizes, _WIDTH * precision(leaf.context) ** 0.5)
-            if not (change := probe.change(probe.step)).any():
-                continue
-            if (matrix := _measured(probe, change)) is not None:
-                self.matrix += matrix
-            else:
-                self._dense.append(probe)
-                self.unknown += float(np.linalg.norm(change) / np.linalg.norm(probe.step))
+        ranks = weighted_leaves(pieces, weights if importance is None else importance, signed=False)
+        for (leaf, own), (_, rank) in zip(weighted_leaves(pieces, weights), ranks, strict=True):
+            if isinstance(leaf, Movable) and (own.any() or rank.any()):
+                self._add(leaf, own, rank, sizes)
+
+    def _add(self, leaf: Pieces, weights: Array, importance: Array, sizes: Array) -> None:
+        known = _KNOWN.setdefault(leaf.context, _Knowledge())
+        probe = _Probe(leaf, weights, sizes, known.width * precision(leaf.context) ** 0.5)
+        if (jacobian := probe.jacobian_at(probe.step)) is None:
+            return
+        changes = rows_times(jacobian - probe.jacobian, importance)
+        bends = np.nan_to_num(column_maxima(changes), posinf=0.0) * sizes * probe.inverse
+        self.bends = np.maximum(self.bends, np.abs(bends))
+        if not (change := probe.change(probe.step, jacobian)).any():
+            return
+        if (matrix := _measured(probe, change, known)) is not None:
+            self.matrix += matrix
+        else:
+            self._dense.append(probe)
+            self.unknown += float(np.linalg.norm(change) / np.linalg.norm(probe.step))
 
     def times(self, vector: Array) -> Array:
         """Return the whole Hessian times `vector`, at one evaluation for each dense function."""
@@ -73,22 +92,30 @@ class _Probe:
         context = leaf.context
         reach = np.minimum(width * sizes, (context.upper - context.lower) / 4)
         self.x, self.reach = _with_room(leaf, reach), reach / sizes
-        self.step = self.reach * irregular(sizes.size)
+        self.step = self.reach * _scattered(sizes.size)
+        self.inverse = np.divide(1, self.step, out=np.zeros(sizes.size), where=self.step != 0)
         self.jacobian = sparse_jacobian(leaf)
-        if (self.x != leaf.x).any() and (inner := self._jacobian_at(self.x)) is not None:
+        if (self.x != leaf.x).any() and (inner := self.jacobian_at(0 * self.step)) is not None:
             self.jacobian = inner
         self.gradient = weights @ self.jacobian
         terms, error = np.abs(weights) @ abs(self.jacobian) * sizes, precision(context)
         self.noise = 10 * error * (terms if error == EPS else np.full(terms.size, terms.max()))
 
-    def _jacobian_at(self, x: Array) -> Matrix | None:
+    def reversed(self) -> "_Probe":
+        """Return the probe with the opposite step."""
+        other = copy.copy(self)
+        other.step, other.inverse = -self.step, -self.inverse
+        return other
+
+    def jacobian_at(self, step: Array) -> Matrix | None:
+        """Return the Jacobian after `step`, or None where the function is undefined."""
         context = self.leaf.context
-        there = self.moved_to(np.clip(x, context.lower, context.upper))
+        there = self.moved_to(np.clip(self.x + step * self.sizes, context.lower, context.upper))
         return sparse_jacobian(there) if abs(there.value) < np.inf else None
 
-    def change(self, step: Array) -> Array:
+    def change(self, step: Array, jacobian: Matrix | None = None) -> Array:
         """Return what `step` does to the gradient, with zeros for noise and undefined entries."""
-        if (jacobian := self._jacobian_at(self.x + step * self.sizes)) is None:
+        if jacobian is None and (jacobian := self.jacobian_at(step)) is None:
             return np.zeros(step.size)
         change = (self.weights @ jacobian - self.gradient) * self.sizes
         return np.where((np.abs(change) > self.noise) & np.isfinite(change), change, 0.0)
@@ -99,6 +126,12 @@ class _Probe:
         if not (width := (np.abs(vector[free]) / self.reach[free]).max(initial=0.0)):
             return np.zeros(vector.size)
         return self.change(vector * free / width) * width
+
+
+def _scattered(size: int) -> Array:
+    """Return fixed numbers of magnitude 0.5 to 1, with no pattern that a stencil could cancel."""
+    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, size)
+    return numbers + np.copysign(0.5, numbers)
 
 
 def _with_room(leaf: Pieces, reach: Array) -> Array:
@@ -140,15 +173,23 @@ class _Pattern:
         """Return the Hessian. A hub's row mixes each group's members, so its column stands in."""
         changes = _changes(probe, self.groups)
         rows, columns = self.couplings.nonzero()
-        inverse = np.divide(1, probe.step, out=np.zeros(probe.step.size), where=probe.step != 0)
         halves = np.where(self.hubs[rows] == self.hubs[columns], 0.5, 1.0 * self.hubs[columns])
-        values = changes[self.groups[columns], rows] * inverse[columns] * halves
+        values = changes[self.groups[columns], rows] * probe.inverse[columns] * halves
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=self.couplings.shape)
         return (matrix + matrix.T).tocsr()
 
 
-# What the surveys of each function found, for as long as its run lasts; None for a dense Hessian
-_PATTERNS: WeakKeyDictionary[Context, list[_Pattern | None]] = WeakKeyDictionary()
+@attrs.define(eq=False)
+class _Knowledge:
+    """What a run has learnt of one function. After a survey, no `pattern` means a dense Hessian."""
+
+    pattern: _Pattern | None = None
+    surveys: int = 0
+    settled: bool = False  # whether the last survey found nothing new
+    width: float = _WIDTH
+
+
+_KNOWN: WeakKeyDictionary[Context, _Knowledge] = WeakKeyDictionary()
 
 
 def _changes(probe: _Probe, groups: Rows) -> Array:
@@ -159,21 +200,34 @@ def _changes(probe: _Probe, groups: Rows) -> Array:
     return changes
 
 
-def _measured(probe: _Probe, change: Array) -> Matrix | None:
+def _measured(probe: _Probe, change: Array, known: _Knowledge) -> Matrix | None:
     """Return the Hessian if a sparse pattern accounts for the `change` along the probe's step."""
-    patterns = _PATTERNS.setdefault(probe.leaf.context, [])
-    while True:
-        if patterns:
-            if (pattern := patterns[-1]) is None:
-                return None
-            matrix = pattern.measure(probe)
-            error = np.abs(matrix @ probe.step - change)[probe.step != 0]
-            noise = np.linalg.norm(probe.noise) * (2 + pattern.groups.max())
-            if np.linalg.norm(error) <= _MISMATCH * np.linalg.norm(change) + noise:
-                return matrix
-            if len(patterns) == _MOST_SURVEYS:
-                return None
-        patterns.append(_survey(probe, patterns[-1] if patterns else None))
+    if not known.surveys:
+        known.pattern, known.surveys = _survey(probe, None), 1
+    while (pattern := known.pattern) is not None:
+        matrix = pattern.measure(probe)
+        noise = probe.noise + 10 * EPS * abs(matrix) @ np.abs(probe.x / probe.sizes)
+        if _accounts_for(matrix, probe.step, change, noise, _SKEW):
+            return matrix
+        # Higher derivatives are huge on a fine grid. Central differences cancel the third.
+        backwards = probe.reversed()
+        matrix = (matrix + pattern.measure(backwards)) / 2
+        central = (change - probe.change(backwards.step)) / 2
+        if _accounts_for(matrix, probe.step, central, noise, _SKEW):
+            return matrix
+        if _accounts_for(matrix, probe.step, central, noise, _MISMATCH) or known.settled:
+            known.width = max(known.width / _NARROWING, _LEAST_WIDTH)
+            return matrix
+        if known.surveys == _MOST_SURVEYS:
+            break
+        known.pattern, known.surveys = _survey(probe, pattern), known.surveys + 1
+        known.settled = bool(known.pattern and known.pattern.couplings.nnz == pattern.couplings.nnz)
+    return None
+
+
+def _accounts_for(matrix: Matrix, step: Array, change: Array, noise: Array, share: float) -> bool:
+    error = np.linalg.norm((matrix @ step - change)[step != 0])
+    return bool(error <= share * np.linalg.norm(change) + 3 * np.linalg.norm(noise))
 
 
 def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
@@ -183,7 +237,7 @@ def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
     found by cutting them into ever smaller groups.
     """
     leaf, sizes, size = near.leaf, near.sizes, near.sizes.size
-    weights = irregular(leaf.values.size)
+    weights = _scattered(leaf.values.size)
     # Away from x, where a product with a zero would hide a coupling
     aside = _Probe(leaf, weights, sizes, 3 * _SURVEY_WIDTH)
     if not abs((there := aside.moved_to(aside.x + aside.step * sizes)).value) < np.inf:

@@ -14,6 +14,7 @@ _PRIMAL_SHIFT = 1e-4
 _DUAL_SHIFTS = 1e-11, 1e-8, 1e-5, 1e-2
 _MOST_REFINEMENTS = 20
 _STAGNANT = 0.7  # a refinement that leaves more than this share of the residual is the last
+_CONFLICT = 1e-6  # a correction that removes less than this share shows rows that cannot all hold
 
 
 class KKT:
@@ -68,21 +69,40 @@ class KKT:
         """
         count, size = self.rows.shape
         step, multipliers = np.zeros(size), np.zeros(count) if multipliers is None else multipliers
-        # Once the forces balance to round-off, that would only disturb the rows, so they go last.
-        for balancing in True, False:
-            last = np.inf
-            for attempt in range(_MOST_REFINEMENTS):
-                dual = force - self.hessian @ step - self.columns @ multipliers
-                primal = target - self.rows @ step
-                error = np.abs(dual if balancing else primal).max(initial=0.0)
-                floor = np.abs(force if balancing else step).max()
-                if (attempt or not balancing) and not 4 * EPS * floor < error < _STAGNANT * last:
-                    break
-                # The first residual is the start's, which may balance by chance.
-                last = error if attempt or not balancing else np.inf
-                change = self.factors.solve(np.append(dual * (balancing / self.unit), primal))
-                step, multipliers = step + change[:size], multipliers + self.unit * change[size:]
-        return step, multipliers
+        last = np.inf
+        for attempt in range(_MOST_REFINEMENTS):
+            dual = force - self.hessian @ step - self.columns @ multipliers
+            error = np.abs(dual).max()
+            if attempt and not 4 * EPS * np.abs(force).max() < error < _STAGNANT * last:
+                break
+            last = error if attempt else np.inf  # the start may balance by chance
+            change = self.factors.solve(np.append(dual / self.unit, target - self.rows @ step))
+            step, multipliers = step + change[:size], multipliers + self.unit * change[size:]
+        change = self._onto_rows(target - self.rows @ step, 4 * EPS * np.abs(step).max())
+        return step + change[:size], multipliers + self.unit * change[size:]
+
+    def _onto_rows(self, miss: Array, floor: float) -> Array:
+        """Return a change that keeps the balance of forces and removes the rows' `miss`.
+
+        The shift blurs what nearly dependent rows say, as those of a fine grid are. Conjugate
+        residuals recover one such mode a step.
+        """
+        count, size = self.rows.shape
+        total = np.zeros(size + count)
+        earlier: list[tuple[Array, Array]] = []
+        while len(earlier) < _MOST_REFINEMENTS and np.abs(miss).max(initial=0.0) > floor:
+            change = self.factors.solve(np.append(np.zeros(size), miss))
+            effect = self.rows @ change[:size]
+            for old_change, old_effect in earlier:
+                overlap = effect @ old_effect
+                change, effect = change - overlap * old_change, effect - overlap * old_effect
+            length, distance = np.linalg.norm(effect), np.linalg.norm(miss)
+            if not (length > _CONFLICT * distance and abs(effect @ miss) > 0.1 * length * distance):
+                break
+            earlier.append((change / length, effect / length))
+            share = (effect @ miss) / length**2
+            total, miss = total + share * change, miss - share * effect
+        return total
 
 
 def convex_kkt(hessian: Matrix, rows: Matrix) -> KKT | None:

@@ -51,8 +51,9 @@ def solve_quadratic(
 ) -> Optimum | None:
     """Minimise ``d @ hessian @ d / 2 + cost @ d`` subject to ``excess + matrix @ d <= 0``.
 
-    `blur` is the round-off in `excess`, by which a row may be missed. `guess` holds multipliers of a
-    similar problem, and `width` is the expected size of d's entries. Returns None if the rows are inconsistent.
+    `blur` is the round-off in `excess`, by which a row may be missed. `guess` holds multipliers of
+    a similar problem, and `width` is the expected size of d's entries. Returns None if the rows are
+    inconsistent.
     """
     norms = row_norms(matrix)
     if (excess > blur)[~(norms > 0)].any() or not np.isfinite(norms).all():
@@ -188,6 +189,8 @@ class _Program:
         settings = solver.settings
         settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = _INTERIOR_TOLERANCE
         settings.eps_duality_gap_abs = _INTERIOR_TOLERANCE * self.cost.size
+        # On a fine grid, a long chain of rows passes the default test for a conflict.
+        settings.eps_primal_inf = settings.eps_dual_inf = _INTERIOR_TOLERANCE / 100
         settings.max_iter = _INTERIOR_ITERATIONS
         solver.setup(
             scipy.sparse.csc_matrix(self.hessian * (width / force)), self.cost / force,
