@@ -12,6 +12,7 @@ from designopt.algorithms.pshenichnyi import Pshenichnyi
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.step_rules import Armijo, ExactLineSearch, Interpolation, Line, StepRule
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
+from designopt.algorithms.trust_region import TrustRegion
 from designopt.algorithms.variable_metric import VariableMetric
 from designopt.enclosures.certificate import Certificate, certify
 from designopt.problems.base import MaxFunction, Pieces
@@ -67,6 +68,7 @@ __all__ = [
     "Status",
     "StepRule",
     "Subproblem",
+    "TrustRegion",
     "VariableMetric",
     "Verification",
     "WrongEntry",

@@ -11,6 +11,7 @@ from designopt.algorithms.pshenichnyi import Pshenichnyi
 from designopt.algorithms.simplex_dual import SimplexDual
 from designopt.algorithms.step_rules import Armijo, ExactLineSearch, Interpolation, Line, StepRule
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
+from designopt.algorithms.trust_region import TrustRegion
 from designopt.algorithms.variable_metric import VariableMetric
 
 __all__ = [
@@ -34,5 +35,6 @@ __all__ = [
     "Solution",
     "StepRule",
     "Subproblem",
+    "TrustRegion",
     "VariableMetric",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from designopt._arrays import Array, Rows, largest, representatives
 from designopt._matrices import Matrix, by_row, entries, rows_times, with_entries
 from designopt.problems.base import Pieces, sparse_jacobian
+from designopt.problems.context import budget_of
 from designopt.problems.maximum import Stacked
 from designopt.problems.projection import without_round_off
 
@@ -157,6 +158,11 @@ class Model:
         self._compressed: Matrix | None = None
         self.restoring, self.negligible = restoring, 0.0
         self.warm_start: tuple[Rows, Array] | None = None
+
+    @property
+    def deadline(self) -> float:
+        """The ``time.time()`` at which the run ends, or inf."""
+        return budget_of(self.pieces.context).deadline
 
     def gradients(self, rows: Rows) -> Array:
         """Return the gradients of some rows, shape (len(rows), n)."""

@@ -8,13 +8,16 @@ import scipy.linalg
 from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
+_UPDATED_FROM = 30  # rows in the support; fewer are factorised afresh, which is as quick
+_POOR_ANCHOR = 1e-3  # of the largest multiplier; another anchor costs a fresh factorisation
+
 
 class SimplexDual(DirectionSolver):
     """Find the direction from its dual, as the paper does (eq. 8 to 11).
 
     It maximises ``mu @ values - |mu @ gradients|^2 / 2`` over the unit simplex. The support of mu
-    is kept affinely independent, by orthogonal factorisations, so repeated and dependent gradients
-    do no harm.
+    is kept affinely independent, by an orthogonal factorisation that each pivot updates, so
+    repeated and dependent gradients do no harm.
 
     Examples
     --------
@@ -32,8 +35,9 @@ class SimplexDual(DirectionSolver):
         support = np.flatnonzero(multipliers)
         barred = np.zeros(values.size, bool)
         entering, seen, best, idle = -1, set(), -np.inf, 0
+        factors = _Edges(problem)
         for _ in range(20 * (values.size + 10)):
-            settled = _settle(problem, norms, support, multipliers)
+            settled = _settle(problem, norms, support, multipliers, factors)
             if settled is None:
                 return None
             support, step = settled
@@ -66,8 +70,61 @@ class SimplexDual(DirectionSolver):
         return Solution(step, multipliers)
 
 
+class _Edges:
+    """The QR factors of the gradients of `others`, those of pieces less that of the `anchor`.
+
+    Measuring the pieces from one of them removes the simplex's equation.
+    """
+
+    basis: Array
+    triangle: Array
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.gradients, self.count = problem.gradients, problem.count
+        self.anchor, self.others, self.updates = -1, np.empty(0, np.intp), 0
+
+    def follow(self, support: Rows, multipliers: Array) -> None:
+        """Bring the factors up to date with `support`."""
+        pieces = support[support < self.count]
+        best = pieces[multipliers[pieces].argmax()]
+        # Round-off builds up, so the factors are renewed as often as that costs nothing much.
+        if self.updates < self.others.size >= _UPDATED_FROM and self.anchor in support:
+            kept = multipliers[self.anchor] >= _POOR_ANCHOR * multipliers[best]
+            if kept and self._updated(support[support != self.anchor]):
+                return
+        self.anchor, self.others, self.updates = best, support[support != best], 0
+        if self.others.size:
+            columns = self._columns(self.others)
+            self.basis, self.triangle = scipy.linalg.qr(
+                columns, mode="economic", check_finite=False
+            )
+
+    def _columns(self, rows: Rows) -> Array:
+        is_piece = (rows < self.count).astype(float)
+        return (self.gradients[rows] - is_piece[:, None] * self.gradients[self.anchor]).T
+
+    def _updated(self, others: Rows) -> bool:
+        """Drop and add columns; return False if a new one depends on the rest."""
+        staying, added = np.isin(self.others, others), others[~np.isin(others, self.others)]
+        basis, triangle = self.basis, self.triangle
+        for place in (~staying).nonzero()[0][::-1]:
+            basis, triangle = scipy.linalg.qr_delete(
+                basis, triangle, place, which="col", overwrite_qr=True, check_finite=False
+            )
+        try:
+            for column in self._columns(added).T:
+                basis, triangle = scipy.linalg.qr_insert(
+                    basis, triangle, column, triangle.shape[1], "col", 1e-8, check_finite=False
+                )
+        except scipy.linalg.LinAlgError:
+            return False
+        self.others, self.updates = np.append(self.others[staying], added), self.updates + 1
+        self.basis, self.triangle = basis[:, : others.size], triangle[: others.size]
+        return True
+
+
 def _settle(
-    problem: Subproblem, norms: Array, support: Rows, multipliers: Array
+    problem: Subproblem, norms: Array, support: Rows, multipliers: Array, edges: _Edges
 ) -> tuple[Rows, Array] | None:
     """Move `multipliers`, in place, to the dual's maximum over `support`, dropping rows that block.
 
@@ -76,17 +133,14 @@ def _settle(
     values, gradients = problem.values, problem.gradients
     n = gradients.shape[1]
     while True:
-        # Measuring the pieces from one of them removes the simplex's equation.
-        pieces = support[support < problem.count]
-        anchor = pieces[multipliers[pieces].argmax()]
-        others = support[support != anchor]
+        edges.follow(support, multipliers)
+        anchor, others = edges.anchor, edges.others
         is_piece = (others < problem.count).astype(float)
-        edges = gradients[others] - is_piece[:, None] * gradients[anchor]
         offsets = values[others] - is_piece * values[anchor]
         if not others.size:
             multipliers[anchor] = 1.0
             return support, -gradients[anchor]
-        basis, triangle = scipy.linalg.qr(edges.T, mode="economic", check_finite=False)
+        basis, triangle = edges.basis, edges.triangle
         lengths = norms[others] + is_piece * norms[anchor]
         rank = _leading_rank(triangle, lengths)
         support = np.append(others, anchor)

@@ -83,6 +83,7 @@ def _checked_values(function: FiniteMax, count: int | None, x: Array) -> Array:
 
 
 class _FinitePieces(Pieces):
+    pattern: Any = None  # the entries that came from differences, if only some did
     _witness: Array | None = None
     _kept: tuple[Rows, Array] | None = None
 
@@ -128,6 +129,7 @@ class _FinitePieces(Pieces):
             what = f"the jac_sparsity of {function.name or 'the function'}"
             scratch["grouping"] = Grouping.of(function.jac_sparsity, count, self.x, what)
         self.analytic = True  # the pattern is hand-written, and so worth checking
+        self.pattern = scratch["grouping"].pattern
         imaginary = function.complex_step
         values_at = function.values if imaginary else partial(_checked_values, function, count)
         return grouped_differences(

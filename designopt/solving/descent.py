@@ -214,6 +214,8 @@ class Descent:
         """Return the algorithm's direction, and the margin that it keeps to the constraints."""
         model = self.model
         direction = self.algorithm.direction(model, self.state)
+        if direction is None:  # it may have been cut short
+            self.run.options.budget.check_time()
         if model.first_linear == model.count:
             return direction, 0.0
         error = precision(self.merit.problem.context)

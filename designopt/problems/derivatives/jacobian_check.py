@@ -1,7 +1,7 @@
 """Compare hand-written derivatives with differences."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -129,6 +129,13 @@ def wrong_entries(
         return here.entries(wrong)
 
 
+@runtime_checkable
+class Patterned(Movable, Protocol):
+    """Pieces whose Jacobian may be differences in a `pattern`, so that only its zeros are given."""
+
+    pattern: Any
+
+
 class _Comparison:
     """Given and differenced slopes at one point, with a row per piece and a column per line."""
 
@@ -152,6 +159,8 @@ class _Comparison:
         # An infinite slope may be right, since differences can only be finite.
         self.misfit[np.isnan(self.claimed) & np.isfinite(self.slopes)] = np.inf
         self.misfit[:, lines.lower == lines.upper] = 0.0
+        if isinstance(pieces, Patterned) and pieces.pattern is not None:
+            self.misfit[pieces.pattern[rows].toarray()] = 0.0
 
     def _fresh_context(self) -> Context:
         own = self.pieces.context
