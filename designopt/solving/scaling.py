@@ -29,6 +29,7 @@ _REACH_RATIO = 1e10
 # A size this far above the variable's value and 1 is tried with a step. It is wrong if that changes
 # some piece by the second factor more than its slopes predict.
 _HUGE, _SURPRISE = 1e6, 1e3
+_ACROSS_ZERO = 1e5  # how far the value at one point of a grid may lie below the others
 
 
 def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
@@ -75,8 +76,9 @@ def typical_sizes(point: Point, polyhedron: Polyhedron) -> Array:
     common = float(others.max()) if others.size else 1.0
     # A start that is tiny beside both its reach and the other variables stands for zero.
     negligible = (size < 1e-9 * reach) & (size < 1e-3 * common)
-    # On a grid most slopes cancel, which says nothing of the units.
-    sizes = np.clip(0.1 * reach, size, size if sparse else 100 * size)
+    # On a grid most slopes cancel, and a profile that crosses zero is no smaller there.
+    most = np.clip(common, size, _ACROSS_ZERO * size) if sparse else 100 * size
+    sizes = np.clip(0.1 * reach, size, most)
     sizes = np.where(negligible, np.minimum(reach, common), sizes)
     unknown = np.where(faint, np.minimum(reach, max(common, 1.0)), common)
     sizes = np.where(size == 0, np.where(known, reach, unknown), sizes)

@@ -202,7 +202,7 @@ class _Program:
         reached = ranges.rows @ step
         outside = np.maximum(reached - ranges.upper, ranges.lower - reached).max(initial=0.0)
         usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED)
-        if not (usable and outside <= 1e-7 * (width + np.abs(step).max())):
+        if not (usable and outside <= 10 * _INTERIOR_TOLERANCE * (width + np.abs(step).max())):
             return None
         multipliers = np.zeros(equal.size)
         multipliers[equal] = result.y
