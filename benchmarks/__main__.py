@@ -27,12 +27,14 @@ from benchmarks import (
     robust_proofs,
     scaling,
     semi_infinite,
+    sparse,
 )
 from benchmarks.measure import Settings
 
 SUITES = {
     "large": finite.large,
     "small": finite.small,
+    "sparse": sparse.many_variables,
     "semi-infinite": semi_infinite.gridded,
     "remez": semi_infinite.remez,
     "certify": certify.proofs,

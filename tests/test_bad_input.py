@@ -33,7 +33,11 @@ CASES = [
     (lambda: solve(x0=[1j]), "x0.*real.*complex"),
     (lambda: solve(x0=["a"]), "x0.*real.*'a'"),
     (lambda: solve(x0=[[1], [1, 2]]), "x0.*rectangular"),
-    (lambda: solve(x0=np.zeros(10_001)), "x0.*10,000.*10,001"),
+    (lambda: solve(x0=np.zeros(1_000_001)), "x0.*1,000,000.*1,000,001"),
+    (
+        lambda: solve(do.semi_infinite_max(lambda x, y: y, do.Interval(0, 1)), np.zeros(10_001)),
+        "x0.*10,000.*10,001.*sparse",
+    ),
     (lambda: solve(lambda x: None), "values.*real.*None"),
     (lambda: solve(lambda x: x + 1j), "values.*real.*complex"),
     (lambda: solve(lambda x: np.outer(x, x)), r"values.*vector.*\(2, 2\)"),

@@ -9,9 +9,9 @@ from designopt.problems.context import budget_of
 from designopt.problems.sparse.quadratic import row_round_off, solve_quadratic
 from designopt.verification.stack import Stack
 
-# The program's curvature, over the mean slope. A row binds if the residual over this reaches it, so
-# it is small enough for any residual that matters to reach the rows that are adjacent.
-_CURVATURE = 0.1
+# The program's curvature, over the mean slope. It weighs the residual against the slack, and is
+# small enough that no residual that matters is left for the sake of less slack.
+_CURVATURE = 1e-4
 # Multipliers that would turn the error of their gradients into this share of the objective's slope
 # are those of redundant constraints.
 _REDUNDANT = 1e-2

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
@@ -141,3 +142,20 @@ def test_closed_forms(solver, values, gradients, count, step):
     solution = solver.solve(problem)
     assert_optimal(problem, solution)
     np.testing.assert_allclose(solution.step, step, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [150, 120])
+def test_the_dual_solver_updates_its_factors(count, monkeypatch):
+    rng, factorised, qr = np.random.default_rng(0), [], scipy.linalg.qr
+    gradients = rng.normal(size=(150, 70))
+    gradients[5], gradients[7] = gradients[4], 2 * gradients[8] - gradients[9]
+    problem = do.Subproblem(-0.1 * rng.random(150), gradients, count)
+    monkeypatch.setattr(
+        scipy.linalg,
+        "qr",
+        lambda matrix, **k: factorised.append(matrix.shape[1]) or qr(matrix, **k),
+    )
+    solution = do.SimplexDual().solve(problem)
+    assert problem.primal(solution.step) == pytest.approx(problem.dual(solution.multipliers), 1e-12)
+    assert (problem.values + gradients @ solution.step)[count:].max(initial=0) < 1e-13
+    assert sum(columns > 40 for columns in factorised) < 15

@@ -26,7 +26,7 @@ _SPLIT = 4  # the parts into which a group of variables is cut while its couplin
 # Errors of a product with the Hessian: beyond the first it is measured from both sides, and beyond
 # the second the pattern lacks entries.
 _SKEW, _MISMATCH = 1e-6, 1e-2
-_MOST_SURVEYS = 3  # a function with branches shows other entries at other points
+_MOST_SURVEYS = 5  # a function with branches shows other entries at other points
 
 
 class Hessian:
@@ -57,18 +57,18 @@ class Hessian:
     def _add(self, leaf: Pieces, weights: Array, importance: Array, sizes: Array) -> None:
         known = _KNOWN.setdefault(leaf.context, _Knowledge())
         probe = _Probe(leaf, weights, sizes, known.width * precision(leaf.context) ** 0.5)
-        if (jacobian := probe.jacobian_at(probe.step)) is None:
+        if (jacobian := probe.jacobian_at(probe.trial)) is None:
             return
         changes = rows_times(jacobian - probe.jacobian, importance)
         bends = np.nan_to_num(column_maxima(changes), posinf=0.0) * sizes * probe.inverse
         self.bends = np.maximum(self.bends, np.abs(bends))
-        if not (change := probe.change(probe.step, jacobian)).any():
+        if not (change := probe.change(probe.trial, jacobian)).any():
             return
         if (matrix := _measured(probe, change, known)) is not None:
             self.matrix += matrix
         else:
             self._dense.append(probe)
-            self.unknown += float(np.linalg.norm(change) / np.linalg.norm(probe.step))
+            self.unknown += float(np.linalg.norm(change) / np.linalg.norm(probe.trial))
 
     def times(self, vector: Array) -> Array:
         """Return the whole Hessian times `vector`, at one evaluation for each dense function."""
@@ -80,8 +80,9 @@ class _Probe:
 
     Attributes
     ----------
-    step : ndarray
-        A step that shares no symmetry of the problem, and is zero for fixed variables.
+    step, trial : ndarray
+        Steps that share no symmetry of the problem, and are zero for fixed variables. Parts of the
+        first measure the Hessian, and the second tests it.
     noise : ndarray
         The error of a change.
     """
@@ -92,7 +93,7 @@ class _Probe:
         context = leaf.context
         reach = np.minimum(width * sizes, (context.upper - context.lower) / 4)
         self.x, self.reach = _with_room(leaf, reach), reach / sizes
-        self.step = self.reach * _scattered(sizes.size)
+        self.step, self.trial = self.reach * _scattered(2, sizes.size)
         self.inverse = np.divide(1, self.step, out=np.zeros(sizes.size), where=self.step != 0)
         self.jacobian = sparse_jacobian(leaf)
         if (self.x != leaf.x).any() and (inner := self.jacobian_at(0 * self.step)) is not None:
@@ -128,9 +129,9 @@ class _Probe:
         return self.change(vector * free / width) * width
 
 
-def _scattered(size: int) -> Array:
+def _scattered(*shape: int) -> Array:
     """Return fixed numbers of magnitude 0.5 to 1, with no pattern that a stencil could cancel."""
-    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, size)
+    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, shape)
     return numbers + np.copysign(0.5, numbers)
 
 
@@ -187,6 +188,7 @@ class _Knowledge:
     surveys: int = 0
     settled: bool = False  # whether the last survey found nothing new
     width: float = _WIDTH
+    error: float = np.inf  # relative, when the width last changed
 
 
 _KNOWN: WeakKeyDictionary[Context, _Knowledge] = WeakKeyDictionary()
@@ -201,27 +203,34 @@ def _changes(probe: _Probe, groups: Rows) -> Array:
 
 
 def _measured(probe: _Probe, change: Array, known: _Knowledge) -> Matrix | None:
-    """Return the Hessian if a sparse pattern accounts for the `change` along the probe's step."""
+    """Return the Hessian if a sparse pattern accounts for the `change` along the probe's trial."""
     if not known.surveys:
         known.pattern, known.surveys = _survey(probe, None), 1
     while (pattern := known.pattern) is not None:
         matrix = pattern.measure(probe)
         noise = probe.noise + 10 * EPS * abs(matrix) @ np.abs(probe.x / probe.sizes)
-        if _accounts_for(matrix, probe.step, change, noise, _SKEW):
+        if _accounts_for(matrix, probe.trial, change, noise, _SKEW):
             return matrix
         # Higher derivatives are huge on a fine grid. Central differences cancel the third.
         backwards = probe.reversed()
         matrix = (matrix + pattern.measure(backwards)) / 2
-        central = (change - probe.change(backwards.step)) / 2
-        if _accounts_for(matrix, probe.step, central, noise, _SKEW):
+        central = (change - probe.change(-probe.trial)) / 2
+        if _accounts_for(matrix, probe.trial, central, noise, _SKEW):
             return matrix
-        if _accounts_for(matrix, probe.step, central, noise, _MISMATCH) or known.settled:
-            known.width = max(known.width / _NARROWING, _LEAST_WIDTH)
-            return matrix
-        if known.surveys == _MOST_SURVEYS:
-            break
-        known.pattern, known.surveys = _survey(probe, pattern), known.surveys + 1
-        known.settled = bool(known.pattern and known.pattern.couplings.nnz == pattern.couplings.nnz)
+        if not _accounts_for(matrix, probe.trial, central, noise, _MISMATCH):
+            if known.surveys < _MOST_SURVEYS:
+                found = known.pattern = _survey(probe, pattern)
+                known.surveys += 1
+                known.settled = bool(found and found.couplings.nnz == pattern.couplings.nnz)
+                if not known.settled:
+                    continue
+            elif not known.settled:
+                break
+        # The error may also be noise, which a narrower probe makes worse.
+        error = float(np.linalg.norm(matrix @ probe.trial - central) / np.linalg.norm(change))
+        factor = 1 / _NARROWING if error < known.error else _NARROWING
+        known.width, known.error = min(max(known.width * factor, _LEAST_WIDTH), _WIDTH), error
+        return matrix
     return None
 
 
@@ -238,12 +247,14 @@ def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
     """
     leaf, sizes, size = near.leaf, near.sizes, near.sizes.size
     weights = _scattered(leaf.values.size)
-    # Away from x, where a product with a zero would hide a coupling
-    aside = _Probe(leaf, weights, sizes, 3 * _SURVEY_WIDTH)
-    if not abs((there := aside.moved_to(aside.x + aside.step * sizes)).value) < np.inf:
-        there = leaf
-    probe = _Probe(there, weights, sizes, _SURVEY_WIDTH)
-    stored = abs(probe.jacobian) + abs(near.jacobian)
+    if earlier:  # at x, where that pattern failed
+        probe = _Probe(leaf, weights, sizes, float(near.reach.max()))
+    else:  # aside, since at x a product with a zero would hide a coupling
+        aside = _Probe(leaf, weights, sizes, 3 * _SURVEY_WIDTH)
+        there = aside.moved_to(aside.x + aside.step * sizes)
+        probe = _Probe(there if abs(there.value) < np.inf else leaf, weights, sizes, _SURVEY_WIDTH)
+    jacobians = near.jacobian, probe.jacobian, probe.jacobian_at(probe.trial)
+    stored = sum(abs(each) for each in jacobians if each is not None)
     hubs = np.zeros(size, bool)
     if row_counts(stored).max() <= _CROWDED:
         candidates, length = (stored.T @ stored).tocsr(), 1

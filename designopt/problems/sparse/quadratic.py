@@ -105,7 +105,9 @@ class _Ranges:
         np.maximum.at(self.blur, self.owners, blur)
         self.conflict = bool((gap < -2 * self.blur - _ERROR * (width + np.abs(self.upper))).any())
         self.equal = gap <= 2 * self.blur + _ERROR * width
-        self.lower[self.equal] = self.upper[self.equal] = (self.upper - gap / 2)[self.equal]
+        self.lower[self.equal] = self.upper[self.equal] = (
+            self.upper[self.equal] - gap[self.equal] / 2
+        )
 
     def merged(self, multipliers: Array) -> Array:
         """Return a multiplier for each range, negative at its lower end, from those of the rows."""
