@@ -26,7 +26,9 @@ def many_variables(settings: Settings) -> Section:
         for kind, make in CASES.items():
             name, case = f"{kind}, {n:,}", make(n)
             runs = {
-                solver: measure(partial(solve, case), settings, partial(solve, broyden(300), Meter()))
+                solver: measure(
+                    partial(solve, case), settings, partial(solve, broyden(300), Meter())
+                )
                 for solver, solve in solvers.items()
             }
             done = [run for run in runs.values() if run.answer is not None]

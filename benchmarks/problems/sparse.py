@@ -30,7 +30,9 @@ def _joined(library: ModuleType, *parts: Any) -> Any:
 
 
 def _band(rows: int, n: int, diagonals: dict[int, Any]) -> Any:
-    return sp.diags_array([*diagonals.values()], offsets=[*diagonals], shape=(rows, n), format="csr")
+    return sp.diags_array(
+        [*diagonals.values()], offsets=[*diagonals], shape=(rows, n), format="csr"
+    )
 
 
 def broyden(n: int) -> Case:

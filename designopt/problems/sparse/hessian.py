@@ -254,7 +254,7 @@ def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
         there = aside.moved_to(aside.x + aside.step * sizes)
         probe = _Probe(there if abs(there.value) < np.inf else leaf, weights, sizes, _SURVEY_WIDTH)
     jacobians = near.jacobian, probe.jacobian, probe.jacobian_at(probe.trial)
-    stored = sum(abs(each) for each in jacobians if each is not None)
+    stored: Matrix = sum(abs(each) for each in jacobians if each is not None)
     hubs = np.zeros(size, bool)
     if row_counts(stored).max() <= _CROWDED:
         candidates, length = (stored.T @ stored).tocsr(), 1
