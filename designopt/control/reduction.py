@@ -33,6 +33,8 @@ _MANY_PLANTS = 12  # fewer are soon all among those that have been tried
 _FIRST_PLANTS = 3
 _FEWEST_ADDED = 3  # for one goal in one round; later half as many as there are, so rounds are few
 _CLOSE = 0.02  # after a rough run, a plant or a peak with no more room than this may yet bind
+_IDLE = 0.05  # and a plant with this much does not join the race
+_REACH = 2.0  # times the worst excess: how far the next run may move any plant's goals
 _ROUGHLY = 5e-3  # the excess that such a run leaves open
 _EXACTLY = 5e-7  # the same for a final run; the verdict allows twice that
 _INFEASIBLE_GAP = 1e-2  # a run that misses its constraints has little to gain from being exact
@@ -63,10 +65,11 @@ class Reduction:
         self.seed, self.starts, self.mapper, self.show = seed, starts, mapper, show
         self.count = len(self.whole.loops.models)
         self.chosen = set(range(self.count))
+        # Each goal keeps its first plant, and the starts are drawn to suit the first of all.
+        self._firsts = {0, *{id(t.goal): t.plant for t in reversed(self.whole.terms)}.values()}
         if self.count >= _MANY_PLANTS:
-            firsts = {id(term.goal): term.plant for term in reversed(self.whole.terms)}
             spread = np.linspace(0, self.count - 1, _FIRST_PLANTS).astype(int).tolist()
-            self.chosen = {*firsts.values(), *spread}
+            self.chosen = self._firsts | set(spread)
         # A user's goal may ask a loop for anything, so it gets the real one.
         own = any(isinstance(term.meter, ValuesMeter) for term in self.whole.terms)
         self.keeping = None if own else [np.zeros(0)] * self.count
@@ -93,7 +96,7 @@ class Reduction:
             design = judged_design(self.whole, found)
             costs, gap = _costs(self.whole, design), max(solver.tol, _EXACTLY)
             provisional = any(model.provisional for model in solver.problem.loops.models)
-            worse = found.best.stable and self._add_plants(self.whole, design.loops, costs, gap)
+            worse = found.best.stable and self._add_plants(design, costs, gap)
             if not worse and not provisional:
                 return found, design
             if not worse and design.success and self._borne_out(solver.problem, found, costs, gap):
@@ -149,8 +152,8 @@ class Reduction:
         return attrs.evolve(raced, best=near.best, agreeing=1)
 
     def _choose_plants(self) -> None:
-        """Alternate rough runs from one start with quick looks at all the plants."""
-        everything, best = self._problem(range(self.count)), None
+        """Alternate rough runs from one start with quick looks at the plants that may yet bind."""
+        watched, best = self._problem(range(self.count)), None
         while len(self.chosen) < self.count and not self._late:
             solver = self._solver()
             loops = solver.problem.loops
@@ -161,50 +164,67 @@ class Reduction:
             if not (best := solver.screen(start, None) if start.stable else start).stable:
                 return
             self._held = [best]
-            with everything.loops.spread_over(self.mapper):
-                closed = everything.loops.at(best.x)
-            costs = _quick_costs(everything, closed)
-            if not self._add_plants(everything, closed, costs, _ROUGHLY, rough=True):
+            with watched.loops.spread_over(self.mapper):
+                closed = watched.loops.at(best.x)
+            if not watched.loops.stable(best.x):
+                if self._add_unstable(watched, closed):
+                    continue
                 return
+            costs = [t.pieces(best.x, Context.unbounded(best.x.size)).value for t in watched.terms]
+            excess, _ = self._excess(watched, np.array(costs), _ROUGHLY, _ROUGHLY)
+            if not excess.max() > _ROUGHLY:
+                if not best.rank[0] and best.result is not None and not best.unbounded:
+                    self.chosen = self._firsts | (self.chosen - _idle(watched, excess, _IDLE))
+                self._add_worst(watched, excess, -_CLOSE)
+                return
+            if not self._add_worst(watched, excess, -_CLOSE):
+                return
+            if not best.rank[0]:
+                idle = _idle(watched, excess, _CLOSE + _REACH * excess.max()) - self.chosen
+                watched = self._problem(set(watched.origins) - idle) if idle else watched
 
-    def _add_plants(
-        self,
-        problem: TuningProblem,
-        loops: Sequence[Loop],
-        costs: Array,
-        gap: float,
-        *,
-        rough: bool = False,
-    ) -> bool:
-        """Choose the worst plants, if any is worse than those chosen. Return whether one is.
-
-        An objective must be worse by the share `gap`. A `rough` look takes close ones too.
-        """
+    def _add_plants(self, design: Design, costs: Array, gap: float) -> bool:
+        """Choose the worst plants that a verdict shows. Return whether it shows any."""
         if len(self.chosen) == self.count:
             return False
-        terms, most = problem.terms, max(_FEWEST_ADDED, len(self.chosen) // 2)
-        unstable = {i for i, loop in enumerate(loops) if not loop.stable}
-        unstable |= {t.plant for t in terms if t.opening and not t.loop_among(loops).stable}
-        if unstable:
-            new = sorted(unstable - self.chosen)
-            return self._added(new[:: 1 + len(new) // (most + 1)])
-        known = np.array([term.plant in self.chosen for term in terms])
-        hard = np.arange(len(terms)) >= len(problem.objectives)
-        costs, tolerated = np.where(np.isnan(costs), inf, costs), gap if rough else _EXACTLY
+        if self._add_unstable(self.whole, design.loops):
+            return True
+        excess, bars = self._excess(self.whole, costs, gap, _EXACTLY)
+        return bool((excess > bars).any()) and self._add_worst(self.whole, excess - bars, 0.0)
+
+    def _excess(
+        self, problem: TuningProblem, costs: Array, gap: float, tolerated: float
+    ) -> tuple[Array, Array]:
+        """Return by what share each term is worse than on the chosen plants, and what counts."""
+        known = np.array([problem.origins[term.plant] in self.chosen for term in problem.terms])
+        hard = np.arange(len(costs)) >= len(problem.objectives)
+        costs = np.where(np.isnan(costs), inf, costs)
         value, violation = (costs[known & side].max(initial=-inf) for side in (~hard, hard))
         if violation > tolerated:
             excess, tolerated = np.where(hard, costs / violation - 1, -inf), _INFEASIBLE_GAP
         else:
             excess = np.where(hard, costs, (costs - value) / (abs(value) or 1.0))
-        excess[known] = -inf
+        return np.where(np.isnan(excess), -inf, excess), np.where(hard, tolerated, gap)
+
+    @property
+    def _most_added(self) -> int:
+        return max(_FEWEST_ADDED, len(self.chosen) // 2)
+
+    def _add_worst(self, problem: TuningProblem, excess: Array, least: float) -> bool:
+        """Choose for each goal the plants of greatest excess, of those above the `least`."""
         wanted: dict[int, list[int]] = {}
         for k in np.argsort(-excess, kind="stable").tolist():
-            if excess[k] > -_CLOSE * rough:
-                wanted.setdefault(id(terms[k].goal), []).append(terms[k].plant)
-        worse = bool((excess > np.where(hard, tolerated, gap)).any())
-        if worse or rough:
-            self._added([plant for own in wanted.values() for plant in own[:most]])
-        return worse
+            term = problem.terms[k]
+            if excess[k] > least and (plant := problem.origins[term.plant]) not in self.chosen:
+                wanted.setdefault(id(term.goal), []).append(plant)
+        return self._added([plant for own in wanted.values() for plant in own[: self._most_added]])
+
+    def _add_unstable(self, problem: TuningProblem, loops: Sequence[Loop]) -> bool:
+        """Choose some of the plants whose loops are not stable; nothing tells them apart."""
+        unstable = {i for i, loop in enumerate(loops) if not loop.stable}
+        unstable |= {t.plant for t in problem.terms if t.opening and not t.loop_among(loops).stable}
+        new = sorted({problem.origins[i] for i in unstable} - self.chosen)
+        return self._added(new[:: 1 + len(new) // (self._most_added + 1)])
 
     def _added(self, plants: list[int]) -> bool:
         self.chosen.update(plants)
@@ -280,9 +300,7 @@ def _cut_short(design: Design) -> Design:
     return with_verdict(design, DesignStatus.MAX_TIME, message)
 
 
-def _quick_costs(problem: TuningProblem, loops: Sequence[Loop]) -> Array:
-    """Return the same without the thorough search; inf unless all the loops are stable."""
-    x = loops[0].x
-    if not problem.loops.stable(x):
-        return np.full(len(problem.terms), inf)
-    return np.array([term.pieces(x, Context.unbounded(x.size)).value for term in problem.terms])
+def _idle(problem: TuningProblem, excess: Array, room: float) -> set[int]:
+    """Return the plants on which there are goals, and none comes within `room` of binding."""
+    plants = np.array([problem.origins[term.plant] for term in problem.terms])
+    return set(plants.tolist()) - set(plants[excess > -room].tolist())

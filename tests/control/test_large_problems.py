@@ -118,6 +118,19 @@ def test_time_that_ends_before_the_last_plant_has_joined_is_no_success(monkeypat
     assert design.status is DesignStatus.MAX_TIME and "max_time" in design.message
 
 
+def test_plants_share_a_weight_until_it_is_changed():
+    weight = control.ss(-1.0, 1.0, 1.0, 0.0)
+
+    def weights():
+        problem = problem_of(fleet(2), PID("PI"), PeakGain("S", weight=weight))
+        return [term.meter.weighting.outputs[0] for term in problem.terms]
+
+    first, second = weights()
+    weight.C[0, 0] = 3.0
+    assert first is second and first.at(np.zeros(1)) == pytest.approx(1)
+    assert weights()[0].at(np.zeros(1)) == pytest.approx(3)
+
+
 # Long discrete delays
 
 SAMPLED = {

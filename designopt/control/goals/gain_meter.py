@@ -119,7 +119,7 @@ class GainMeter(SingularMeter):
         t, left, right = (each.reshape(3, len(omega), *each.shape[1:]) for each in parts)
         return Expansion(t, left, middle[: len(omega)], right)
 
-    def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
+    def grid(self, loop: Loop, thorough: bool, hints: Any = (), reached: float = 0.0) -> Array:
         """Return the sorted frequencies to search, from one end of the band to the other."""
         omega = loop.frequencies(True) if thorough else self._quick(loop)[0]
         weighting = self.weighting
@@ -154,7 +154,7 @@ class GainMeter(SingularMeter):
             if self.band[1] == INFINITE:
                 high = max(high, min(2 * low, self.model.band[1]))
             own = np.concatenate([*features, [each for each in self.band if each < INFINITE]])
-            features.append(loop.far_peaks(self.curve(loop), thorough, own[own <= high]))
+            features.append(loop.far_peaks(self.curve(loop), thorough, own[own <= high], reached))
         omega = np.concatenate([omega, *features])
         if not weighting.rational and not weighting.opaque and thorough:
             # Without the level-set test, a dense grid stands guard.
@@ -216,10 +216,12 @@ class GainMeter(SingularMeter):
         before, after = self.weighting.matrices()
         return series(series(before, system), after)
 
-    def _highest(self, loop: Loop, raw: Curve | None = None) -> tuple[float, float]:
-        key = self, raw is None
+    def _highest(
+        self, loop: Loop, raw: Curve | None = None, reached: float = 0.0
+    ) -> tuple[float, float]:
+        key = (self, raw is None, reached) if reached else (self, raw is None)
         if key not in loop.memo:
-            curve, grid = self.curve(loop, raw), self.grid(loop, True)
+            curve, grid = self.curve(loop, raw), self.grid(loop, True, (), reached)
             loop.memo[self, "grid"] = grid
             if self.weighting.excess:
                 self._require_proper(loop, grid, gains(curve(grid)))
@@ -232,7 +234,7 @@ class GainMeter(SingularMeter):
         return None
 
     def refined(self, pieces: SingularPieces) -> Pieces:
-        value, omega = self._highest(pieces.loop)
+        value, omega = self._highest(pieces.loop, None, pieces.gains.max() * self.trusted)
         if not pieces.gains.max() * (1 + 1e-8) < value < np.inf:
             return pieces
         loop, context = pieces.loop, pieces.context

@@ -83,7 +83,7 @@ class MuMeter(GainMeter):
     ) -> SingularPieces:
         return MuPieces(self, loop, context, omega, peaks, ends)
 
-    def grid(self, loop: Loop, thorough: bool, hints: Any = ()) -> Array:
+    def grid(self, loop: Loop, thorough: bool, hints: Any = (), reached: float = 0.0) -> Array:
         missed = loop.memo.get((self, "missed"), ()) if thorough else ()
         return super().grid(loop, thorough, [*hints, *missed])
 

@@ -10,7 +10,7 @@ from designopt.control.goals.gain_meter import GainMeter
 from designopt.control.goals.goal import BuiltIn, Goal, meter_of, opening_of
 from designopt.control.goals.meter import Meter
 from designopt.control.goals.mu_meter import MuMeter
-from designopt.control.goals.weights import Weight, Weighting
+from designopt.control.goals.weights import Weight, Weighting, weight_of
 from designopt.control.linsys.crossovers import divided
 from designopt.control.linsys.mu import Blocks
 from designopt.control.linsys.peaks import Band
@@ -37,7 +37,7 @@ def _weights(model: PlantModel) -> tuple[list[Weight], list[Weight]]:
     blocks = model.interconnection.perturbations
     return (
         [Weight(None, len(each.rows), model.dt, each.name) for each in blocks],
-        [Weight(e.weight, len(e.columns), model.dt, e.name, left=False) for e in blocks],
+        [weight_of(e.weight, len(e.columns), model.dt, e.name, left=False) for e in blocks],
     )
 
 

@@ -1,5 +1,6 @@
 """Frequency weights, and a channel seen through them."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
@@ -13,6 +14,9 @@ from designopt.control.linsys.matrices import Matrices, side_by_side
 from designopt.control.linsys.realisation import realise, require_time_base
 from designopt.control.linsys.response import Factorised, continuous_poles, points
 from designopt.control.loops.interconnection import Channel
+
+_MOST_KNOWN = 64  # weights; more than one problem has
+_KNOWN: dict[Any, "Weight"] = {}
 
 
 class Weight:
@@ -131,6 +135,23 @@ class Weight:
         return weight @ response if self.left else response @ weight
 
 
+def weight_of(value: Any, size: int, dt: float, what: str, *, left: bool = True) -> Weight:
+    """Return the `Weight`. A system's is made once for all plants, and again if it is changed."""
+    if type(value) is control.TransferFunction:
+        arrays = [entry for table in (value.num, value.den) for row in table for entry in row]
+    elif type(value) is control.StateSpace:
+        arrays = [value.A, value.B, value.C, value.D]
+    else:
+        return Weight(value, size, dt, what, left=left)
+    numbers = tuple((each.dtype.str, each.shape, each.tobytes()) for each in arrays)
+    key = numbers, value.noutputs, repr(value.dt), size, dt, what, left
+    if (known := _KNOWN.get(key)) is None:
+        if len(_KNOWN) >= _MOST_KNOWN:
+            _KNOWN.clear()
+        known = _KNOWN[key] = Weight(copy.deepcopy(value), size, dt, what, left=left)
+    return known
+
+
 def _is_static(system: Any) -> bool:
     return _excess(system) <= 0 and not len(system.poles())
 
@@ -179,8 +200,8 @@ class Weighting:
                     f"channels or of the {len(channel.rows)} outputs, got {len(weight)}"
                 )
         self._adopt(
-            [Weight(w, h, dt, what) for w, h in zip(weights, heights, strict=True)],
-            [Weight(input_weight, len(channel.columns), dt, "input_weight", left=False)],
+            [weight_of(w, h, dt, what) for w, h in zip(weights, heights, strict=True)],
+            [weight_of(input_weight, len(channel.columns), dt, "input_weight", left=False)],
         )
 
     @classmethod

@@ -12,14 +12,14 @@ def pole_phase(omega: Array, poles: Array, dt: float) -> Array:
     det(I + G K) times this product is the characteristic function, which has no poles to pass
     around. The far end is infinite frequency, or z = -1.
     """
-    s = points(omega, dt)[:, None]
+    s = points(omega, dt)
     if dt:
         outside = np.abs(poles) > 1
-        phases = np.angle(1 - poles[~outside] / s).sum(axis=1)
-        phases += np.angle(1 - s / poles[outside]).sum(axis=1)
+        phases = np.angle(1 - poles[~outside, None] / s).sum(axis=0)
+        phases += np.angle(1 - s / poles[outside, None]).sum(axis=0)
         return phases + outside.sum() * (np.pi - omega * dt)
-    side = np.where(poles.real > 0, -1, 1)
-    return (np.angle(side * (s - poles)) - side * np.pi / 2).sum(axis=1)
+    side = np.where(poles.real > 0, -1, 1)[:, None]
+    return (np.angle(side * (s - poles[:, None])) - side * np.pi / 2).sum(axis=0)
 
 
 def phase_steps(phases: Array) -> Array:

@@ -229,7 +229,7 @@ class ModalProduct:
 
 
 def _modal_sum(poles: Array, residues: Array, d: Array, s: Array) -> Array:
-    total = (np.reciprocal(s[:, None] - poles) @ residues).reshape(len(s), *d.shape)
+    total = (np.reciprocal(s - poles[:, None]).T @ residues).reshape(len(s), *d.shape)
     total += d
     return total
 

@@ -32,6 +32,8 @@ def integrators(poles: Array, dt: float, size: float = 0.0) -> Array:
 def integrator_scatter(system: Factorised) -> float:
     """Return how far round-off can have moved the integrators that are not exactly at s = 0."""
     sizes = np.abs(system.poles)
+    if not sizes.any():
+        return 0.0
     moved = integrators(system.poles, 0.0, system.size) & (sizes > 0)
     # Beside a very fast pole, a slow one can look like an integrator and yet be accurate.
     if not moved.any() or not (moved := moved & (system.errors > _UNSURE * sizes)).any():

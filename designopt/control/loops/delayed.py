@@ -73,6 +73,7 @@ _FIRST_ORDER_GAIN = 0.3  # below it, paths that pass two delays add under a tent
 _PERIOD = 15  # steps that cover one period of the ripple
 _FEW_RIPPLES = 2  # periods that are sampled during the search, where there are several delays
 _MOST_FAR_PEAKS, _HUMP = 4, 1e-3
+_FAR_BELOW = 0.85  # samples of a ripple of the first order miss its peaks by much less
 _ENVELOPE = 1e-9  # the relative accuracy of such a peak
 POLISHED = 2.5  # a peak is polished if its neighbours are at most this many steps apart
 
@@ -106,6 +107,7 @@ class DelayedModel(PlantModel):
         "exact, or use control.pade",
     )
     ripples = 1  # periods of the fastest ripple in one of the slowest
+    last_grid: tuple[tuple[bytes, float], Array] | None = None  # with the poles that it is for
 
     def __init__(self, plant: Plant, matrices: Matrices) -> None:
         super().__init__(plant)
@@ -189,7 +191,10 @@ class DelayedLoop(FrequencyDomainLoop):
         poles = np.concatenate([self.model.poles, self.rest.poles])
         self._spacing = TURN / self.model.longest
         self.resolution = POLISHED * self._spacing
-        self._coarse = self._logarithmic_grid(poles)
+        key, known = (poles.tobytes(), integrator_scatter(self.rest)), self.model.last_grid
+        if known is None or known[0] != key:  # most controllers keep their poles
+            known = self.model.last_grid = key, self._logarithmic_grid(poles, key[1])
+        self._coarse = known[1]
         reach = self._reach(poles)
         if reach is None and self.model.slow_delays.splits:
             # A loop with a short delay can cross over far above every pole and the long delay.
@@ -209,7 +214,7 @@ class DelayedLoop(FrequencyDomainLoop):
         last = remaining_phase(self.around(top).difference[0]) + pole_phase(top, poles, 0.0)[0]
         return unstable_zeros(phases, last, len(poles), 0.0) == 0
 
-    def _logarithmic_grid(self, poles: Array) -> Array:
+    def _logarithmic_grid(self, poles: Array, scatter: float) -> Array:
         """Return frequencies that show every feature of the loop gain's size."""
         low, high = pole_span(self.rest.poles, 0.0, self.model.own_span) or (1.0, 1.0)
         moving = poles[np.abs(poles) > _INTEGRATOR * low]
@@ -217,17 +222,16 @@ class DelayedLoop(FrequencyDomainLoop):
         grid = search_grid(np.append(damped, [-low / _MARGIN, -high * _MARGIN]), 0.0, _PER_DECADE)
         # Among scattered integrators the response is round-off. Starting above them is safe, since
         # each closed-loop pole that is left below counts as half an unstable one.
-        scatter = (self.model.scatter, integrator_scatter(self.rest))
         grid = np.concatenate([grid, low * _TOWARDS_ZERO])
-        return OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(scatter)))
+        return OFF_ROUND * np.unique(np.maximum(grid, _CLEAR * max(self.model.scatter, scatter)))
 
     def _reach(self, poles: Array) -> Reach | None:
         """Return how far the loop gain can encircle, and is visible; None if it never falls."""
         coarse = self._coarse
-        at_infinity = self.around(np.array([INFINITE])).loop_gain()[0]
+        gain = self.around(np.append(coarse, INFINITE)).loop_gain()
+        gain, at_infinity = gain[:-1], gain[-1]
         if not at_infinity < 1:
             return None
-        gain = self.around(coarse).loop_gain()
         # An undamped pole that the loop hardly sees may be left on the axis.
         undamped = np.abs(poles[np.abs(poles.real) < ON_BOUNDARY * np.abs(poles)])
         small = gain < max(_SAFE_GAIN, (1 + at_infinity) / 2)
@@ -341,21 +345,26 @@ class DelayedLoop(FrequencyDomainLoop):
     def _ripples(self, thorough: bool) -> int:
         return self.model.ripples if thorough else min(self.model.ripples, _FEW_RIPPLES)
 
-    def far_peaks(self, curve: Curve, thorough: bool, features: Array) -> Array:
+    def far_peaks(
+        self, curve: Curve, thorough: bool, features: Array, reached: float = 0.0
+    ) -> Array:
         """Cover the ripple at the far `features`, and at the peaks of its envelope."""
         features = np.unique(features[features > self._resolved])
         # The last may be the end of a band, so it is covered from below too.
         width = self._spacing * _PERIOD * self._ripples(thorough)
         sides = np.concatenate([features, features[-1:] - width])
-        peaks = self._envelope_peaks(curve, thorough, features)
+        peaks = self._envelope_peaks(curve, thorough, features, reached)
         return self._periods(np.concatenate([sides, peaks]), thorough).ravel()
 
-    def _envelope_peaks(self, curve: Curve, thorough: bool, features: Array) -> Array:
+    def _envelope_peaks(
+        self, curve: Curve, thorough: bool, features: Array, reached: float
+    ) -> Array:
         """Polish the peaks of the ripple's envelope, as of a fast loop inside a delayed one."""
         far = self._coarse[max(self._coarse.searchsorted(self._resolved) - 2, 0) :]
         far = np.union1d(far, features)
         # The loop around a plain plant has fallen off by then, so only a last look is needed.
-        if len(far) < 3 or not (thorough or self.model.network or self._has_fast_part):
+        nested = self.model.network or self._has_fast_part
+        if len(far) < 3 or not (thorough or nested):
             return np.zeros(0)
 
         def height(omega: Array) -> Array:
@@ -370,6 +379,10 @@ class DelayedLoop(FrequencyDomainLoop):
             tolerance = _ENVELOPE * values.max()
             return height(polished_peaks(height, rows.ravel(), values.ravel(), tops, tolerance))
 
+        if reached and not nested and self._first_order < self._resolved:
+            sampled = height(self._periods(far, thorough).ravel())
+            if sampled.max() < _FAR_BELOW * reached:
+                return np.zeros(0)
         heights = envelope(far)
         peaks = summits(heights)
         peaks = peaks[(peaks > 0) & (peaks < len(far) - 1)]

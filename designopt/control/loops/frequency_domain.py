@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from designopt._arrays import Array
-from designopt.control.linsys.matrices import determinants, inverses, products
+from designopt.control.linsys.matrices import Matrices, determinants, inverses, products
 from designopt.control.linsys.recent import Recent
 from designopt.control.linsys.response import Factorised, points
 from designopt.control.loops.flow import FlowSnapshot
@@ -44,7 +44,13 @@ class Snapshot:
     def __init__(self, wiring: Interconnection, plant: Array, controller: Array) -> None:
         self.wiring, self.plant, self.controller = wiring, plant, controller
         self.process = wiring.process(plant)
-        self.difference = np.eye(wiring.nmeas) + products(self.process, controller)
+
+    @cached_property
+    def difference(self) -> Array:
+        """I + G K."""
+        total = products(self.process, self.controller)
+        np.einsum("...ii->...i", total)[...] += 1
+        return total
 
     def determinant(self) -> Array:
         """Return det(I + G K)."""
@@ -94,6 +100,12 @@ class Snapshot:
         return products(route.from_controls(self.plant), self._si)
 
 
+@lru_cache(maxsize=4)
+def _factorised(packed: bytes, shape: tuple[int, ...], states: int, dt: float) -> Factorised:
+    """Factorise a controller, once for all the plants."""
+    return Factorised(Matrices.unpacked(np.frombuffer(packed).reshape(shape).copy(), states), dt)
+
+
 class FrequencyDomainLoop(Loop):
     """What loops with delays and loops around data share.
 
@@ -108,7 +120,9 @@ class FrequencyDomainLoop(Loop):
         super().__init__(model, variables, x)
         self.stable, self.defined = False, bool(np.abs(self.packed).max() < HUGE)
         if self.defined:
-            self.factorised = Factorised(self.matrices, self.dt)
+            self.factorised = _factorised(
+                self.packed.tobytes(), self.packed.shape, variables.states, self.dt
+            )
             with np.errstate(all="ignore"):
                 rest = self._close_rest()
                 self.defined, self.rest = rest is not None, rest or self.factorised

@@ -100,5 +100,7 @@ class LagResponseLoop(DelayedLoop):
     def gain_frequencies(self) -> tuple[Array, float | None]:
         return self._grid, self.resolution
 
-    def far_peaks(self, curve: Curve, thorough: bool, features: Array) -> Array:
+    def far_peaks(
+        self, curve: Curve, thorough: bool, features: Array, reached: float = 0.0
+    ) -> Array:
         return np.zeros(0)

@@ -238,10 +238,13 @@ class Loop(ABC):
         """Return the `frequencies` that a quick search of a gain needs, and their `resolution`."""
         return self.frequencies(), self.resolution
 
-    def far_peaks(self, curve: Callable[[Array], Array], thorough: bool, features: Array) -> Array:
+    def far_peaks(
+        self, curve: Callable[[Array], Array], thorough: bool, features: Array, reached: float = 0.0
+    ) -> Array:
         """Return more frequencies, at the peaks of a curve that `frequencies` leaves unresolved.
 
-        The `features` are the frequencies that its weights and its band add.
+        The `features` are the frequencies that its weights and its band add. Peaks that are far
+        below a gain that is `reached` elsewhere may be left out.
         """
         return np.zeros(0)
 

@@ -65,6 +65,8 @@ class MeasuredModel(PlantModel):
                 f"omega must be positive and at most the last of the frequencies of the data, "
                 f"{self.band[1]:g}, got {omega[outside][0]}"
             )
+        if omega is self.contour:
+            return self.on_contour.copy()
         index = np.minimum(self.contour.searchsorted(omega), len(self.contour) - 1)
         response = self.on_contour[index]
         if (new := self.contour[index] != omega).any():

@@ -189,7 +189,8 @@ class LocalSolver:
         trusted = all(term.meter.trusted or not term.meter.of_plant for term in problem.terms)
         if not trusted or not problem.constraints or candidate.x.size < _MANY_VARIABLES:
             return candidate
-        rough = attrs.evolve(options, screening=True)
+        algorithm = local_algorithm(candidate.scale, Watchdog(rise=_SCREENING_RISE))
+        rough = attrs.evolve(options, screening=True, algorithm=algorithm)
         ahead = self._continued(candidate, rough, 0.0, problem.loops.variables.bounds)
         if ahead.rank[0] or ahead.unbounded:
             return candidate

@@ -236,14 +236,19 @@ def _finished(
     """
     best = solver.confirm(solver.finish(candidate), negligible)
     long = best.result is not None and best.result.nit > _LONG_RUN
+    distance = _RESTART_DISTANCE
     for attempt in range(_MOST_RESTARTS):
         if not solver.short_of_tol(best) or starts.late:
             break
         held.append(best)
-        start = starts.near(best, MOST_STARTS + attempt, _RESTART_DISTANCE)
+        start = starts.near(best, MOST_STARTS + attempt, distance)
         if not start.stable:
             break
-        again = solver.confirm(solver.finish(solver.screen(start, None)), negligible)
+        start = solver.screen(start, None)
+        if long and start.rank[0]:
+            distance /= 2  # the way back from there would be as long again
+            continue
+        again = solver.confirm(solver.finish(start), negligible)
         again = attrs.evolve(again, start=best.start)
         if starts.late:
             break  # a run that was cut short has no verdict of its own

@@ -66,10 +66,7 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     # The gain alone shows the noise, whereas a delay can make an exact phase look random.
     spacing = np.gradient(np.log(omega))[:, None, None]
     smooth = spacing**4  # about what an ordinary corner leaves
-    scatter = np.maximum(np.abs(residual.real) - smooth, 0)
-    relative = _RMS * _median(scatter, "mirror")
-    floor = _RMS * np.minimum(*(_median(scatter * size, mode) for mode in ("mirror", "nearest")))
-    noise = np.maximum(np.minimum(relative, _MOST_RELATIVE) * size, floor)
+    noise, relative, floor = _noise(size, residual.real, smooth)
 
     steady = maximum_filter1d(np.concatenate([turns, turns[-1:]]), 5, axis=0) < _STEADY
     tails = np.abs(np.where(steady, residual, residual.real)) - smooth
@@ -81,6 +78,22 @@ def estimated_errors(omega: Array, response: Array) -> Errors:
     if _on_bins(omega):
         rise = np.maximum(rise, _flattened_peaks(response, noise, floor))
     return Errors(noise, np.where(ambiguous, larger + rise, np.maximum(between, rise)), ambiguous)
+
+
+def gain_noise(omega: Array, size: Array) -> Array:
+    """Return the `noise` that `estimated_errors` finds in a column of gains."""
+    if len(omega) <= len(_STENCIL):
+        return np.zeros(len(omega))
+    x, size = np.log(omega), size[:, None, None] + TINY
+    return _noise(size, _residuals(x, np.log(size)), np.gradient(x)[:, None, None] ** 4)[0].ravel()
+
+
+def _noise(size: Array, residual: Array, smooth: Array) -> tuple[Array, Array, Array]:
+    """Return the noise, its share of the gain, and its floor, from the residual of the log gain."""
+    scatter = np.maximum(np.abs(residual) - smooth, 0)
+    relative = _RMS * _median(scatter, "mirror")
+    floor = _RMS * np.minimum(*(_median(scatter * size, mode) for mode in ("mirror", "nearest")))
+    return np.maximum(np.minimum(relative, _MOST_RELATIVE) * size, floor), relative, floor
 
 
 def _on_bins(omega: Array) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from designopt._arrays import TINY, Array
 from designopt.control.loops.data import causality
-from designopt.control.loops.data.errors import NOISY, estimated_errors, scatter
+from designopt.control.loops.data.errors import NOISY, gain_noise, scatter
 
 _FEWEST = 12  # points from which noise is read
 _LOWEST = 25  # points at the start, where not even a long delay makes the phase look random
@@ -142,5 +142,5 @@ def _noises(omega: Array, size: Array, phase: Array) -> tuple[float, float]:
 
 def _sound(omega: Array, size: Array) -> int:
     """Count the points before the noise, through which an unwrapped phase wanders without bound."""
-    noisy = estimated_errors(omega, size[:, None, None] + 0j).noise.ravel() > NOISY / 2 * size
+    noisy = gain_noise(omega, size) > NOISY / 2 * size
     return max(int(np.append(noisy, True).argmax()), 1)
