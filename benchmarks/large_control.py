@@ -183,11 +183,11 @@ def large_designs(settings: Settings) -> Section:
         rows.append([case.name, "designopt", *_cells(ours, *judged[0]), ""])
         rows.append(["", "SLSQP", *_cells(theirs, *judged[1]), ratio])
     method = f"""designopt has default settings: it finds its own starts, races several, and checks
-        stability and every peak. SLSQP is given one stabilising start, scaled variables and {_GRID} frequencies (15
-        for the rod), takes differences, and checks nothing; for the data it is given the formula
-        behind them. A time is the CPU time of one run. Both controllers are judged on {_FINER}
-        times as many frequencies. The objective is the integral gain for one loop, of which more is
-        better, and a peak gain otherwise. The limit on S is {_LIMIT}."""
+        stability and every peak. SLSQP is given one stabilising start, scaled variables and {_GRID}
+        frequencies (15 for the rod), takes differences, and checks nothing; for the data it is
+        given the formula behind them. A time is the CPU time of one run. Both controllers are
+        judged on {_FINER} times as many frequencies. The objective is the integral gain for one
+        loop, of which more is better, and a peak gain otherwise. The limit on S is {_LIMIT}."""
     header = ["problem", "solver", "time", "objective", "peak of S", "ratio"]
     return Section("Large control problems", [paragraph(method), table(header, rows)], ratios)
 

@@ -32,8 +32,7 @@ from designopt.report import listing
 _MANY_PLANTS = 12  # fewer are soon all among those that have been tried
 _FIRST_PLANTS = 3
 _FEWEST_ADDED = 3  # for one goal in one round; later half as many as there are, so rounds are few
-_CLOSE = 0.02  # after a rough run, a plant or a peak with no more room than this may yet bind
-_IDLE = 0.05  # and a plant with this much does not join the race
+_CLOSE = 0.01  # after a rough run, a plant or a peak with no more room than this may yet bind
 _REACH = 2.0  # times the worst excess: how far the next run may move any plant's goals
 _ROUGHLY = 5e-3  # the excess that such a run leaves open
 _EXACTLY = 5e-7  # the same for a final run; the verdict allows twice that
@@ -174,7 +173,7 @@ class Reduction:
             excess, _ = self._excess(watched, np.array(costs), _ROUGHLY, _ROUGHLY)
             if not excess.max() > _ROUGHLY:
                 if not best.rank[0] and best.result is not None and not best.unbounded:
-                    self.chosen = self._firsts | (self.chosen - _idle(watched, excess, _IDLE))
+                    self.chosen = self._firsts | (self.chosen - _idle(watched, excess, _CLOSE))
                 self._add_worst(watched, excess, -_CLOSE)
                 return
             if not self._add_worst(watched, excess, -_CLOSE):

@@ -26,7 +26,7 @@ _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
 # In evaluations of a small plant: cheap starts are always worth a few more, and dear ones are not.
 _LEAST_WORK, _MOST_WORK = 50, 6000
 _MOST_RESTARTS = 3
-# A run of so many steps is restarted again only after a restart that gained this share.
+# After a run of so many steps, restarts end with the first that does not gain this share.
 _LONG_RUN, _WORTH_A_LONG_RUN = 100, 1e-3
 _RESTART_DISTANCE = 0.3  # relative to the parameters: off the kink, and within the same basin
 _WELL_INSIDE = 14.0  # the barrier's value when a pole is a million times slower than it should be
@@ -248,6 +248,8 @@ def _finished(
         if long and start.rank[0]:
             distance /= 2  # the way back from there would be as long again
             continue
+        if long and ranks_agree(start.rank, best.rank, _WORTH_A_LONG_RUN):
+            break
         again = solver.confirm(solver.finish(start), negligible)
         again = attrs.evolve(again, start=best.start)
         if starts.late:
