@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from designopt._arrays import (
+    EPS,
     Array,
     Rows,
     constant_matrix,
@@ -19,6 +20,7 @@ from designopt._arrays import (
 from designopt.problems.context import Context, count_call
 from designopt.problems.derivatives.differences import complex_step, differences
 
+_ROUND_OFF = 20 * EPS  # of a value
 _VECTORISE = (
     "must be vectorised: take all m index points y at once, shape {shape}, and return shape "
     "({count},), or ({count}, k) for k pieces at each point. {got}. Write it with NumPy "
@@ -121,7 +123,8 @@ class Family:
         if (given := self._given_gradients(x, y, matrices, context)) is not None:
             return given[entries], True
         if not self.use_complex_step:
-            return self._differences(x, y, matrices, entries, values, context), False
+            slopes = self._differences(x, y, matrices, entries, values, context)
+            return _without_round_off(slopes, values, context), False
         if np.iscomplexobj(matrices):
             raise ValueError("complex_step=True needs a real matrix, got a complex one")
         at = self._varied_complex(y, matrices, context)
@@ -190,6 +193,17 @@ class Family:
         columns = " (a coordinate is y[:, 0], not y[0])" if y.ndim == 2 else ""
         advice = _VECTORISE.format(shape=y.shape, count=len(y), got=got, columns=columns)
         return f"{self.what} {advice}"
+
+
+def _without_round_off(slopes: Array, values: Array, context: Context) -> Array:
+    """Set to zero the gradient of each piece that differences moved only by round-off.
+
+    A tolerance may put a floor under the worst case that no x lowers. Steps that suit the other
+    pieces would give it a slope, which no real step could confirm.
+    """
+    if (steps := context.memory["differences"].used).any():
+        slopes[(np.abs(slopes) * steps).max(axis=1) <= _ROUND_OFF * np.abs(values)] = 0.0
+    return slopes
 
 
 def piece_name(name: str | None, piece: int, count: int) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import designopt as do
+from designopt.problems.context import probing
 from designopt.problems.search import sampler
 from designopt.problems.search.accuracy import Accuracy
 from designopt.problems.search.ascent import ascend
@@ -425,3 +426,52 @@ def test_a_deadline_is_kept_inside_a_search(monkeypatch, limit):
     psi = do.semi_infinite_max(phi, do.Interval(-1, 1), absolute=True)
     assert do.minimize(psi, np.zeros(2), max_time=limit).status is do.Status.MAX_TIME
     assert phi.points <= limit + 25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_floor_that_no_design_lowers_is_a_solution(seed):
+    # With gain errors of 10% and alternating signs, any symmetric array has a sidelobe of 0.01.
+    def sidelobe(x, y):
+        weights = np.r_[x, x[::-1]] / (2 * x.sum()) * (1 + 0.1 * y[:, 1:])
+        return np.abs((weights * np.exp(1j * np.pi * y[:, :1] * np.arange(6))).sum(axis=1)) ** 2
+
+    recorded = Recorded(sidelobe)
+    function = do.semi_infinite_max(recorded, do.Interval(0.5, 1) * cube(6))
+    start = 1 + 0.05 * np.random.default_rng(seed).normal(size=3)
+    result = do.minimize(function, start, bounds=[(0.01, 2)] * 3)
+    assert result.success and result.fun == pytest.approx(0.01, rel=1e-9)
+    assert recorded.points < 400_000
+
+
+def test_a_gradient_that_is_only_round_off_is_zero():
+    def values(x, y):
+        return np.where(y == 0, (0.1 * x[0] + 0.1 * x[1]) / x.sum(), np.exp(30 * x[0] - 40))
+
+    function = do.semi_infinite_max(values, do.Points([0, 1]))
+    for x in np.random.default_rng(0).uniform(1, 1.5, (20, 2)):
+        gradients = function.pieces(x, do.Context.unbounded(2)).gradients(np.arange(2))
+        assert not gradients[0].any() and gradients[1, 0] > 0
+
+
+def test_a_box_is_sampled_again_only_after_a_real_step():
+    recorded = Recorded(lambda x, y: (x[0] + y @ np.linspace(0.5, 1, 12)) ** 2)
+    function, context = do.semi_infinite_max(recorded, cube(12)), do.Context.unbounded(1)
+
+    def cost(x):
+        before = recorded.points
+        pieces = function.pieces(np.array([x]), context)
+        assert pieces.value == pytest.approx((x + 9) ** 2)
+        pieces.accept(pieces.values.argmax(keepdims=True))
+        return recorded.points - before
+
+    _, near, far = cost(1.0), cost(1.01), cost(2.0)
+    assert near < far - 600
+    with probing(context):
+        assert cost(3.0) < near / 2
+
+
+def test_tolerances_reach_their_faces_without_mixed_terms():
+    recorded, slopes = Recorded(lambda _, y: y @ slopes), np.linspace(0.5, 1, 20)
+    places = np.full((1, 20), 0.4)
+    ascend(lambda y, _: recorded(None, y), places, places @ slopes, Accuracy(15, 1e-14, 1e-12, 0))
+    assert (places == 1).all() and recorded.points < 20 * 19 / 2

@@ -21,6 +21,7 @@ _FINEST = 1e-11
 _SHARP = 1e-6
 _SHARP_ROUNDS = 5  # enough for a narrow peak; on a ridge or a crease, more would only crawl
 _SHORTER = np.array([0.4, 0.1, 0.02, 2e-3])[:, None]  # steps to try if the full one fails
+_PAIRED = 6  # inner coordinates; with more, the mixed terms are most of the cost
 _OFF_SADDLE = 0.1  # the length of a step that has only curvature to go by
 
 
@@ -52,14 +53,17 @@ def ascend(
     doubtful, kinked = np.zeros((2, count), bool)
     sharp_rounds = np.zeros(count, int)
     live = (heights > -np.inf).nonzero()[0]
-    for _ in range(_ROUNDS):
+    for round_ in range(_ROUNDS):
         if not live.size:
             break
         here, level = places[live], heights[live]
         held = _at_face(here) & ~released[live] & varied[live]
         inner = varied[live] & ~held
         delta = np.where(held, inward, spacing[live])
-        local = _differences(evaluate, here, level, live, delta, held, inner)
+        # Most tolerances go straight to a face, so a first step in many needs no mixed terms.
+        hasty = (inner.sum(axis=1) > _PAIRED) & (round_ == 0)
+        paired = inner & ~hasty[:, None]
+        local = _differences(evaluate, here, level, live, delta, held, inner, paired)
         released[live] = leaving = held & (local.rise > floor)
 
         gradient, curvature = local.gradient * (inner | leaving), local.curvature
@@ -78,7 +82,7 @@ def ascend(
             sharpness[live] = np.where(sharp, curvature, known)
             spacing[live] = np.where(sharp, np.sqrt(sharp_bend / curvature) / 2, spacing[live])
             sharp_rounds[live] += sharpness[live].any(axis=1)
-        open_ended = (leaving | sharp).any(axis=1)
+        open_ended = (leaving | sharp).any(axis=1) | hasty
         going = (promise > 2 * tolerance) | open_ended
         started, live, here, level = live, live[going], here[going], level[going]
         if not live.size:
@@ -130,11 +134,11 @@ class _Differences(NamedTuple):
 
 def _differences(
     evaluate: Heights, here: Array, level: Array, owners: Rows, delta: Array, held: Array,
-    inner: Array,
+    inner: Array, paired: Array,
 ) -> _Differences:  # fmt: skip
     """Fit a quadratic around each point, with steps that stay inside the cube.
 
-    A `held` coordinate gets one step, an `inner` one two, and a pair of inner ones one more. Most
+    A `held` coordinate gets one step, an `inner` one two, and two `paired` ones one more. Most
     tolerances end at a face, so the cost is then linear in the dimension.
     """
     count, s = here.shape
@@ -142,11 +146,11 @@ def _differences(
     second = np.where((here >= delta) & (first > 0), -first, 2 * first)
     # The steps that floating point really takes.
     first, second = (here + first) - here, (here + second) - here
-    columns = np.flatnonzero(inner.any(axis=0))
+    columns = np.flatnonzero(paired.any(axis=0))
     left, right = columns[_pairs(columns.size)]
     one, i = (held | inner).nonzero()
     two, j = inner.nonzero()
-    mixed, pair = (inner[:, left] & inner[:, right]).nonzero()
+    mixed, pair = (paired[:, left] & paired[:, right]).nonzero()
     k, m = left[pair], right[pair]
     rows = np.concatenate((one, two, mixed))
     points, each, split = here[rows], np.arange(rows.size), one.size + two.size

@@ -28,6 +28,7 @@ _DOUBLINGS = 6  # of the ordinary effort, when the thorough search finds missed 
 # peaks are better sought from those that are known.
 _COVERED = 3
 _LEADERS = 256  # remembered peaks; each costs one point a search
+_SHORT_WAY = 0.03  # until some variable has changed by this share, the sample is not taken again
 _SAME_HILL = 0.02  # a remembered peak that is closer to a new one is taken to have moved there
 
 
@@ -59,6 +60,10 @@ class BoxRegion(Region):
     def search(self, surface: Surface, hints: Hints, request: Request) -> Found:
         effort = self._effort(hints, request)
         sample, side = samples.sample(self.dimension, effort.sample)
+        if fresh := self._needs_sample(hints, request):
+            hints.sampled_at = request.x
+        else:
+            sample, side = sample[:0], 0
         grid = samples.offered_grid(self.dimension, request.offered)
         # Ascents start from all the seeds, and from the highest of the other known sites.
         seeds = np.vstack([hints.peaks, *(p.site for p in hints.narrow if p.misses < DORMANT)])
@@ -75,7 +80,9 @@ class BoxRegion(Region):
         nearest = squared_distances(known[len(seeds) :], seeds).min(axis=1, initial=1)
         others = recalled[nearest > _SAME_HILL**2]
         highest = others[np.argsort(-heights.reshape(-1)[others])[: effort.leaders]]
-        tops = _hilltops(sample, side, values[first:], request.absolute, effort.starts)
+        tops = seeded[:0]
+        if fresh:
+            tops = _hilltops(sample, side, values[first:], request.absolute, effort.starts)
         entries = np.concatenate((seeded, highest, first * count + tops, [heights.argmax()]))
         at, pieces = np.divmod(np.unique(entries), count)
         signs = np.where(request.absolute & (values[at, pieces] < 0), -1.0, 1.0)
@@ -83,11 +90,14 @@ class BoxRegion(Region):
 
         accuracy = accuracy_of(surface, everything, values, hints, request, _ACCURACY)
         exploration = Exploration(surface, accuracy, request, effort)
-        peaks = exploration.ascended(starts, effort.ridges)
+        if request.probing and not request.thorough:
+            peaks = exploration.followed(starts, hints.anchors[: hints.binding])
+        else:
+            peaks = exploration.ascended(starts, effort.ridges)
         if request.thorough:
             peaks = exploration.swept(peaks)
-        if self.dimension > _COVERED:
-            peaks = exploration.scanned(peaks)
+        if self.dimension > _COVERED and (request.thorough or not request.probing):
+            peaks = exploration.scanned(peaks, retuning=fresh)
         peaks = peaks.select(slice(effort.kept))
 
         sites = peaks.sites
@@ -101,6 +111,13 @@ class BoxRegion(Region):
             len(grid) * count, peaks.signs, peaks.axes,
             len(everything) + exploration.swept_points, accuracy.noise,
         )  # fmt: skip
+
+    def _needs_sample(self, hints: Hints, request: Request) -> bool:
+        """Whether the sample may show something that it did not the last time."""
+        x, last = request.x, hints.sampled_at
+        if request.thorough or x is None or last is None or not len(hints.peaks):
+            return True
+        return not request.probing and bool((np.abs(x - last) > _SHORT_WAY * np.abs(last)).any())
 
     def _effort(self, hints: Hints, request: Request) -> Effort:
         """Up to n + 1 peaks bind at a solution, so most counts grow with the n variables."""

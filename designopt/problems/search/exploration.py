@@ -20,6 +20,7 @@ _MOST_CROSSINGS = 1000  # local maxima of tours and sweeps that are polished
 _LEVELS = np.linspace(0, 1, 13)  # of a scan along one coordinate
 _AT_FACE = 1e-3  # a crest that ends this near a face has run into it
 _NEIGHBOUR_RIDGES = 3  # that are followed in a round: most lead back to the peak they came from
+_FOLLOWED = 3  # starts that do not bind may have overtaken those that do
 _CONTENDER = 0.05  # only sites this near the top, as a share of the range, are worth extra cost
 
 
@@ -111,6 +112,15 @@ class Exploration:
             peaks.places[creased], peaks.heights[creased] = some.places, some.heights
         return peaks.select(peaks.ranking())
 
+    def followed(self, starts: Peaks, binding: Array) -> Peaks:
+        """Ascend only from the `binding` sites and from the highest few; the rest stay put."""
+        starts = starts.select(starts.ranking())
+        chosen = (squared_distances(starts.sites, binding) == 0).any(axis=1)
+        chosen[:_FOLLOWED] = True
+        peaks = self.ascended(starts.select(chosen), self.effort.ridges)
+        peaks = peaks.joined(starts.select(~chosen))
+        return peaks.select(peaks.ranking())
+
     def _along_ridges(self, peaks: Peaks, which: Rows, sharpness: Array) -> Rows:
         """Follow the ridges of some `peaks`, and return those that are still jammed."""
         some = peaks.select(which)
@@ -156,10 +166,11 @@ class Exploration:
         axes = np.full(heights.size, BROAD)
         return Peaks(curves(positions), heights, pieces, signs, axes).select(chosen)
 
-    def scanned(self, peaks: Peaks) -> Peaks:
+    def scanned(self, peaks: Peaks, *, retuning: bool = True) -> Peaks:
         """Add the peaks that are reached by resetting coordinates of the highest, best first.
 
         No sample covers a cube of many dimensions, and no ascent crosses to the opposite face.
+        Without `retuning`, only the neighbours that are already the highest are ascended from.
         """
         done = peaks.sites[:0]
         for _ in range(2 * peaks.places.shape[1]):
@@ -175,7 +186,8 @@ class Exploration:
                 self.neighbours = starts.select(wanted)
             # A lower neighbour may win once an inner coordinate, such as frequency, is retuned.
             if not self.request.thorough:
-                wanted &= (starts.heights > best.heights[0]) | (starts.places % 1 != 0).any(axis=1)
+                inner = (starts.places % 1 != 0).any(axis=1)
+                wanted &= (starts.heights > best.heights[0]) | inner & retuning
             if not wanted.any():
                 break
             highest = np.argsort(-starts.heights[wanted])[: self.effort.neighbours]

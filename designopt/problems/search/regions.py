@@ -104,6 +104,7 @@ class Hints:
     level: int = 0  # how often the sample has been made denser
     noisy: bool = True  # or not yet known to be free of noise
     revision: int = 0  # counts the searches that left narrow peaks or leaders
+    sampled_at: Array | None = None  # the x of the last search that took a sample
     x: Array | None = None  # the last iterate
     values: Array = attrs.Factory(lambda: np.empty(0))  # at its peaks
     spread: float = 0.0  # the range of the values there

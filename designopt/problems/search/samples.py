@@ -11,6 +11,7 @@ TOURS = 2  # each crosses a resonance twice, at other values of the remaining co
 _LEAST_SIDE = 7  # a lattice with fewer points a side says little about where the peaks are
 _OVERHANG = 0.15  # a scatter is stretched this far past each face, so that faces get points
 _FEW_DIMENSIONS = 6  # beyond it corners are many, and random points as even as Kronecker's
+_TOKEN = 2  # corners and inner points, which show the range of the values
 _COMPARED = 800  # the most points of a scatter among which neighbours are sought
 
 
@@ -21,7 +22,7 @@ def offered_grid(dimension: int, count: int) -> Array:
     There they lie so far below the peaks that they seldom repay the cost of their derivatives.
     """
     if dimension > _FEW_DIMENSIONS:
-        return np.concatenate((_corners(dimension, count // 3), _scattered(dimension, count // 3)))
+        return np.concatenate((_corners(dimension, _TOKEN), _scattered(dimension, _TOKEN)))
     return np.concatenate((_corners(dimension, 2**dimension), _scattered(dimension, count)))
 
 
