@@ -311,7 +311,13 @@ def test_a_fraction_written_among_integers_is_not_taken_at_face_value(levels):
         (lambda x, t: np.sort(np.outer(t, x))[:, 0], "function sort .* Use np.max"),
         (lambda x, t: np.linalg.eigvalsh(t[:, None, None] * MATRIX)[:, 0], "eigvalsh"),
         (lambda x, t: np.linalg.norm(t[:, None, None] * MATRIX, 2, (1, 2)), "ord=2"),
-        (lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]), "freqz of scipy .* np.polyval"),
+        pytest.param(
+            lambda x, t: abs(scipy.signal.freqz(x, worN=t)[1]),
+            "freqz of scipy .* np.polyval",
+            marks=pytest.mark.skipif(
+                scipy.__version__.startswith("1.15."), reason="its freqz can be traced"
+            ),
+        ),
         (lambda x, t: np.array([functools.cache(abs)(v) for v in t]), "A cache"),
         (lambda x, t: np.reciprocal(np.where(t < 1, 1, 2)), "reciprocal of integers"),
         (lambda x, t: np.unwrap(t), "function unwrap"),
