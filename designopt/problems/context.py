@@ -61,6 +61,7 @@ class Context:
     _tol: float = attrs.field(default=1e-8, init=False)  # the relative accuracy that is wanted
     _objective: bool = attrs.field(default=True, init=False)  # or else a part of a constraint
     _probing: bool = attrs.field(default=False, init=False)  # see `probing`
+    _accompanied: bool = attrs.field(default=False, init=False)  # see `is_accompanied`
     _extra_points: int = attrs.field(default=0, init=False)  # index points, beyond one a call
     _scratch: dict[str, Any] = attrs.field(factory=dict, init=False)  # not carried over
     _children: dict[int, "Context"] = attrs.field(factory=dict, init=False)
@@ -78,12 +79,18 @@ class Context:
             new._tol, new._objective, self._children[index] = self._tol, self._objective, new
         child = self._children[index]
         child.accurate, child._budget, child._probing = self.accurate, self._budget, self._probing
+        child._accompanied = self._accompanied
         return child
 
 
 def family(context: Context) -> list[Context]:
     """Return a context and those of all its members."""
     return [context, *(each for child in context._children.values() for each in family(child))]
+
+
+def is_accompanied(context: Context) -> bool:
+    """Whether the problem has other nonlinear functions, which are evaluated at the same x."""
+    return context._accompanied
 
 
 def set_budget(context: Context, budget: Budget) -> None:

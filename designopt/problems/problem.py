@@ -106,6 +106,7 @@ class Problem:
         self.polyhedron = Polyhedron(*bounds, list(self.linear.values()))
         self.constraints = {i: each for i, each in constraints.items() if i not in self.linear}
         self.context = self.polyhedron.new_context(spread, memory)
+        self.context._accompanied = bool(self.constraints)
         self.objective_context = self.context.child(-1)
         self._members = [(each, self.context.child(i)) for i, each in self.constraints.items()]
 

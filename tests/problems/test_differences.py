@@ -241,3 +241,19 @@ def test_a_step_that_changes_nothing_jumps_to_an_ordinary_length():
 
 def test_where_every_step_is_undefined_the_slope_is_not_zero():
     assert np.isnan(slopes_after(lambda x: np.where(x == 1, 2.0, np.nan), 1.0)[0])
+
+
+def test_the_objective_and_a_constraint_ask_for_mostly_the_same_points():
+    seen = set(), set()
+
+    def objective(x):
+        seen[0].add(x.tobytes())
+        return x[0] + 2 * x[1] + 2 * x[2]
+
+    def constraint(x):
+        seen[1].add(x.tobytes())
+        return x @ x - 1
+
+    result = do.minimize(objective, [0.3, 0.2, 0.5], constraints=do.finite_max(constraint))
+    assert result.fun == pytest.approx(-3, rel=1e-8)
+    assert len(seen[0] & seen[1]) > 0.55 * max(map(len, seen))

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from designopt._arrays import EPS, TINY, Array, Rows
+from designopt.problems.context import is_accompanied
 from designopt.problems.derivatives.directions import Directions
 from designopt.problems.derivatives.parabolas import Evaluate, Parabolas, fit_parabolas
 
@@ -19,6 +20,7 @@ _ATTEMPTS = 10
 _BEND = 1e4  # wanted bend over round-off: measurable, yet the truncation error is negligible
 _STRAIGHT = 10  # a bend within this multiple of the round-off is no sign of curvature
 _RISE = 1e8  # wanted first difference over round-off, for eight digits in the largest pieces
+_SHARED = 10  # a step within this factor of the usual one is replaced by it
 _LEEWAY = 30  # a step within this factor of the best loses too little to be worth two more calls
 _TIGHT_LEEWAY = 3  # the same under noise and for long steps, where few digits are to spare
 _NOISY_STEP = 1e-4  # of a variable's size; noise is looked for below it, and met from it upwards
@@ -60,6 +62,15 @@ class Steps:
         """Return the guesses for a function that has not been seen."""
         step, zeros = FIRST_STEP * typical, np.zeros((4, x.size))
         return cls(x, typical, step, step / _FORWARD, zeros[0], zeros[1], zeros[2:])
+
+
+def shared(step: Array, usual: Array) -> Array:
+    """Return the `usual` steps where they are near enough.
+
+    The objective and the constraints then ask for the same points, which a model that computes them
+    together needs to evaluate only once.
+    """
+    return np.where((usual < _SHARED * step) & (step < _SHARED * usual), usual, step)
 
 
 def central_slopes(
@@ -108,7 +119,8 @@ class _StepSearch:
             values,
             steps,
         )
-        x = directions.x
+        x, context = directions.x, directions.context
+        self.sharing, self.rough = is_accompanied(context) and not steps.noise, not context.accurate
         self.size, self.heights = np.abs(x), np.where(np.isfinite(values), np.abs(values), 0.0)
         self.reach = np.maximum(self.size, steps.typical)
         self.level = height = max(float(self.heights.max()), TINY)
@@ -117,6 +129,8 @@ class _StepSearch:
         steps.height = height
         self.floor = self._shortest_steps()
         self.step = np.maximum(steps.central, self.floor)
+        if self.sharing:
+            self.step = shared(self.step, FIRST_STEP * self.reach)
         self.lower, self.upper = directions.lower.copy(), directions.upper.copy()
         self.slopes = np.zeros((x.size, values.size))
         self.last: _Reading | None = None
@@ -150,6 +164,8 @@ class _StepSearch:
         best = np.minimum(best, np.sqrt(fit.step * self.too_long[lines]))  # bisect an overshoot
         self._record(reading, best)
         again = fit.failed | self._misses(lines, fit.step, best)
+        if self.sharing and self.rough:  # a longer step, of its own, can wait until it is needed
+            again &= ~((best > fit.step) & (reading.rise > _RISE * reading.error))
         doubtful = ~again & ~self.doubted[lines] & self._doubtful(reading)
         best[doubtful], again = fit.step[doubtful] / _LEEWAY, again | doubtful
         self.doubted[lines[doubtful]] = True

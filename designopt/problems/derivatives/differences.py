@@ -8,14 +8,22 @@ import attrs
 import numpy as np
 
 from designopt._arrays import EPS, TINY, Array, require_dense_size
-from designopt.problems.context import Context, counted_map, family
-from designopt.problems.derivatives.central import AUDIBLE_STEP, FIRST_STEP, Steps, central_slopes
+from designopt.problems.context import Context, counted_map, family, is_accompanied
+from designopt.problems.derivatives.central import (
+    AUDIBLE_STEP,
+    FIRST_STEP,
+    Steps,
+    central_slopes,
+    shared,
+)
 from designopt.problems.derivatives.directions import Directions, directions_at, raised_units
 from designopt.problems.derivatives.parabolas import Evaluate
 
 Function: TypeAlias = Callable[[Array], Any]
 
 _FORWARD_RUN = 5  # forward differences cannot see curvature, so central ones follow this many
+_USUAL_FORWARD = 3e-8  # of a variable's size: about the root of EPS
+_FELT = 1e6  # round-offs in a forward difference, which leave digits enough for a step
 _SHORTEST_FORWARD = 1e-11  # of x, which leaves five digits of the step
 _SURPRISE = 100  # a forward step that changes this much more than a central one did met a jump
 _FAINT = 1e7  # a change within this multiple of a piece's round-off leaves it too few digits
@@ -121,6 +129,11 @@ def _forward_slopes(
     """Return the slopes from one step along each line; None if one met a jump or an edge."""
     x, lower, upper = directions.x, directions.lower, directions.upper
     step = np.maximum(steps.forward, _SHORTEST_FORWARD * np.abs(x))
+    if is_accompanied(directions.context):
+        # A straight or idle variable is content with any step that its pieces feel.
+        usual = _USUAL_FORWARD * np.maximum(np.abs(x), steps.typical)
+        felt = steps.changes * usual >= _FELT * EPS * np.abs(values).max() * steps.used
+        step = shared(np.where(felt | (steps.changes == 0), np.minimum(step, usual), step), usual)
     above, below = upper - x, x - lower
     target = np.clip(x + np.where((above >= step) | (above >= below), step, -step), lower, upper)
     lines = np.flatnonzero(target != x)
