@@ -11,28 +11,36 @@ from designopt._arrays import Array
 Matrix: TypeAlias = Any  # an ndarray or a scipy.sparse.csr_array
 
 
+def _sorted(matrix: Matrix) -> Matrix:
+    """SciPy sorts a matrix in place when it likes, which would scramble one that shares indices."""
+    matrix.sum_duplicates()
+    return matrix
+
+
 def entries(matrix: Matrix) -> Array:
     """Return the stored entries: the array itself, or a sparse matrix's data."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+    return matrix if isinstance(matrix, np.ndarray) else _sorted(matrix).data
 
 
 def with_entries(matrix: Matrix, values: Array) -> Matrix:
     """Return a matrix that stores `values` in the places of `matrix`'s entries."""
     if isinstance(matrix, np.ndarray):
         return values
-    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    other = scipy.sparse.csr_array((values, _sorted(matrix).indices, matrix.indptr), matrix.shape)
+    other.has_canonical_format = True
+    return other
 
 
 def by_row(matrix: Matrix, vector: Array) -> Array:
     """Return one number for each row, arranged to broadcast against the `entries`."""
     if isinstance(matrix, np.ndarray):
         return vector[:, None]
-    return vector.repeat(np.diff(matrix.indptr))
+    return vector.repeat(np.diff(_sorted(matrix).indptr))
 
 
 def by_column(matrix: Matrix, vector: Array) -> Array:
     """Return one number for each column, arranged to broadcast against the `entries`."""
-    return vector if isinstance(matrix, np.ndarray) else vector[matrix.indices]
+    return vector if isinstance(matrix, np.ndarray) else vector[_sorted(matrix).indices]
 
 
 def over_rows(ufunc: np.ufunc, matrix: Matrix, values: Array, initial: float) -> Array:
@@ -62,7 +70,7 @@ def row_norms(matrix: Matrix) -> Array:
     """Return the Euclidean length of each row."""
     if isinstance(matrix, np.ndarray):
         return np.sqrt(np.vecdot(matrix, matrix))
-    return np.sqrt(over_rows(np.add, matrix, matrix.data**2, 0.0))
+    return np.sqrt(over_rows(np.add, matrix, entries(matrix) ** 2, 0.0))
 
 
 def row_counts(matrix: Matrix) -> Array:

@@ -28,6 +28,7 @@ ROUND_OFF_ENTRY = 1e-13
 FAINTEST = 1e-10
 # A row holds if it is exceeded by no more than this share of its terms.
 _HOLDS = 1e-13
+_AIM_IF_SPARSE = 16 * EPS  # the misses of thousands of rows in a chain add up
 # Rows that meet this many times farther away than the farthest of them do not meet at all.
 _FARTHEST = 1e7
 # How much the variables' units may differ in a first projection. A variable with a faint
@@ -72,8 +73,8 @@ def typical_slopes(gradients: Matrix) -> Array:
     """Return each column's root mean square; in a sparse matrix, over the rows that it enters."""
     if isinstance(gradients, np.ndarray):
         return np.hypot.reduce(np.abs(gradients)) / len(gradients) ** 0.5
-    counts = over_columns(np.add, gradients, 1.0 * (gradients.data != 0), 0.0)
-    return over_columns(np.hypot, gradients, gradients.data, 0.0) / np.maximum(counts, 1) ** 0.5
+    counts = over_columns(np.add, gradients, 1.0 * (entries(gradients) != 0), 0.0)
+    return over_columns(np.hypot, gradients, entries(gradients), 0.0) / np.maximum(counts, 1) ** 0.5
 
 
 def nonnegative_least_squares(matrix: Array) -> Array | None:
@@ -155,10 +156,14 @@ def kept_inside(polyhedron: Polyhedron, x: Array) -> Array:
     return polyhedron.clip(x)
 
 
+def _aim(matrix: Matrix) -> float:
+    return _HOLDS if isinstance(matrix, np.ndarray) else _AIM_IF_SPARSE
+
+
 def _nearest(polyhedron: Polyhedron, x: Array, sizes: Array | None) -> Array | None:
     matrix, limit = polyhedron.matrix, polyhedron.limit
     excess = matrix @ x - limit
-    if (excess <= _HOLDS * (abs(matrix) @ np.abs(x) + np.abs(limit))).all():
+    if (excess <= _aim(matrix) * (abs(matrix) @ np.abs(x) + np.abs(limit))).all():
         return x
     significant = without_round_off(matrix, x, limit)
     for units in _units(significant, x, excess) if sizes is None else [sizes]:
@@ -186,12 +191,12 @@ def _units(matrix: Matrix, x: Array, excess: Array) -> list[Array]:
 def _projected(polyhedron: Polyhedron, significant: Matrix, x: Array, sizes: Array) -> Array | None:
     matrix, limit, moved = polyhedron.matrix, polyhedron.limit, 0.0
     scaled, blur = columns_times(significant, sizes), abs(matrix - significant)
-    for _ in range(5):  # each round removes the round-off of the last
+    for share in [_aim(matrix)] * 2 + [_HOLDS] * 3:  # each round removes the round-off of the last
         excess = matrix @ x - limit
         terms = abs(matrix) @ np.abs(x) + np.abs(limit)
         # A variable that should have reached zero keeps the round-off of the move.
         left = 4 * EPS * moved * (abs(matrix) @ sizes) + 2 * blur @ np.abs(x)
-        if (excess <= _HOLDS * terms + left).all():
+        if (excess <= share * terms + left).all():
             return x
         step = least_distance(scaled, excess, 8 * EPS * terms + left / 2)
         if step is None:

@@ -117,6 +117,8 @@ def measure(near: Neighbourhood, guide: Array | None) -> Curvature:
         shapes, curvatures = shapes / widths[:, None], curvatures / widths**2
         error = _SAFETY * float(np.abs(hessian - hessian.T).max() / widths.min() ** 2)
         effects = np.abs(mixes.T @ images / widths[:, None]).max(axis=0) * near.sizes
+    if not np.isfinite(curvatures).all():  # a measurement that failed must not pass for none
+        decrease, flat = inf, False
     unresolved = curvatures < max(10 * probe**2, _RESOLVED) * curvatures.max(initial=0.0)
     newton = near.sizes * tangents.lifted(move)
     return Curvature(decrease, newton, shapes, curvatures, error, effects, flat, unresolved)

@@ -118,7 +118,10 @@ class Neighbourhood:
         coupled = coupled_sizes(self.gradients[self.rows >= here.count], x)
         sizes = np.minimum(np.minimum(reach, coupled), x.max() if terms > visible else common)
         least = _COUPLING * np.where(coupled < np.inf, np.minimum(coupled, common), 0.0)
-        sizes = np.maximum(x, np.minimum(np.maximum(sizes, least), context.upper - context.lower))
+        # Steps are measured in these units, so a variable that is fixed at zero needs one too.
+        ranges = context.upper - context.lower
+        ranges[(ranges == 0) & (x == 0)] = np.inf
+        sizes = np.maximum(x, np.minimum(np.maximum(sizes, least), ranges))
         sizes[self.stand_for_zero(sizes) & self.coarse] = 1.0
         # Where slopes vanish they overstate the reach, so it is measured.
         doubtful = (sizes > 100 * x) & (x > 0) & (terms <= 100 * visible or reach >= x.max())

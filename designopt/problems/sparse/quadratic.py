@@ -9,7 +9,7 @@ import numpy as np
 import piqp
 import scipy.sparse
 
-from designopt._arrays import EPS, GOLDEN, TINY, Array
+from designopt._arrays import EPS, TINY, Array
 from designopt._budget import UNLIMITED, Budget
 from designopt._matrices import Matrix, row_norms, rows_times
 from designopt.problems.sparse.kkt import KKT
@@ -17,7 +17,7 @@ from designopt.problems.sparse.kkt import KKT
 _ACTIVE_SET_STEPS = 8
 _FEW = 3  # wrong rows; if there are more, each step must halve their number
 _ERROR = 1e-11  # of a solution's largest entry: what a sparse solve may leave in any other
-_ROUND_OFF = 50 * EPS  # of a row's terms, after the steps that led to x
+_ROUND_OFF = 16 * EPS  # of a row's terms, after the steps that led to x
 _INTERIOR_TOLERANCE = 1e-10
 _INTERIOR_ITERATIONS = 100
 # An interior solution that is this much shorter than expected has few digits, and is found again.
@@ -84,9 +84,8 @@ class _Ranges:
     """
 
     def __init__(self, matrix: Matrix, limit: Array, blur: Array, width: float) -> None:
-        # Two generic projections tell rows apart, and negation is exact.
-        places = np.arange(1, matrix.shape[1] + 1)
-        first, second = (matrix @ (1 + places**2 * each % 1) for each in (GOLDEN, 2**0.5))
+        # Two random projections tell rows apart, and negation is exact.
+        first, second = (matrix @ np.random.default_rng(0).random((matrix.shape[1], 2))).T
         self.signs = np.where(first < 0, -1.0, 1.0)
         keys = np.abs(first) + 1j * second * self.signs
         _, chosen, self.owners = np.unique(keys, return_index=True, return_inverse=True)
