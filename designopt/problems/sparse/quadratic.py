@@ -19,7 +19,16 @@ _FEW = 3  # wrong rows; if there are more, each step must halve their number
 _ERROR = 1e-11  # of a solution's largest entry: what a sparse solve may leave in any other
 _ROUND_OFF = 16 * EPS  # of a row's terms, after the steps that led to x
 _INTERIOR_TOLERANCE = 1e-10
-_INTERIOR_ITERATIONS = 100
+_PIQP_SETTINGS = {
+    "max_iter": 100,
+    **dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_rel"), _INTERIOR_TOLERANCE),
+    # On a fine grid, a long chain of rows passes the default tests for a conflict, and its large
+    # multipliers are held back by the default regularisation.
+    **dict.fromkeys(("eps_primal_inf", "eps_dual_inf", "delta_init"), 1e-12),
+    "rho_init": 1e-9,
+    "reg_lower_limit": 1e-13,
+    "reg_finetune_lower_limit": 1e-16,
+}
 # An interior solution that is this much shorter than expected has few digits, and is found again.
 _TOO_SHORT, _RESCALINGS = 1e-3, 3
 _OUT_OF_REACH = 1e8  # widths; such limits spoil the interior-point method's scaling
@@ -167,18 +176,20 @@ class _Program:
         best = None
         for _ in range(0 if self.ranges.conflict else _RESCALINGS):
             self.budget.check_time()
-            if (found := self._piqp(width)) is None:
-                break
-            if exact := self.active_set(found.multipliers):
+            found, length = self._piqp(width)
+            if found and (exact := self.active_set(found.multipliers)):
                 return exact
-            best, length = found, float(np.abs(found.step).max())
+            best = found or best
             if not EPS < length < _TOO_SHORT * width:
                 break
             width = length
         return best
 
-    def _piqp(self, width: float) -> Optimum | None:
-        """Return PIQP's solution, without the multipliers of rows that do not bind."""
+    def _piqp(self, width: float) -> tuple[Optimum | None, float]:
+        """Return PIQP's solution, if it has one, and the size of its last step.
+
+        The multipliers of rows that do not bind are set to zero.
+        """
         ranges, equal = self.ranges, self.ranges.equal
         lower, upper = ranges.lower / width, ranges.upper / width
         near = ((lower > -_OUT_OF_REACH) | (upper < _OUT_OF_REACH)) & ~equal
@@ -187,12 +198,9 @@ class _Program:
         # The tolerances are absolute, and a cost that many rows share leaves little for each.
         force = np.abs(self.cost).sum() / self.cost.size or width * np.abs(self.hessian.data).max()
         solver = piqp.SparseSolver()
-        settings = solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = _INTERIOR_TOLERANCE
-        settings.eps_duality_gap_abs = _INTERIOR_TOLERANCE * self.cost.size
-        # On a fine grid, a long chain of rows passes the default test for a conflict.
-        settings.eps_primal_inf = settings.eps_dual_inf = _INTERIOR_TOLERANCE / 100
-        settings.max_iter = _INTERIOR_ITERATIONS
+        for name, value in _PIQP_SETTINGS.items():
+            setattr(solver.settings, name, value)
+        solver.settings.eps_duality_gap_abs = _INTERIOR_TOLERANCE * self.cost.size
         solver.setup(
             scipy.sparse.csc_matrix(self.hessian * (width / force)), self.cost / force,
             scipy.sparse.csc_matrix(ranges.rows[equal.nonzero()[0]]), ranges.upper[equal] / width,
@@ -203,10 +211,11 @@ class _Program:
         reached = ranges.rows @ step
         outside = np.maximum(reached - ranges.upper, ranges.lower - reached).max(initial=0.0)
         usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED)
-        if not (usable and outside <= 10 * _INTERIOR_TOLERANCE * (width + np.abs(step).max())):
-            return None
+        length = float(np.abs(step).max())
+        if not (usable and outside <= 10 * _INTERIOR_TOLERANCE * (width + length)):
+            return None, length if usable else 0.0
         multipliers = np.zeros(equal.size)
         multipliers[equal] = result.y
         slack = np.where(net > 0, result.s_u, result.s_l)
         multipliers[near] = np.where(np.abs(net) > slack + TINY, net, 0.0)
-        return Optimum(step, force * multipliers, None)
+        return Optimum(step, force * multipliers, None), length
