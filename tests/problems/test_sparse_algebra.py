@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import designopt as do
+from designopt._matrices import columns_times
 from designopt.problems.projection import least_distance
 from designopt.problems.sparse.colouring import colours
 from designopt.problems.sparse.hessian import Hessian
@@ -104,3 +105,10 @@ def test_probes_narrow_where_higher_derivatives_are_huge():
     for _ in range(3):
         found = measured(gradient, np.zeros(N), context)
     assert found.matrix.diagonal() == pytest.approx(2e5, rel=1e-6)
+
+
+def test_scaled_copies_survive_the_sorting_of_their_source():
+    source = sp.csr_array(([1.0, 2.0], [1, 0], [0, 2]))
+    scaled = columns_times(source, np.array([10.0, 100.0]))
+    source.sort_indices()
+    assert scaled.toarray().tolist() == [[20, 100]]

@@ -3,7 +3,8 @@
     python -m tests.solving.random_problems [FIRST] LAST
 
 Data are small integers, zeros, ties and sines of round angles; rows repeat and depend on each
-other; starts are zeros and ones. One kind in ten has generic data in random units instead.
+other; starts are zeros and ones; some variables are fixed.
+One kind in ten has generic data in random units instead.
 """
 
 import sys
@@ -75,6 +76,14 @@ def typed_pieces(rng, count, n, curved):
     return pieces
 
 
+def with_one_fixed(rng, lower, upper, values):
+    """Return the bounds, now and then with one variable fixed at its entry of `values`."""
+    own = rng.spawn(1)[0]  # leaves the rest of the problem as it would be without
+    fixed = (np.arange(lower.size) == own.integers(lower.size)) & (own.random() < 0.1)
+    fixed &= lower.size > 1
+    return np.where(fixed, values, lower), np.where(fixed, values, upper)
+
+
 def with_typed_constraints(rng, pieces, n, curved=0.0):
     """Constraints that a typed point satisfies, often with equality; a few are then broken."""
     inside = entries(rng, n)
@@ -89,6 +98,7 @@ def with_typed_constraints(rng, pieces, n, curved=0.0):
     bounded = rng.random((2, 1)) < 0.4
     lower = np.where(bounded[0], min(np.floor(inside.min()), 0), -np.inf) + np.zeros(n)
     upper = np.where(bounded[1], max(np.ceil(inside.max()), 1), np.inf) + np.zeros(n)
+    lower, upper = with_one_fixed(rng, lower, upper, inside)
     return Convex(pieces, limits, rows, right, equalities, lower, upper)
 
 
@@ -302,7 +312,8 @@ def nonconvex_case(rng):
         )
 
     analytic, kind = rng.random() < 0.5, rng.integers(5)
-    bounds = Bounds(np.full(n, rng.choice([-2.0, 0.0])), np.full(n, 2.0))
+    lower = np.full(n, rng.choice([-2.0, 0.0]))
+    bounds = Bounds(*with_one_fixed(rng, lower, np.full(n, 2.0), 0.0))
     low, high = [(1, 1), (-np.inf, 2), (1, 3), (1, 1), (-np.inf, np.inf)][kind]
     limit = LinearConstraint(np.ones(n), low, high) if kind == 3 else NonlinearConstraint(
         lambda x: x @ x, low, high, jac=(lambda x: 2 * x) if analytic else "2-point")  # fmt: skip

@@ -290,3 +290,27 @@ def test_small_typed_problems_get_the_right_verdict_on_the_sparse_path(seed, mon
     monkeypatch.setattr(choice, "LEAST_VARIABLES", 1)
     monkeypatch.setattr(choice, "is_worth_it", lambda *_, **__: True)
     assert case(seed)[2] == "right"
+
+
+def test_second_differences_are_not_taken_for_each_other():
+    noisy = np.sin(6 * np.linspace(0, 1, N)) + 0.1 * np.random.default_rng(1).normal(size=N)
+    rows = sp.vstack([sp.eye_array(N), band(N, 30.0, -60.0, 30.0, rows=N - 2)], "csr")
+    data, level = np.r_[noisy, np.zeros(N - 2)], -np.ones((2 * N - 2, 1))
+    peer = linprog(
+        np.eye(N + 1)[-1], sp.block_array([[rows, level], [-rows, level]]), np.r_[data, -data],
+        bounds=(None, None),
+    )  # fmt: skip
+    function = do.finite_max(lambda x: rows @ x - data, lambda x: rows, absolute=True)
+    assert do.verify(function, peer.x[:-1]).success
+
+
+def test_a_monotone_fit_far_from_zero():
+    n = 1000
+    data = 1e5 + np.linspace(0, 3, n) + np.random.default_rng(0).normal(size=n)
+    result = do.minimize(
+        do.finite_max(lambda x: x - data, lambda x: sp.eye_array(n), absolute=True),
+        np.zeros(n),
+        constraints=LinearConstraint(band(n, -1.0, 1.0, rows=n - 1), lb=0),
+    )
+    assert result.success
+    assert result.fun == pytest.approx((np.maximum.accumulate(data) - data).max() / 2, rel=1e-8)

@@ -301,3 +301,14 @@ def test_a_product_falls_in_an_orthant_that_a_tied_piece_allows(signs):
 
     assert max(pieces(1 + 0.05 * np.array([1, 1, -1]) * signs)) < 0
     assert not do.verify(pieces, np.ones(3), bounds=[(0, 2)] * 3).success
+
+
+@pytest.mark.parametrize("jacobian", [None, lambda x: 2 * np.array([1, -50, 1]) * x])
+def test_a_variable_fixed_at_zero_hides_no_saddle(jacobian):
+    function = do.finite_max(lambda x: np.array([1, -50, 1]) @ x**2, jacobian)
+    problem = {
+        "bounds": [(0, 0), (-1, 1), (None, None)],
+        "constraints": LinearConstraint([-1, 1, -1], 0, 0),
+    }
+    assert not do.verify(function, np.zeros(3), **problem).success
+    assert do.minimize(function, np.zeros(3), **problem).fun == pytest.approx(-49)

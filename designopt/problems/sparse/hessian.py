@@ -22,6 +22,7 @@ _SURVEY_WIDTH = 1e-3  # of the probes that only ask whether an entry is zero
 # A variable that is coupled to more others than this is a hub, and is probed alone. With more hubs
 # than this the Hessian is dense.
 _CROWDED = 60
+_SURE = 16  # a variable that feels every one of this many groups, or more, is a hub too
 _SPLIT = 4  # the parts into which a group of variables is cut while its couplings are sought
 # Errors of a product with the Hessian: beyond the first it is measured from both sides, and beyond
 # the second the pattern lacks entries.
@@ -273,7 +274,7 @@ def _survey(near: _Probe, earlier: _Pattern | None) -> _Pattern | None:
             if earlier:
                 couplings, hubs = couplings + earlier.couplings, hubs | earlier.hubs
             return _Pattern.of(couplings, hubs)
-        hubs |= np.bincount(rows, minlength=size) > _CROWDED
+        hubs |= np.bincount(rows, minlength=size) >= np.clip(candidates.shape[1], _SURE, _CROWDED)
         length //= _SPLIT
         count, parts = -(-size // length), (_SPLIT * blocks[:, None] + np.arange(_SPLIT)).ravel()
         candidates = _marks(rows.repeat(_SPLIT)[parts < count], parts[parts < count], (size, count))
