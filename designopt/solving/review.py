@@ -57,11 +57,24 @@ class Review:
             if not self.model.pieces.fixed:
                 self.model.pieces.accept(rows)  # the probes' searches start from these peaks
             stack = Stack(self._posed(point), merit.problem.polyhedron, self._evaluate)
-            self.finding = examine(stack, merit.tol, rows, direction.factor, run.options.scaled)
+            self.finding = examine(
+                stack, merit.tol, rows, direction.factor, run.options.scaled, self._onwards()
+            )
         if self.finding.better is not None:
             self.better = self.finding.better.point
             if isinstance(self.better.objective, _Violations):
                 self.better = self.better.objective.point
+
+    def _onwards(self) -> Array | None:
+        """Return the step that last doubled x, if the run has travelled far.
+
+        Along an asymptote the slope is too faint to measure, but the run's own path shows the way.
+        """
+        if not self._has_grown(_LARGER):
+            return None
+        x, history = self.point.x, reversed(self.run.history)
+        half = np.abs(x).max() / 2
+        return next((x - each.x for each in history if np.abs(each.x).max() <= half), None)
 
     def _posed(self, point: Point) -> Point:
         if self.merit.restoring:

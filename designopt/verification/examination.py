@@ -10,7 +10,7 @@ from designopt._matrices import entries
 from designopt.verification.curvature import measure
 from designopt.verification.diagnosis import cancelled_round_off, noise_in, wrong_jacobian
 from designopt.verification.feasibility import corrected, violated_rows
-from designopt.verification.kinks import cut_through, misleads
+from designopt.verification.kinks import KINK_TOLERANCE, cut_through, misleads
 from designopt.verification.neighbourhood import Neighbourhood
 from designopt.verification.refutation import Refuter
 from designopt.verification.stack import Stack
@@ -62,20 +62,30 @@ class Finding:
 
 
 def examine(
-    here: Stack, tol: float, hint: Rows = NO_ROWS, guide: Array | None = None, scaled: bool = False
+    here: Stack,
+    tol: float,
+    hint: Rows = NO_ROWS,
+    guide: Array | None = None,
+    scaled: bool = False,
+    onwards: Array | None = None,
 ) -> Finding:
     """Try to refute a point whose index sets have been searched thoroughly.
 
-    The rows in `hint`, and the factor `guide` of an inverse Hessian, suggest where to look first.
-    Neither can make a point pass. If the variables are known to be `scaled`, none of them can be
-    inert merely for being far from its proper size, so inert ones are only moved together.
+    The rows in `hint`, the factor `guide` of an inverse Hessian, and the step `onwards` suggest
+    where to look. None can make a point pass. If the variables are known to be `scaled`, none of
+    them can be inert merely for being far from its proper size, so inert ones only move together.
     """
     near = Neighbourhood(here, tol, hint)
     if violated_rows(here, tol, near.sizes).size:
         return Finding("infeasible", better=corrected(here, near.sizes))
     finding = _last_checks(near, _refute(near, guide, scaled), screen=True)
     if finding.fault in ("refuted", "slope"):
-        return _second_look(near, finding, guide, scaled)
+        finding = _second_look(near, finding, guide, scaled)
+    if not finding.fault and onwards is not None:
+        gain = max(near.limit, tol * abs(here.value))
+        if better := Refuter(near, KINK_TOLERANCE * gain).trial(onwards)[0]:
+            decrease = here.value - better.value
+            return attrs.evolve(finding, fault="refuted", better=better, decrease=decrease)
     return finding
 
 

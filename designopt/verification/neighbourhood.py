@@ -250,11 +250,14 @@ class Neighbourhood:
     def variation(self) -> float:
         """About how much the Lagrangian's curvature changes it across the neighbourhood."""
         step = 0.01 * self.sizes * np.abs(irregular(self.sizes.size))
+        change = 0.0
         for signed in np.copysign(step, self.here.x), -np.copysign(step, self.here.x):
-            there = self.here.moved(signed, self.sizes)
-            if there and (change := abs(self.lagrangian(there))):
-                return 1e4 * change
-        return 0.0
+            if there := self.here.moved(signed, self.sizes):
+                change = max(change, abs(self.lagrangian(there)))
+                # A step that a corner cut short says little.
+                if change and (np.abs(there.x - self.here.x) > step / 10).any():
+                    break
+        return 1e4 * change
 
     @property
     def magnitude(self) -> float:

@@ -19,6 +19,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 import designopt as do
 from tests.solving.convex import Convex, Piece, clarabel_solve, judged
 
+FIXED_SHARE = 0.1  # of the typed problems, in which one variable is fixed
+
 
 @attrs.frozen
 class Variant:
@@ -79,7 +81,7 @@ def typed_pieces(rng, count, n, curved):
 def with_one_fixed(rng, lower, upper, values):
     """Return the bounds, now and then with one variable fixed at its entry of `values`."""
     own = rng.spawn(1)[0]  # leaves the rest of the problem as it would be without
-    fixed = (np.arange(lower.size) == own.integers(lower.size)) & (own.random() < 0.1)
+    fixed = (np.arange(lower.size) == own.integers(lower.size)) & (own.random() < FIXED_SHARE)
     fixed &= lower.size > 1
     return np.where(fixed, values, lower), np.where(fixed, values, upper)
 

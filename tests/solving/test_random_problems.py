@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import designopt as do
+from tests.solving import random_problems
 from tests.solving.random_problems import CONVEX, case, solved, stated
 
 
@@ -18,15 +19,28 @@ def test_no_verdict_is_false_and_stalls_are_rare(first):
     assert list(wrong.values()) in ([], [do.Status.STALLED]), wrong
 
 
+@pytest.fixture
+def all_free(monkeypatch):
+    monkeypatch.setattr(random_problems, "FIXED_SHARE", 0)
+
+
+@pytest.mark.usefixtures("all_free")
 @pytest.mark.parametrize("seed", [257033, 617765], ids=["along a parabola", "between two walls"])
 def test_an_endless_fall_that_round_off_stops_is_no_success(seed):
     _, result, outcome = case(seed)
     assert not result.success and outcome != "false"
 
 
+@pytest.mark.usefixtures("all_free")
 def test_an_asymptote_is_not_followed_until_the_other_terms_are_rounded_away():
     _, result, outcome = case(733441)  # its infimum is 0.5, and at 1e18 it is computed as 0
     assert outcome != "false" and result.fun == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.usefixtures("all_free")
+def test_an_asymptote_is_followed_beyond_what_differences_resolve():
+    _, result, _ = case(851011)
+    assert not result.success or result.fun == pytest.approx(0.5**0.5, rel=1e-6)
 
 
 def permuted(problem, start, variant, rng):

@@ -312,3 +312,11 @@ def test_a_variable_fixed_at_zero_hides_no_saddle(jacobian):
     }
     assert not do.verify(function, np.zeros(3), **problem).success
     assert do.minimize(function, np.zeros(3), **problem).fun == pytest.approx(-49)
+
+
+def test_a_saddle_just_inside_a_corner_with_faint_slopes_towards_it():
+    def function(x):
+        z = x - 1
+        return -2 * z.sum() - z @ z + 2 * z @ np.roll(z, 1) - 1e-6 * z.sum()
+
+    assert not do.verify(function, np.full(3, 2 - 2e-9), bounds=[(0, 2)] * 3).success
