@@ -284,3 +284,16 @@ def test_bad_functions():
             costly(values, where)[0]([1.0])
     with pytest.raises(ValueError, match=r"must have shape \(4,\)"):
         do.minimize(costly(misfit, where, lambda x, t: [1.0])[0], np.zeros(4))
+
+
+def test_a_fit_does_not_hide_between_two_samples():
+    function, _ = costly(misfit, do.Interval(-1, 1, samples=2), absolute=True)
+    assert function([0, 0, np.sinh(1), np.cosh(1)]) == pytest.approx(0.5576, rel=1e-3)
+
+
+def test_many_tolerances_cost_no_mixed_terms():
+    where = do.Box([-1] * 20, [1] * 20, samples=60)
+    function, watched = costly(lambda x, y: (x[0] - 1 + y.mean() / 10) ** 2 + 1, where)
+    result = do.minimize(function, [3.0], tol=1e-3)
+    assert result.success and result.fun == pytest.approx(1.01, rel=1e-3)
+    assert watched.count() < 4000

@@ -205,18 +205,23 @@ class _Search:
         """Add the peaks that climbs from `sites` reach."""
         if not len(sites):
             return
-        pieces = pieces_of(sites)
-        signs = np.where(self.request.absolute & (self._values(sites) < 0), -1.0, 1.0)
+        starts = stencils or [self._stencil_at(site)._replace(centre=site[:-1]) for site in sites]
+        pieces, values = pieces_of(sites), self._values(sites)
+        signs = np.where(self.request.absolute & (values < 0), -1.0, 1.0)
+        if self.request.absolute and self.request.thorough:
+            # A fit may pass through all the points of a small sample, and err to either side.
+            zeros = (np.abs(values) <= self.tolerance).nonzero()[0]
+            starts = starts + [starts[index] for index in zeros]
+            pieces, signs = np.append(pieces, pieces[zeros]), np.append(signs, -signs[zeros])
 
         def evaluate(points: Array, owners: Rows) -> Array:
             return self._values(as_sites(points, pieces[owners])) * signs[owners]
 
         aim = Aim(
-            self.tolerance, self.spread, self.hints.smoothness, self.top, self.spacing / 2,
-            self.request.thorough, self.ceiling,
+            self.tolerance, _SHARE * self.request.tol, self.spread, self.hints.smoothness, self.top,
+            self.spacing / 2, self.request.thorough, self.ceiling,
         )  # fmt: skip
-        starts = stencils or [self._stencil_at(site)._replace(centre=site[:-1]) for site in sites]
-        summits = climbed(evaluate, [climb(start, aim) for start in starts])
+        summits = climbed(evaluate, [climb(start, aim, far=new) for start in starts])
         for summit, piece, sign in zip(summits, pieces.tolist(), signs.tolist(), strict=True):
             peak = _Peak(summit, piece, sign, new)
             same = next((i for i, each in enumerate(self.peaks) if peak.coincides(each)), None)

@@ -21,6 +21,8 @@ _GAP = 0.03  # of its distance below the top: the error allowed in a lower peak
 _WIDEST = 0.125  # step of a stencil; a wider one may span a second hill
 _SHRINK = 4.0  # of a stencil or a radius that misled; a stencil grows by no more either
 _MARGIN = 0.5  # of the widest step allowed, so that a stencil stays valid while the peak sharpens
+_PAIRED = 3  # inner coordinates; with more, a climb begins with steps that treat each by itself
+_LEAPS = 2
 _STRIKES = 2  # shorter stencils that vary no less: they see only noise
 
 
@@ -43,6 +45,7 @@ class Aim(NamedTuple):
     """How closely to climb."""
 
     tolerance: float  # the error allowed in the height of the highest peak
+    relative: float  # the same, as a share of the values
     spread: float  # the range of the values
     smoothness: float  # the share of the usual drop across a stencil that is safe
     top: float  # the highest value known
@@ -52,10 +55,11 @@ class Aim(NamedTuple):
 
     def at(self, height: float) -> tuple[float, float]:
         """Return the error allowed at a `height`, and the most that a stencil may drop there."""
-        gap = max(self.top - height, 0.0)
-        tolerance = max(self.tolerance, _GAP * gap)
+        gap, excess = max(self.top - height, 0.0), max(height - self.top, 0.0)
+        # A climb that rises far above the sample shows that the sample's range was no guide.
+        tolerance = max(self.tolerance, _GAP * gap, self.relative * excess)
         # The top of a parabola through a smooth peak errs by about drop ** 2 / spread.
-        drop = max(self.smoothness * sqrt(tolerance * self.spread), tolerance)
+        drop = max(self.smoothness * sqrt(tolerance * (self.spread + excess)), tolerance)
         return tolerance, min(drop, max(4 * tolerance, gap)) if self.kinks else drop
 
     @property
@@ -93,10 +97,21 @@ class _Quadratic(NamedTuple):
     variation: float  # the largest change across the stencil
 
 
-def climb(start: Stencil, aim: Aim) -> Climb:
-    """Climb from the centre of `start`."""
+def climb(start: Stencil, aim: Aim, *, far: bool) -> Climb:
+    """Climb from the centre of `start`, which may be `far` from any peak."""
     centre, steps = start.centre, np.minimum(start.steps, _WIDEST)
     (level,) = yield centre[None]
+    for _ in range(_LEAPS if far else 0):
+        if np.count_nonzero(centre % 1) <= _PAIRED or not -np.inf < level <= aim.ceiling:
+            break
+        # Most tolerances go straight to a face, which takes no mixed terms to see.
+        model = yield from _fitted(centre, level, steps, aim.face_step, paired=False)
+        scales = np.maximum(-model.hessian.diagonal(), np.abs(model.gradient) + TINY)
+        trial = np.clip(centre + model.gradient / scales, 0.0, 1.0)
+        (height,) = yield trial[None]
+        if not height > level:
+            break
+        centre, level = trial, height
     radius, strikes, variation, sound = aim.radius, 0, np.inf, steps
     for _ in range(_ROUNDS if level > -np.inf else 0):
         if level > aim.ceiling:
@@ -125,7 +140,7 @@ def climb(start: Stencil, aim: Aim) -> Climb:
             return Summit(trial, height, Stencil(centre, steps))
 
         best, top = (trial, height) if height > model.top else (model.best, model.top)
-        widest = np.minimum(_MARGIN * steps * np.sqrt(drop / (drops + TINY)), _WIDEST)
+        widest = np.minimum(_MARGIN * steps * np.sqrt(aim.at(top)[1] / (drops + TINY)), _WIDEST)
         if settled:
             steps = np.minimum(steps, widest)
         elif inside or not top - level > tolerance:  # the quadratic does not fit
@@ -161,7 +176,7 @@ def _newton_step(model: _Quadratic, centre: Array, faint: float) -> Array:
 
 
 def _fitted(
-    centre: Array, level: float, steps: Array, face_step: float
+    centre: Array, level: float, steps: Array, face_step: float, *, paired: bool = True
 ) -> Generator[Array, Array, _Quadratic]:
     """Fit a quadratic with one point for each held coordinate, two for a free one, one a pair."""
     units, free = np.eye(centre.size), (centre > 0) & (centre < 1)
@@ -175,7 +190,7 @@ def _fitted(
     if (axes := free.nonzero()[0]).size:
         first = (inwards * steps)[axes]
         second = np.where(np.minimum(centre, 1 - centre) >= steps, -1, 2)[axes] * first
-        i, j = np.array([*combinations(range(axes.size), 2)], np.intp).reshape(-1, 2).T
+        i, j = np.array([*combinations(range(axes.size * paired), 2)], np.intp).reshape(-1, 2).T
         ahead = units[axes] * first[:, None]
         points.append(
             centre + np.vstack((ahead, units[axes] * second[:, None], ahead[i] + ahead[j]))
