@@ -228,3 +228,48 @@ def test_a_start_on_the_brink_of_instability_sets_no_scale(gain, has_zero):
     first = SimpleNamespace(x=x, fun=solver.problem.rank_at(x)[1])
     race = SimpleNamespace(entries=[SimpleNamespace(result=SimpleNamespace(history=[first]))])
     assert (search._negligible(solver.problem.loops, race) > 0) == has_zero
+
+
+def scripted(screened, finished, steps=10):
+    """A solver and starts whose runs end at given values, and a list of the starts made."""
+    made = []
+
+    def ended(value):
+        result = SimpleNamespace(x=np.ones(1), nit=steps, nfev=100, history=(), status=None)
+        return Candidate(np.ones(1), np.ones(1), (0.0, value), result, NoProgress(1, 0.1))
+
+    def make(index):
+        made.append(index)
+        return ended(screened[min(len(made), len(screened)) - 1])
+
+    loops = SimpleNamespace(
+        cost=1,
+        variables=SimpleNamespace(states=0),
+        models=[SimpleNamespace(offers=lambda _: False)],
+    )
+    solver = SimpleNamespace(
+        problem=SimpleNamespace(loops=loops),
+        tol=1e-7,
+        screen=lambda start, _: start,
+        finish=lambda start: ended(finished.get(start.rank[1], start.rank[1])),
+        confirm=lambda candidate, _: candidate,
+        short_of_tol=lambda _: steps > 10,
+    )
+    return solver, SimpleNamespace(make=make, near=lambda _, i, *__: make(i), late=False), made
+
+
+@pytest.mark.parametrize(("end", "value", "count"), [(1.99, 1.99, 2), (1.9, 1.5, 6)])
+def test_starts_that_agree_far_from_an_optimum_do_not_end_the_race(end, value, count):
+    solver, maker, made = scripted([2.0, 2.0, 1.5], {2.0: end})
+    assert search.search(solver, maker, None, map, None).best.rank[1] == value
+    assert len(made) == count
+
+
+@pytest.mark.parametrize(
+    ("steps", "values", "restarts"),
+    [(50, [2.0, 1.9999, 1.9998, 1.9997], 3), (200, [2.0, 1.9999], 1), (200, [2.0, 1.9, 1.9], 2)],
+)
+def test_a_long_run_is_restarted_only_while_that_gains(steps, values, restarts):
+    solver, maker, made = scripted(values, {}, steps)
+    search.search(solver, maker, 1, map, None)
+    assert len(made) == 1 + restarts

@@ -22,6 +22,7 @@ _LARGEST_BATCH = 32  # when the number of starts is given
 _FEW_STARTS = 4  # for a cheap problem, and for a simpler structure that does not stabilise
 _FRESH_STARTS = 8  # after these, every other start is a perturbation of the incumbent
 _SAME = 5e-3  # screening runs that end this close, relatively, found the same optimum
+_NO_OPTIMUM = 0.02  # a final run that gains this share did not begin near one
 _ZERO = 1e-8  # of the least starting value: what is left of an optimum of zero
 # In evaluations of a small plant: cheap starts are always worth a few more, and dear ones are not.
 _LEAST_WORK, _MOST_WORK = 50, 6000
@@ -68,10 +69,12 @@ def search(
     """
     race: Race[Candidate] = Race(lambda candidate: candidate.rank)
 
-    def batches() -> Iterator[range]:
+    def batches(least: int = 0) -> Iterator[range]:
         done = 0
         for size in _BATCHES if count is None else _batch_sizes(count):
             yield range(done, done := done + size)
+            if done < least:
+                continue
             if starts.late or (count is None and _enough(solver.problem.loops, race)):
                 return
             if not patient and done >= _FEW_STARTS and not race.incumbent.stable:
@@ -83,8 +86,9 @@ def search(
 
     held = [] if inherited is None else [inherited]  # what an exception must not lose
     to_beat = inherited.rank if inherited is not None and count == 1 else None
+    attempt = partial(_screened, solver, starts, to_beat)
     try:
-        race.run(partial(_screened, solver, starts, to_beat), batches(), mapper, observe)
+        race.run(attempt, batches(), mapper, observe)
         # Where the user's own start leads is the answer. A random one that strays there is dropped.
         if (first := race.entries[0]).degenerate:
             return SearchResult(first, len(race.entries), 1, late=starts.late)
@@ -95,7 +99,18 @@ def search(
         agreeing = _agreeing(race, best)
         outgrown = inherited is not None and not _clearly_better(race.incumbent, inherited, _SAME)
         if best.stable and not rough:
-            best = _finished(solver, starts, best, negligible, held)
+            screened, best = best, _finished(solver, starts, best, negligible, held)
+            misled = screened.settled and _clearly_better(best, screened, _NO_OPTIMUM)
+            if count is None and misled and screened in race.entries and not best.rank[0]:
+                # The starts agreed on a place where they only crawl, so the race goes on.
+                known = [best if each is screened else each for each in race.entries]
+                held.append(best)
+                race = Race(race.rank)
+                race.run(partial(_replayed, known, attempt), batches(len(known)), mapper, observe)
+                if race.incumbent is not best and race.incumbent.rank < best.rank:
+                    other = _finished(solver, starts, race.incumbent, negligible, held)
+                    best = other if other.rank < best.rank and not starts.late else best
+                agreeing = _agreeing(race, best)
         if inherited is not None and not rough and _clearly_better(inherited, best, solver.tol):
             # The barrier of a screening run may have led away from it.
             again = solver.confirm(solver.finish(inherited), negligible)
@@ -157,6 +172,15 @@ def _screened(
         start = starts.near(incumbent, index) if _perturbed(index) else starts.make(index)
         rank = incumbent.rank
     return solver.screen(start, rank) if start.stable else start
+
+
+def _replayed(
+    known: list[Candidate],
+    attempt: Callable[[Candidate | None, int], Candidate],
+    incumbent: Candidate | None,
+    index: int,
+) -> Candidate:
+    return known[index] if index < len(known) else attempt(incumbent, index)
 
 
 def _perturbed(index: int) -> bool:
