@@ -19,6 +19,7 @@ import numpy as np
 
 from benchmarks import (
     certify,
+    costly,
     finite,
     mu,
     parallel,
@@ -37,6 +38,8 @@ SUITES = {
     "sparse": sparse.many_variables,
     "semi-infinite": semi_infinite.gridded,
     "remez": semi_infinite.remez,
+    "costly": costly.evaluations,
+    "tolerances": costly.tolerances,
     "certify": certify.proofs,
     "mu": mu.synthesis,
     "robust": robust.scenarios,

@@ -9,6 +9,7 @@ from designopt._arrays import EPS, Array, Rows
 from designopt.algorithms.subproblem import DirectionSolver, Solution, Subproblem
 
 _UPDATED_FROM = 30  # rows in the support; fewer are factorised afresh, which is as quick
+_INDEPENDENT = 1e-8  # a column that is nearer to the others' span would spoil a thin update
 _POOR_ANCHOR = 1e-3  # of the largest multiplier; another anchor costs a fresh factorisation
 
 
@@ -113,8 +114,9 @@ class _Edges:
             )
         try:
             for column in self._columns(added).T:
+                least = _INDEPENDENT if basis.shape[1] < len(basis) else None
                 basis, triangle = scipy.linalg.qr_insert(
-                    basis, triangle, column, triangle.shape[1], "col", 1e-8, check_finite=False
+                    basis, triangle, column, triangle.shape[1], "col", least, check_finite=False
                 )
         except scipy.linalg.LinAlgError:
             return False

@@ -144,12 +144,12 @@ def test_closed_forms(solver, values, gradients, count, step):
     np.testing.assert_allclose(solution.step, step, atol=1e-9)
 
 
-@pytest.mark.parametrize("count", [150, 120])
-def test_the_dual_solver_updates_its_factors(count, monkeypatch):
+@pytest.mark.parametrize(("count", "size"), [(150, 70), (120, 70), (150, 40)])
+def test_the_dual_solver_updates_its_factors(count, size, monkeypatch):
     rng, factorised, qr = np.random.default_rng(0), [], scipy.linalg.qr
-    gradients = rng.normal(size=(150, 70))
+    gradients = rng.normal(size=(150, size))
     gradients[5], gradients[7] = gradients[4], 2 * gradients[8] - gradients[9]
-    problem = do.Subproblem(-0.1 * rng.random(150), gradients, count)
+    problem = do.Subproblem(-0.01 * rng.random(150), gradients, count)
     monkeypatch.setattr(
         scipy.linalg,
         "qr",
