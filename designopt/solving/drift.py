@@ -7,11 +7,13 @@ extreme units. The whole run can: a variable went a long way, on constant slopes
 import numpy as np
 
 from designopt._arrays import TINY, Array, representatives
+from designopt._matrices import column_maxima
 from designopt.problems.base import sparse_jacobian
-from designopt.problems.problem import is_sparse
-from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY, project
+from designopt.problems.problem import Point, is_sparse
+from designopt.problems.projection import FAINTEST, ROUND_OFF_ENTRY, project, without_round_off
 from designopt.solving.run import Ending, Run
 from designopt.status import Status
+from designopt.verification.stack import Stack
 
 # Growths of x: up to the first it is ordinary, and past the second round-off has visible effects.
 _ORDINARY, _FAR = 1e3, 1e12
@@ -66,6 +68,11 @@ def without_drift(run: Run, ending: Ending) -> Ending:
         return ending
     own, steepest = slopes[:, index], np.fmax(slopes, slopes_at(history[0].x))
     faint = np.minimum(ROUND_OFF_ENTRY * steepest.max(axis=1), FAINTEST)
+    if not own.any() and _has_round_off_entry(run, ending.point, index):
+        # The slope reaches psi through a constraint.
+        rate = abs(last.value - history[0].fun) / size
+        if 0 < rate <= faint.max():
+            return stall(_ORDINARY, _DRIFTED.format(index=index, slope=rate))
     # Powers of a small unit step down to any size, where round-off lies alone below a gap.
     ratios = steepest.max(axis=0)[np.abs(last.x) > _ORDINARY * first] / (own.max() + TINY)
     if ((ratios > _NEXT_POWER[0]) & (ratios < _NEXT_POWER[1])).any():
@@ -76,3 +83,13 @@ def without_drift(run: Run, ending: Ending) -> Ending:
     if not np.abs(slopes_at(halfway.x)[:, index] - own).max() <= _CONSTANT * own.max():
         return ending
     return stall(_ORDINARY, _DRIFTED.format(index=index, slope=own.max()))
+
+
+def _has_round_off_entry(run: Run, point: Point, index: np.intp) -> bool:
+    """Whether the variable `index` has a coefficient of round-off size in some constraint."""
+    here, ones = Stack(point, run.problem.polyhedron, run.probe), np.ones(point.x.size)
+    if not (rows := np.arange(here.count, here.values.size)).size:
+        return False
+    gradients = here.gradients(rows, ones)
+    removed = gradients - without_round_off(gradients, ones, np.zeros(rows.size))
+    return bool(column_maxima(removed)[index])

@@ -142,3 +142,14 @@ def test_an_endless_fall_does_not_hide_a_conflict(curved):
     problem, start, variant = linear(np.random.default_rng(500992))
     result = solved(problem, start, attrs.evolve(variant, curved=curved))
     assert result.status is do.Status.INFEASIBLE and result.violation == pytest.approx(0.5)
+
+
+def test_a_round_off_coefficient_in_a_constraint_gives_no_endless_fall():
+    rows = [[1, -np.cos(1.5 * np.pi)], [1, 0.5], [0.5, 0.5]]
+    result = do.minimize(
+        do.finite_max(lambda x: [2 * x[0], 3 * x[0]], lambda x: [[2, 0], [3, 0]]),
+        [0, 0],
+        constraints=LinearConstraint(rows, lb=[-2 * np.cos(1.5 * np.pi), 0.5, 1]),
+    )
+    assert result.status is not do.Status.UNBOUNDED
+    assert result.fun == pytest.approx(0, abs=1e-9)
