@@ -13,6 +13,7 @@ from designopt._matrices import (
     columns_times,
     entries,
     row_norms,
+    rows_times,
     with_entries,
 )
 from designopt.problems.derivatives.differences import precision
@@ -88,10 +89,10 @@ class Neighbourhood:
         self.rows = np.union1d(np.append(hint, (self.levels[count:] > 0).nonzero()[0] + count), top)
         self.sampled = representatives(here.values[:count], 3 * x.size + 20)
         self.sample = here.gradients(self.sampled, self.sizes)
-        self.gradients = self._gradients(self.rows)
         # Worse derivatives than these excuse nothing more.
         self.roughness = max(precision(part.context) for part in here.point.functions)
         self.precision = 8 * min(self.roughness, 1e-8)
+        self.gradients = self._gradients(self.rows)
         self.sizes = self._sizes() if sizes is None else sizes
         self.noise, self.zero = 0.0, TINY
         self._bind(1.0 if coarse else _ADJACENT)
@@ -101,6 +102,11 @@ class Neighbourhood:
         """A constraint's round-off entry could cancel any slope, with a huge multiplier."""
         here, gradients = self.here, self.here.gradients(rows, self.sizes)
         cleaned = without_round_off(gradients, here.x, here.values[rows])
+        if self.roughness > EPS:  # differences cannot see the terms of the fixed variables
+            context = here.polyhedron.context
+            unseen = ROUND_OFF * np.abs(here.x[context.lower == context.upper]).sum()
+            lost = (abs(cleaned) @ self.sizes <= unseen) & (rows < here.first_linear)
+            cleaned = rows_times(cleaned, 1.0 * ~lost)
         is_limit = by_row(gradients, rows >= here.count)
         return with_entries(gradients, np.where(is_limit, entries(cleaned), entries(gradients)))
 
