@@ -43,6 +43,10 @@ def test_an_asymptote_is_followed_beyond_what_differences_resolve():
     assert not result.success or result.fun == pytest.approx(0.5**0.5, rel=1e-6)
 
 
+def test_round_off_beside_a_fixed_variable_holds_no_slope():
+    assert case(1019421)[2] != "false"
+
+
 def permuted(problem, start, variant, rng):
     order = rng.permutation(start.size)
 

@@ -320,9 +320,3 @@ def test_a_saddle_just_inside_a_corner_with_faint_slopes_towards_it():
         return -2 * z.sum() - z @ z + 2 * z @ np.roll(z, 1) - 1e-6 * z.sum()
 
     assert not do.verify(function, np.full(3, 2 - 2e-9), bounds=[(0, 2)] * 3).success
-
-
-def test_round_off_beside_a_fixed_variable_holds_no_slope():
-    limit = do.finite_max(lambda x: x[0] - 0.6 + np.cos(np.pi / 2) * (x[1] - 1))
-    problem = {"bounds": [(0.6, 0.6), (None, None)], "constraints": limit}
-    assert not do.verify(lambda x: (x[1] - 3) ** 2 + 1, [0.6, 1], **problem).success
