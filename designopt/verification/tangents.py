@@ -24,9 +24,9 @@ from designopt.problems.sparse.hessian import Hessian
 from designopt.problems.sparse.kkt import KKT, convex_kkt
 from designopt.verification.neighbourhood import Neighbourhood
 
-# A row holds x only if leaving it costs this share of psi's magnitude, across the neighbourhood.
-# Negative curvature would overcome a smaller multiplier close by.
-_FIRM = 1e-4
+# A row holds x only if leaving it costs these shares of psi's magnitude and of its variation,
+# across the neighbourhood. Negative curvature would overcome a smaller multiplier close by.
+_FIRM, _FIRM_IF_CURVED = 1e-4, 1e-5
 _NO_ROOM = 1e-7  # a generic vector that keeps less than this share of its length shows a vertex
 _LEAST_SHIFT = 1e-8  # of the largest curvature, which is the error of a measured Hessian
 # With the shift within a factor of 2 of the most negative curvature, each step doubles that one's
@@ -35,7 +35,10 @@ _INVERSE_ITERATIONS = 12
 
 
 def _is_firm(near: Neighbourhood, effects: Array) -> Array:
-    return effects > max(100 * near.limit, _FIRM * near.magnitude) * near.portion
+    firm = effects > max(100 * near.limit, _FIRM * near.magnitude) * near.portion
+    if firm.any():  # a psi that is nearly zero has no magnitude to go by
+        firm &= effects > _FIRM_IF_CURVED * near.variation * near.portion
+    return firm
 
 
 def _equalities(near: Neighbourhood) -> Array:

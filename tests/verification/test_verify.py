@@ -320,3 +320,11 @@ def test_a_saddle_just_inside_a_corner_with_faint_slopes_towards_it():
         return -2 * z.sum() - z @ z + 2 * z @ np.roll(z, 1) - 1e-6 * z.sum()
 
     assert not do.verify(function, np.full(3, 2 - 2e-9), bounds=[(0, 2)] * 3).success
+
+
+def test_a_ridge_through_a_corner_where_psi_is_nearly_zero():
+    function = do.finite_max(
+        lambda x: -1e-14 - 1e-9 * (x.sum() - 4) - (x[0] - x[1]) ** 2,
+        lambda x: -1e-9 - 2 * (x - x[::-1]),
+    )
+    assert not do.verify(function, [2, 2], bounds=[(0, 2)] * 2).success
