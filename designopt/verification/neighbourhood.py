@@ -48,6 +48,7 @@ _COUPLING = 1e-6
 # If x moves psi by less than the first share, it stands for zero. A variable's size is then the
 # change that moves the pieces by the second, of psi or of their spread.
 _VISIBLE, _NOTABLE = 1e-6, 1e-2
+_BESIDE_OFFSET = 0.03  # of the tolerance, where psi is mostly a constant
 # Nonlinear constraints whose gradients are dependent to within this are taken for redundant.
 _DEPENDENT = 1e-8
 # Rows that a step of this width reaches may bind. Farther ones would get spurious multipliers.
@@ -287,7 +288,9 @@ class Neighbourhood:
         growth = max(1.0, 1 / self.sizes.max())
         scale = float(slopes @ self.sizes) * growth
         self.scale = min(value, scale + self.variation * growth**2) if scale < value else value
-        self.limit = max(self.tol * self.scale, ROUND_OFF * self.terms, self.zero)
+        # Sizes are generous, so beside a large offset the scale overstates what x can change.
+        tol = self.tol * max(self.scale / (value + TINY), _BESIDE_OFFSET)
+        self.limit = max(tol * self.scale, ROUND_OFF * self.terms, self.zero)
 
     def _allow_for_zero(self, share: float) -> None:
         """Raise the limit if psi is zero to working accuracy, where no decrease is small.

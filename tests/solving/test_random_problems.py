@@ -131,3 +131,7 @@ def test_the_verdict_does_not_depend_on_how_a_problem_is_stated(kind):
     found = [disagreements(kind, seed) for seed in range(30)]
     assert not {seed: wrong for seed, (wrong, _) in enumerate(found) if wrong}
     assert sum(stalls for _, stalls in found) <= 2
+
+
+def test_a_large_offset_does_not_loosen_the_tolerance():
+    assert case(843897)[2] == "right"
