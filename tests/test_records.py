@@ -179,3 +179,16 @@ def test_a_wrong_result_is_refused(change, words):
 def test_a_wrong_design_is_refused(initial, words):
     with pytest.raises((ValueError, TypeError), match=words):
         tune(LAG, FixedOrder(2), PeakGain("S"), initial=initial())
+
+
+def test_an_evaluated_design_is_no_start():
+    evaluated = tune(LAG, control.tf(1, 1), PeakGain("S"))
+    with pytest.raises(ValueError, match="only evaluated"):
+        tune_pid(LAG, initial=through_json(evaluated))
+
+
+def test_a_design_without_its_format_is_refused_as_such():
+    data = through_json(tune_pid(LAG, starts=1, max_iterations=0))
+    del data["format"]
+    with pytest.raises(ValueError, match="format"):
+        tune_pid(LAG, initial=data)

@@ -43,7 +43,7 @@ def _goal(goal: Any) -> dict[str, Any]:
 
 def given_start(variables: Variables, initial: Any) -> Array:
     """Return the point that the record of a design, or parameters by name, stand for."""
-    if isinstance(initial, Mapping) and "format" in initial and {"kind", "parameters"} & {*initial}:
+    if isinstance(initial, Mapping) and len({"format", "kind", "parameters"} & {*initial}) > 1:
         initial = stored(initial, "design", "parameters", "initial")
     if not isinstance(initial, Mapping):
         raise TypeError(
@@ -51,6 +51,11 @@ def given_start(variables: Variables, initial: Any) -> Array:
             f"got {initial!r:.60}"
         )
     values = variables.named(variables.initial)
+    if values and not initial:
+        raise ValueError(
+            "initial must hold some parameter, got none; a controller that was only evaluated "
+            "has no parameters"
+        )
     for name, given in initial.items():
         if name not in values:
             known = f"the parameters {', '.join(values)}" if values else "no parameters"

@@ -19,7 +19,10 @@ from designopt.status import Status
 from designopt.verification.examination import NOISE_TOLERANCE, ROUNDING, Finding, examine
 from designopt.verification.stack import Stack
 
-_UNDEFINED = "A finer search of the index set finds values that are NaN or infinite."
+_UNDEFINED = (
+    "A finer search of the index set finds values that are NaN or infinite. Leave those points out "
+    "of the set, or bound x so that the function is defined there."
+)
 _LARGER = 100  # a growth of x after which its round-off is the run's doing, not the problem's
 _OUTGROWN = 1e6  # a growth that sets a variable apart from those that stayed behind
 _ROUNDED_AWAY = 1e13  # a growth of x that leaves no digits for terms of its first size

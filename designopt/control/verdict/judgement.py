@@ -282,7 +282,8 @@ def _fault(
             return DesignStatus.WRONG_GRADIENT, message
     if unmet := [goal.name for goal in goals if goal.hard and not goal.met]:
         budget = _budget(found)
-        advice = f" Raise {budget}." if budget else " Relax a limit, or try a richer structure."
+        advice = " Relax a limit, or try more starts or a richer structure."
+        advice = f" Raise {budget}." if budget else advice
         message = f"Constraints not met: {listing(unmet)}.{advice if found.starts else ''}"
         return budget or DesignStatus.INFEASIBLE, f"{message} {shortfall}".strip()
     if shortfall:
@@ -305,7 +306,10 @@ def _unfinished(
     """Return why the search that led to a sound controller has not found an optimum."""
     best, result = found.best, found.best.result
     if budget := _budget(found) or (DesignStatus.MAX_TIME if hurried else None):
-        return budget, f"Stopped at {budget} before converging; this is the best controller so far."
+        message = f"Stopped at {budget} before converging; this is the best controller so far."
+        if budget is DesignStatus.MAX_TIME and found.starts > 1:
+            message += " To finish it, pass this design as initial, with starts=1."
+        return budget, message
     if result is None:
         return None
     for term in problem.objectives:

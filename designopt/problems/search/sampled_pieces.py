@@ -124,6 +124,8 @@ class SampledPieces(Pieces):
         sampled = sum(each.sampled for each in self.found)
         peaks = sum(each.signs.size for each in self.found)
         facts = [f"{sampled:,} points sampled", f"{counted(peaks, 'peak')} polished"]
+        if self.value == np.inf:  # which ends the search before anything is counted
+            facts = ["as far as the first value that is NaN or infinite"]
         if self.count > 1:
             facts.append(f"worst in piece {self._origins()[self.values.argmax()]}")
         if (noise := max(each.noise for each in self.found)) > _MISSED * abs(self.value):
