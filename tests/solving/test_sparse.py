@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, linprog
 
 import designopt as do
 from designopt.problems.sparse import choice
@@ -82,16 +82,22 @@ def test_a_least_peak_force_with_the_states_as_variables(algorithm):
 
 
 def test_pieces_that_do_not_bind_yet_shape_the_step():
-    """Points tied to anchors and to each other. Most links are idle at the start."""
-    anchors, links = 0.3 * np.arange(N) + 1e-3, band(N, -1.0, 1.0, rows=N - 1)
+    """Points tied to anchors on a line, and to each other. Most links are idle at the start."""
+    m = N // 2
+    anchors = np.r_[0.3 * np.arange(m), np.zeros(m)]
+    start = np.random.default_rng(0).normal(size=N) * 1e-3
+    rows = sp.vstack([sp.eye_array(N), sp.block_diag([band(m, -3.0, 3.0, rows=m - 1)] * 2)], "csr")
+    pairs = sp.block_diag([sp.hstack([sp.eye_array(k)] * 2) for k in (m, m - 1)], "csr")
+    shift = np.r_[anchors + start, np.zeros(N - 2)]
     function = do.finite_max(
-        lambda x: np.r_[(x - anchors) ** 2, 9 * (links @ x) ** 2],
-        lambda x: sp.vstack([band(N, 2 * (x - anchors)), band(N - 1, 18 * links @ x) @ links]),
+        lambda x: pairs @ (rows @ x - shift) ** 2,
+        lambda x: pairs @ band(2 * N - 2, 2 * (rows @ x - shift)) @ rows,
     )
     result = do.minimize(function, np.zeros(N), max_iterations=60)
-    spacing = 0.3 * (N - 1) / (N + 5)
+    # The chain lies straight between its end anchors, with every link as taut as their ties.
+    span = np.hypot(*(shift[[m - 1, N - 1]] - shift[[0, m]]))
     assert result.success
-    assert result.fun == pytest.approx(9 * spacing**2, rel=1e-8)
+    assert result.fun == pytest.approx((span / (2 + (m - 1) / 3)) ** 2, rel=1e-8)
 
 
 def test_a_sum_on_a_fine_grid_with_a_dense_gradient():
@@ -171,9 +177,75 @@ def test_one_faint_negative_curvature_among_many():
 
 def test_faint_slopes_in_many_variables_add_up():
     n = 5000
-    slopes = np.full(n, 1e-6 / n)
-    function = do.finite_max(lambda x: 1 + slopes @ x, lambda x: slopes)
-    assert not do.verify(function, np.ones(n), bounds=Bounds(0, 2)).success
+    slopes = np.r_[1, np.random.default_rng(1).choice([-1e-6, 1e-6], n - 1) / n]
+    function = do.finite_max(lambda x: slopes @ x, lambda x: slopes)
+    assert not do.verify(function, np.ones(n), bounds=[(1, 2)] + [(0, 2)] * (n - 1)).success
+
+
+def test_redundant_constraints_hold_no_slope_by_the_errors_of_their_gradients():
+    def both(x):
+        return np.r_[circles(x) - 1, np.exp(1 - np.sqrt(circles(x))) - 1]
+
+    rings = do.finite_max(both, jac_sparsity=sp.vstack([PAIRS, PAIRS]))
+    function = do.finite_max(lambda x: x.mean(), lambda x: np.full(N, 1 / N))
+    angles = np.linspace(0.1, 0.6, N // 2)
+    x = np.c_[np.cos(angles), np.sin(angles)].ravel()
+    assert not do.verify(function, x, constraints=rings).success
+
+
+def sizes_at(function, x0):
+    found = []
+
+    class Watching(do.TrustRegion):
+        def start(self, model):
+            found.append(model.sizes)
+            return super().start(model)
+
+    do.minimize(function, x0, algorithm=Watching(), max_iterations=0)
+    return found[0]
+
+
+def test_a_profile_is_no_smaller_where_it_crosses_zero():
+    profile = np.linspace(-1, 1, N + 1) + 1e-5
+    sizes = sizes_at(do.finite_max(lambda x: x, lambda x: sp.eye_array(N + 1)), profile)
+    assert sizes.min() > 0.01
+
+
+def test_the_terms_of_a_sum_have_the_size_of_one_term():
+    function = do.finite_max(lambda x: (x - 1) @ (x - 1), lambda x: sp.csr_array([2 * (x - 1)]))
+    assert sizes_at(function, np.zeros(N)).max() < 2
+
+
+def test_a_projection_leaves_no_misses_that_add_up_along_a_chain():
+    start = 1e4 - 1e-9 * np.arange(N)
+    order = LinearConstraint(band(N, -1.0, 1.0, rows=N - 1), lb=0)
+    function = do.finite_max(lambda x: x, lambda x: sp.eye_array(N))
+    assert np.ptp(do.minimize(function, start, constraints=order, max_iterations=0).x) < 5e-8
+
+
+def test_a_hanging_chain():
+    links, m = band(N // 2 + 1, -1.0, 1.0, first=-1)[:, :-1], N // 2
+    end, places = np.eye(m + 1)[-1], np.arange(1, m + 1) / (m + 1)
+    length = 1.5 / (m + 1)
+
+    def spans(x):
+        return (links @ x[:m] + end) / length, links @ x[m:] / length
+
+    rigid = NonlinearConstraint(
+        lambda x: np.hypot(*spans(x)) ** 2, 1, 1,
+        jac=lambda x: sp.hstack([band(m + 1, 2 * each / length) @ links for each in spans(x)]),
+    )  # fmt: skip
+    weights = np.r_[np.zeros(m), np.ones(m) / m]
+    result = do.minimize(
+        do.finite_max(lambda x: weights @ x, lambda x: weights),
+        np.r_[places, places * (places - 1)], constraints=rigid, max_iterations=200,
+    )  # fmt: skip
+    # Each link's slope is the weight below it over the constant horizontal force.
+    below = np.arange(m + 1) - m / 2
+    force = brentq(lambda f: (length * f / np.hypot(f, below)).sum() - 1, 1, 1e4)
+    assert result.success
+    heights = np.cumsum(length * below / np.hypot(force, below))[:-1]
+    assert result.fun == pytest.approx(heights.mean(), rel=1e-8)
 
 
 def test_a_composite_function_with_sparse_matrices():
