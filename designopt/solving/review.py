@@ -129,6 +129,8 @@ class Review:
         tolerable = max(
             NOISE_TOLERANCE * merit.tol * abs(self.model.value), 1e3 * EPS * merit.extent
         )
+        if finding.limit > max(abs(self.model.value), merit.tol * merit.extent):
+            rounding = finding.limit  # it took psi for zero beside the terms of some piece
         if self._has_grown(_LARGER) and magnitudes.scale > 0 and rounding > tolerable:
             return self._ending(Status.STALLED, ROUNDING.format(rounding))
         return self._ending(Status.CONVERGED, finding.detail)

@@ -49,6 +49,8 @@ class Finding:
         The rows that bind, and the noise in each if it was measured.
     narrow : bool
         Whether several curvatures are unresolved, so that a better point is easily missed.
+    limit : float
+        The largest decrease that counted as none.
     """
 
     fault: str
@@ -59,6 +61,7 @@ class Finding:
     multipliers: Array = attrs.Factory(lambda: np.empty(0))
     noise: Array | None = None
     narrow: bool = False
+    limit: float = 0.0
 
 
 def examine(
@@ -126,7 +129,7 @@ def _second_look(
         if isinstance(found := cut_through(search), Stack):
             return attrs.evolve(finding, fault="refuted", better=search.with_zeros(found))
         if found is not None:
-            return Finding("", "", None, found, near.rows, near.multipliers)
+            return Finding("", "", None, found, near.rows, near.multipliers, limit=near.limit)
     return finding
 
 
@@ -135,7 +138,7 @@ def _refute(near: Neighbourhood, guide: Array | None, scaled: bool) -> Finding:
     found = measure(near, guide)
     # If the estimate is already too large, any real gain lets the solver go on.
     search = Refuter(near, near.limit / (4 if found.decrease > near.limit else 1))
-    finding = Finding("", "", None, found.decrease, near.rows, near.multipliers)
+    finding = Finding("", "", None, found.decrease, near.rows, near.multipliers, limit=near.limit)
     finding.narrow = bool(np.count_nonzero(found.unresolved) > 1 and near.is_sloping(near.residual))
     better = search.along(found, scaled) or follow_valleys(search, found)
     if not better and (sizes := near.wider_sizes(found.effects)) is not None:

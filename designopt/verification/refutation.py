@@ -198,6 +198,8 @@ class Refuter:
             level, length = length, length * (_RUNG if rise or length < 1 else _RUNG**2)
         else:
             return None
+        if better := self._around_the_bend(length * direction, rise):
+            return better
         for _ in range(_MOST_DIPS):
             if level and rise == rise:
                 middle = (level + length) / 2
@@ -210,6 +212,19 @@ class Refuter:
                 return better
             level, length = (middle, length) if rise <= self.gain else (level, middle)
         return None
+
+    def _around_the_bend(self, step: Array, rise: float) -> Stack | None:
+        """Correct a step on which the Lagrangian rose only faintly, back onto the binding rows.
+
+        Where those are curved, a straight step gets the third derivative along them wrong.
+        """
+        near, width = self.near, self._width(step)
+        if np.count_nonzero(near.rows < self.here.first_linear) < 2:
+            return None
+        if not rise < _INERT * near.magnitude * near.portion * width**2:
+            return None
+        there, level = self.here.moved(step, self.sizes), self.here.value - 2 * self.gain
+        return self._settled(there, level, self.gain, width / _LONGEST_CORRECTION)
 
     def extended(self, better: Stack, step: Array) -> Stack:
         """Lengthen a refuting step while it does better still."""

@@ -135,3 +135,11 @@ def test_the_verdict_does_not_depend_on_how_a_problem_is_stated(kind):
 
 def test_a_large_offset_does_not_loosen_the_tolerance():
     assert case(843897)[2] == "right"
+
+
+def test_a_far_point_of_an_endless_fall_is_not_taken_for_a_zero():
+    assert case(1115791)[2] != "false"
+
+
+def test_an_inflection_that_only_the_curved_constraint_shows():
+    assert case(1117539)[2] == "right"

@@ -140,9 +140,14 @@ def _model(plant: Plant) -> PlantModel:
         return DelayedModel(plant, matrices)
     samples = np.broadcast_to(plant.delay / plant.system.dt, matrices.d.shape)
     whole = np.rint(samples)
-    if np.abs(samples - whole).max() > 1e-6 or whole.max() > MOST_DELAY_PERIODS:
+    if whole.max() > MOST_DELAY_PERIODS:
+        raise ValueError(
+            f"in discrete time delay must be at most {MOST_DELAY_PERIODS} periods of "
+            f"{plant.system.dt:g}, got {plant.delay}; sample more slowly, or not at all"
+        )
+    if np.abs(samples - whole).max() > 1e-6:
         raise ValueError(
             f"in discrete time delay must be a whole number of periods of {plant.system.dt:g}, "
-            f"at most {MOST_DELAY_PERIODS}, got {plant.delay}; Plant.sample takes any fraction"
+            f"got {plant.delay}; Plant.sample takes any fraction"
         )
     return LaggedModel(plant, matrices, whole)
