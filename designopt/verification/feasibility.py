@@ -46,7 +46,10 @@ def violated_rows(here: Stack, tol: float, sizes: Array) -> Rows:
         unit = np.maximum(sizes, 1.0)
         if there := here.moved(unit * irregular(x.size), unit):
             changes = np.abs(there.values[there.follow(here, rows)] - values)
-            # The step stays on linear equalities, so there the slopes stand in for it.
+            # The step moves no fixed variable and stays on linear equalities, so there the slopes
+            # stand in for it.
+            context = here.polyhedron.context
+            changes += abs(gradients) @ (unit * (context.lower == context.upper))
             linear = abs(gradients) @ np.maximum(sizes, min(x.max(), 1.0))
             bad &= values > _HOLDS * np.where(rows < here.first_linear, changes, linear)
     return rows[bad]

@@ -143,3 +143,7 @@ def test_a_far_point_of_an_endless_fall_is_not_taken_for_a_zero():
 
 def test_an_inflection_that_only_the_curved_constraint_shows():
     assert case(1117539)[2] == "right"
+
+
+def test_round_off_beside_a_variable_fixed_at_zero_is_no_conflict():
+    assert case(1292155)[2] != "false"
